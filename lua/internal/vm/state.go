@@ -1,0 +1,169 @@
+// Package vm wraps gopher-lua so that ordinary Lua 5.1 gives the right results
+// and no script can hold or end the process.
+//
+// Code never runs on State.L itself. Each protected call borrows a thread of its
+// own, because the library detaches every closure on a thread's stack when an
+// error is raised there. That also lets one entry pause (see State.Unlocked)
+// while another runs.
+package vm
+
+import (
+	"io"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	lua "github.com/yuin/gopher-lua"
+)
+
+const (
+	maxCallDepth      = 1000    // frames between two protected calls
+	maxCoroutineDepth = 200     // frames in a coroutine, whose stack is allocated whole
+	maxNesting        = 100     // protected calls and coroutines inside one another
+	maxStackSlots     = 1 << 18 // values on one thread's stack
+	maxStringBytes    = 256 << 20
+	maxIdleThreads    = 8
+)
+
+// Options configures a State. The zero value works.
+type Options struct {
+	// Dir is where relative paths in dofile, loadfile, io, os and package.path resolve.
+	Dir string
+	// Stdout receives print and io.write. The default is the process's own.
+	Stdout io.Writer
+}
+
+// State is one Lua world. Everything but the locking methods needs the lock
+// once a second goroutine can reach the State.
+type State struct {
+	// L builds values and holds the globals. Run code with Call, not on L.
+	L *lua.LState
+
+	dir    string
+	stdout io.Writer
+
+	lock     chan struct{} // full while held
+	lockedAt atomic.Int64  // a reading of now; zero while free
+	born     time.Time
+
+	entry  entry
+	alarm  alarm
+	idle   []*thread
+	guard  *lua.LFunction
+	concat *lua.LFunction
+}
+
+// New returns a State with the standard library open.
+func New(options Options) *State {
+	s := &State{dir: options.Dir, stdout: options.Stdout, lock: make(chan struct{}, 1), born: time.Now()}
+	if s.stdout == nil {
+		s.stdout = os.Stdout
+	}
+	s.L = lua.NewState(lua.Options{
+		SkipOpenLibs:     true,
+		CallStackSize:    maxCallDepth,
+		RegistrySize:     256,
+		RegistryGrowStep: 4096,
+		RegistryMaxSize:  maxStackSlots,
+	})
+	s.alarm.init()
+	s.guard = s.L.NewFunction(guard)
+	s.concat = s.L.NewFunction(concat)
+	s.openLibraries()
+	s.adopt(s.L)
+	return s
+}
+
+// Close releases the State. Calls that are paused in Unlocked may still finish.
+func (s *State) Close() {
+	s.alarm.timer.Stop()
+	s.alarm.rang.Store(true) // a late call sets the alarm again
+}
+
+// Resolve returns path as scripts mean it: relative to Options.Dir.
+func (s *State) Resolve(path string) string {
+	if s.dir == "" || filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(s.dir, path)
+}
+
+// now is monotonic and never zero.
+func (s *State) now() time.Duration { return time.Since(s.born) + 1 }
+
+// Lock waits for the State.
+func (s *State) Lock() {
+	s.lock <- struct{}{}
+	s.lockedAt.Store(int64(s.now()))
+}
+
+// TryLock waits for the State for at most wait. It does not wait at all for a
+// holder that has already had it for that long.
+func (s *State) TryLock(wait time.Duration) bool {
+	_, ok := s.LockWithin(wait)
+	return ok
+}
+
+// LockWithin is TryLock that also says how long it waited.
+func (s *State) LockWithin(wait time.Duration) (waited time.Duration, ok bool) {
+	start := s.now()
+	// Most holders leave within a microsecond, which is less than parking costs.
+	for range 200 {
+		select {
+		case s.lock <- struct{}{}:
+			s.lockedAt.Store(int64(start))
+			return 0, true
+		default:
+		}
+	}
+	if since := time.Duration(s.lockedAt.Load()); since != 0 && start-since >= wait {
+		return 0, false
+	}
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	select {
+	case s.lock <- struct{}{}:
+		now := s.now()
+		s.lockedAt.Store(int64(now))
+		return now - start, true
+	case <-timer.C:
+		return wait, false
+	}
+}
+
+// Unlock releases the State.
+func (s *State) Unlock() {
+	s.lockedAt.Store(0)
+	<-s.lock
+}
+
+// Unlocked runs slow Go work for a bound function with the lock released and the
+// deadline paused. Other entries run meanwhile, so work must not touch Lua values.
+func (s *State) Unlocked(work func()) {
+	if len(s.lock) == 0 { // not shared yet, so nobody took the lock
+		defer s.pause()()
+		work()
+		return
+	}
+	resume := s.pause()
+	s.Unlock()
+	defer func() {
+		s.Lock()
+		resume()
+	}()
+	work()
+}
+
+// pause sets the current entry aside, and returns the function that brings it back.
+func (s *State) pause() (resume func()) {
+	paused, coroutine, start := s.entry, s.L.G.CurrentThread, s.now()
+	s.entry, s.L.G.CurrentThread = entry{}, s.L
+	return func() {
+		s.entry, s.L.G.CurrentThread = paused, coroutine
+		if paused.deadline != 0 {
+			s.entry.deadline += s.now() - start
+			s.watchDeadline()
+		}
+	}
+}
