@@ -1,0 +1,229 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+)
+
+// ErrNotShared tells those who joined a fill that it has nothing for them, though
+// the origin did not fail. They Retry.
+var ErrNotShared = errors.New("the shared fetch has no answer to share")
+
+// Progress is a front end's own record of a response that is still arriving.
+type Progress interface {
+	// Received is the number of bytes so far.
+	Received() int64
+}
+
+// Fill is one fetch for the cache. Its leader must end it with Complete,
+// Uncacheable, Fail or Abandon; all calls after the first do nothing. It may
+// outlive the request that opened it: the methods that run hooks take that
+// request or a Clone of it.
+type Fill struct {
+	cache    *Cache
+	chain    *chain
+	id       fillID
+	hash     uint64
+	splitLen int
+	tags     []string
+	// purges is the store's count of purges when the fill began.
+	purges   uint64
+	previous *Entry
+	job      *Job
+
+	// Guarded by the shard's lock.
+	before, after *Fill
+	voided        bool
+
+	ended     atomic.Bool
+	readyOnce sync.Once
+	ready     chan struct{}
+	progress  Progress // written before ready is closed
+
+	done chan struct{}
+	// Written before done is closed.
+	entry            *Entry
+	err              error
+	stored, borrowed bool
+}
+
+// fillID is what requests must have in common to share a fetch.
+type fillID struct{ key, variant string }
+
+// Done is closed when the fill has ended.
+func (f *Fill) Done() <-chan struct{} { return f.done }
+
+// Ready is closed when the leader has called Share, or the fill has ended.
+func (f *Fill) Ready() <-chan struct{} { return f.ready }
+
+// Share lets those who joined read the response while it arrives.
+func (f *Fill) Share(progress Progress) {
+	f.readyOnce.Do(func() {
+		f.progress = progress
+		close(f.ready)
+	})
+}
+
+// Progress returns, after Ready, what the leader shared, or nil.
+func (f *Fill) Progress() Progress { return f.progress }
+
+// Result returns, after Done, the response, ErrNotShared, or the origin's error.
+// The entry may not have been stored, and may be another variant: see Matches.
+func (f *Fill) Result() (*Entry, error) { return f.entry, f.err }
+
+// Stored reports, after Done, whether the response entered the cache.
+func (f *Fill) Stored() bool { return f.stored }
+
+func (f *Fill) entryIfDone() *Entry {
+	select {
+	case <-f.done:
+		return f.entry
+	default:
+		return nil
+	}
+}
+
+// CanBorrow reports whether Borrow has anyone to ask.
+func (f *Fill) CanBorrow() bool { return len(f.chain.borrow) > 0 }
+
+// Borrow asks a second tier for the response, and may block. The leader calls
+// it before going to the origin. If it returns an entry, the fill has ended.
+func (f *Fill) Borrow(ctx context.Context, req *Request) *Entry {
+	for _, h := range f.chain.borrow {
+		if draft, found := h.call(ctx, req, f); found {
+			draft.reviewed, f.borrowed = true, true
+			entry, _ := f.Complete(req, &draft)
+			return entry
+		}
+	}
+	return nil
+}
+
+// Review runs the store hooks ahead of Complete, when only the head of a
+// response has arrived, and reports whether the draft is worth completing. If
+// not, the request has the Refusal.
+func (f *Fill) Review(req *Request, draft *Draft) bool {
+	if !draft.reviewed {
+		draft.reviewed = true
+		draft.Tags = append(draft.Tags[:len(draft.Tags):len(draft.Tags)], f.tags...)
+		for _, h := range f.chain.store {
+			if draft.refusal.Reason != "" {
+				break
+			}
+			if h.call(req, draft); draft.refusal.Reason != "" {
+				draft.refusal.Module = h.module
+			}
+		}
+	}
+	if draft.lifetime()+clampLifetime(draft.Stale) <= clampLifetime(draft.Age) {
+		draft.Refuse(ReasonNoLifetime)
+	}
+	if draft.Size() > f.cache.store.largest.Load() {
+		draft.Refuse(ReasonTooLarge)
+	}
+	req.refusal = draft.refusal
+	return draft.refusal.Reason == ""
+}
+
+// Complete offers the response to the cache and hands it to those who joined,
+// stored or not. It supersedes the entry that the lookup found.
+func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) {
+	c := f.cache
+	wanted := f.Review(req, draft)
+	if draft.Vary != "" {
+		draft.Variant = string(req.variantFor(draft.Vary))
+	}
+	now := c.engine.clock.Now()
+	entry = newEntry(f.id.key, f.splitLen, f.hash, draft, now)
+	if f.ended.Swap(true) {
+		return entry, false
+	}
+	var buffer [4]departure
+	gone := buffer[:0]
+	if wanted {
+		gone, req.refusal.Reason = c.store.insert(gone, entry, f, now)
+		f.stored = req.refusal.Reason == ""
+	}
+	if f.stored {
+		c.counters.stores.Count(req)
+		if f.job != nil {
+			c.watchPrefetch(entry, f.job)
+		}
+		c.used(req, entry)
+	} else {
+		gone = c.store.discard(gone, f.previous)
+		c.noteRefusal(req)
+	}
+	f.end(entry, nil)
+	c.departed(gone)
+	return entry, f.stored
+}
+
+// Uncacheable ends a fill whose response may be neither stored nor shared. It
+// supersedes the entry that the lookup found, and for a while requests for the
+// key do not wait for each other. An empty reason keeps the one from Review.
+func (f *Fill) Uncacheable(req *Request, why Reason) {
+	if f.ended.Swap(true) {
+		return
+	}
+	c := f.cache
+	if why != "" {
+		req.refusal = Refusal{Reason: why}
+	}
+	c.noteRefusal(req)
+	c.store.shard(f.hash).markUnshared(f.hash, c.engine.clock.Now())
+	gone := c.store.discard(nil, f.previous)
+	f.end(nil, ErrNotShared)
+	c.departed(gone)
+}
+
+// Fail ends a fill whose origin failed. Those who joined get err, and the entry
+// that the lookup found stays.
+func (f *Fill) Fail(req *Request, err error) {
+	if f.ended.Swap(true) {
+		return
+	}
+	f.cache.counters.failures.Count(req)
+	for _, h := range f.chain.failure {
+		h.call(req, err)
+	}
+	f.end(nil, err)
+}
+
+// Abandon ends a fill without learning anything about its key.
+func (f *Fill) Abandon() {
+	if !f.ended.Swap(true) {
+		f.end(nil, ErrNotShared)
+	}
+}
+
+func (f *Fill) end(entry *Entry, err error) {
+	c := f.cache
+	c.store.shard(f.hash).closeFill(f)
+	f.entry, f.err, f.previous = entry, err, nil
+	if !f.borrowed {
+		c.counters.fetches.Add(1)
+	}
+	if f.job != nil {
+		c.counters.prefetches.Add(1)
+		if !f.stored {
+			f.job.report(PrefetchFailed)
+		}
+	}
+	close(f.done)
+	f.Share(nil)
+	for _, h := range f.chain.settled {
+		h.call(f)
+	}
+}
+
+// watchPrefetch makes sure that the job hears what became of its entry, once,
+// and after it has heard that the entry was stored.
+func (c *Cache) watchPrefetch(entry *Entry, job *Job) {
+	job.report(PrefetchStored)
+	if job.Report != nil && !c.store.watch(entry, job) {
+		job.report(PrefetchWasted)
+	}
+}

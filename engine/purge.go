@@ -1,0 +1,187 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"slices"
+	"sync/atomic"
+)
+
+// PurgeKind says what the text of a Purge is.
+type PurgeKind uint8
+
+// The kinds of purge. Their values are saved and sent to other nodes.
+const (
+	PurgeAll PurgeKind = iota
+	// PurgeKey takes every variant of a key.
+	PurgeKey
+	PurgeTag
+	// PurgePattern takes the keys that the origin's Matcher chooses.
+	PurgePattern
+)
+
+// PurgeCause says who wants a purge.
+type PurgeCause uint8
+
+// The causes of a purge.
+const (
+	// ByOperator is an explicit purge, made durable before it is acknowledged.
+	ByOperator PurgeCause = iota
+	// ByWrite follows from a request that changed the origin.
+	ByWrite
+	// ByPeer was made on another node.
+	ByPeer
+)
+
+// Purge names entries to remove. It also voids the fetches under way for them.
+type Purge struct {
+	Kind PurgeKind
+	Text string
+	// Soft makes the entries expire now, but keeps them for their stale period.
+	Soft  bool
+	Cause PurgeCause
+}
+
+// Purge carries out a purge and returns how many entries it found. An error
+// from a hook means that the purge happened here, but may not last or spread.
+func (c *Cache) Purge(purge Purge) (int, error) {
+	found, err := c.Invalidate(purge)
+	if err != nil {
+		return 0, err
+	}
+	for _, h := range c.chain.Load().purge {
+		err = errors.Join(err, h.call(purge))
+	}
+	return found, errors.Join(err, c.record(purge))
+}
+
+// Invalidate is Purge for entries that are never saved or shared: it tells no
+// one. Only a pattern can fail.
+func (c *Cache) Invalidate(purge Purge) (int, error) {
+	switch purge.Kind {
+	case PurgeKey, PurgeTag:
+		found, gone := c.store.purgeNamed(purge, c.engine.clock.Now())
+		c.departed(gone)
+		return found, nil
+	case PurgeAll:
+		return c.purgeWhere(func([]byte) bool { return true }, purge.Soft), nil
+	case PurgePattern:
+		if origin := c.Origin(); origin != nil {
+			match, err := origin.Matcher(purge.Text)
+			if err != nil {
+				return 0, err
+			}
+			return c.purgeWhere(match, purge.Soft), nil
+		}
+	}
+	return 0, fmt.Errorf("the %s cache cannot carry out a purge of kind %d", c.name, purge.Kind)
+}
+
+// SetJournal has every later Purge recorded before it returns; nil ends that.
+func (c *Cache) SetJournal(record func(Purge) error) { c.journal.Store(&record) }
+
+func (c *Cache) record(purge Purge) error {
+	if record := c.journal.Load(); record != nil && *record != nil {
+		return (*record)(purge)
+	}
+	return nil
+}
+
+func (c *Cache) purgeWhere(match func(key []byte) bool, soft bool) (found int) {
+	s := c.store
+	for i := range s.shards {
+		shard := &s.shards[i]
+		shard.mu.Lock()
+		for f := shard.fills; f != nil; f = f.after {
+			f.voided = f.voided || match([]byte(f.plainKey()))
+		}
+		chosen := shard.collect(nil, func(e *Entry) bool { return match(e.Key()) })
+		shard.mu.Unlock()
+		for batch := range slices.Chunk(chosen, lockBatch) {
+			s.mu.Lock()
+			count, gone := s.purge(batch, soft, c.engine.clock.Now())
+			s.mu.Unlock()
+			found += count
+			c.departed(gone)
+		}
+	}
+	return found
+}
+
+func (s *store) purgeNamed(purge Purge, now Instant) (int, []departure) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if purge.Kind == PurgeTag {
+		s.stamps.stamp(s.tagHash(purge.Text))
+		return s.purge(s.tagged(purge.Text), purge.Soft, now)
+	}
+	hash := maphash.String(s.seed, purge.Text)
+	s.stamps.stamp(hash)
+	chosen := s.tags.collect(s.variants(hash, purge.Text, now), hash, func(e *Entry) bool { return string(e.Key()) == purge.Text })
+	return s.purge(chosen, purge.Soft, now)
+}
+
+// purge removes or expires those of the entries that are still stored. The
+// store's lock is held.
+func (s *store) purge(entries []*Entry, soft bool, now Instant) (found int, gone []departure) {
+	for _, e := range entries {
+		if e.queue == noQueue {
+			continue
+		}
+		if now < e.drops {
+			found++
+		}
+		switch {
+		case !soft || e.drops == e.expires:
+			gone = s.remove(gone, e, EvictedPurged)
+		case now < e.expires:
+			s.expireNow(e, now)
+			gone = append(gone, departure{entry: e, stays: true})
+		}
+	}
+	return found, gone
+}
+
+// expireNow puts an expired twin in the place of e.
+func (s *store) expireNow(e *Entry, now Instant) {
+	twin := &Entry{
+		hash: e.hash, data: e.data, keyLen: e.keyLen, extras: e.extras, once: e.once, neverStale: e.neverStale,
+		born: e.born, expires: now, drops: now.Add(e.drops.Sub(e.expires)),
+	}
+	shard := s.shard(e.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	s.order.substitute(e, twin)
+	s.detach(shard, e)
+	shard.link(twin)
+	s.expiry.push(twin, twin.drops)
+	s.index(twin)
+}
+
+const stampSlots = 1 << 14
+
+// purgeStamps remembers when each key and tag was last purged, so that a fill
+// can be voided by a tag that only its response reveals. Names share slots,
+// which may void a fill needlessly but never spares one. The store's lock
+// guards writes.
+type purgeStamps struct {
+	count atomic.Uint64
+	slots [stampSlots]atomic.Uint64
+}
+
+func (p *purgeStamps) stamp(hash uint64) { p.slots[hash%stampSlots].Store(p.count.Add(1)) }
+
+func (p *purgeStamps) since(hash, count uint64) bool { return p.slots[hash%stampSlots].Load() > count }
+
+func (f *Fill) plainKey() string { return f.id.key[:len(f.id.key)-f.splitLen] }
+
+// voided reports whether the fill's key or any of the tags was purged after the
+// fill began. The shard's lock is held.
+func (s *store) voided(f *Fill, tags []string) bool {
+	if f.voided || s.stamps.count.Load() == f.purges {
+		return f.voided
+	}
+	return s.stamps.since(maphash.String(s.seed, f.plainKey()), f.purges) ||
+		slices.ContainsFunc(tags, func(tag string) bool { return s.stamps.since(s.tagHash(tag), f.purges) })
+}
