@@ -1,0 +1,58 @@
+package promote
+
+import (
+	"math/rand/v2"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+const (
+	reasonNotSampled  engine.Reason = "not in the sample of misses considered for promotion"
+	reasonNotPromoted engine.Reason = "not asked for often enough to be promoted"
+)
+
+// rule is one policy at work, for one route or for several that share it. It never changes.
+type rule struct {
+	tuning
+	sample  float64  // from 0 to 1
+	tracker *tracker // nil unless the policy is lru
+	stats   counters
+}
+
+func (r *rule) covers(req *engine.Request) bool { return r != nil && (r.internal || !req.IsInternal()) }
+
+// admit abstains on a promotion, so that promotion alone never makes anything cacheable.
+func (r *rule) admit(req *engine.Request) engine.Vote {
+	if r.sample < 1 && rand.Float64() >= r.sample {
+		return engine.Reject(reasonNotSampled)
+	}
+	if r.tracker != nil && !r.earned(req) {
+		return engine.Reject(reasonNotPromoted)
+	}
+	r.stats.count(statPromoted, req)
+	return engine.Abstain()
+}
+
+func (r *rule) earned(req *engine.Request) bool {
+	sighting := r.tracker.see(req.Hash(), req.Access == engine.ReadWrite)
+	switch sighting {
+	case sightedDisplacer:
+		r.stats.count(statLRUVacated, req)
+		r.stats.count(statLRUMiss, req)
+	case sightedFirst:
+		r.stats.count(statLRUMiss, req)
+	case sightedAgain, sightedEnough:
+		r.stats.count(statLRUHit, req)
+	}
+	return sighting == sightedEnough
+}
+
+func (r *rule) finish(req *engine.Request) {
+	if r.bytes > 0 && req.Length > 0 && req.Refusal().Reason == reasonNotPromoted {
+		r.tracker.addBytes(req.Hash(), req.Length)
+	}
+	if req.Found() != nil || req.Joined() {
+		r.stats.count(statCacheHits, req)
+	}
+	r.stats.count(statTotalRequests, req)
+}
