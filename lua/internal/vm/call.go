@@ -21,9 +21,10 @@ func (e *Error) Error() string { return e.Message }
 
 // thread is a Lua stack: a coroutine's, or one lent to a protected call.
 type thread struct {
-	L      *lua.LState
-	state  *State
-	caller *thread // while it runs
+	L         *lua.LState
+	state     *State
+	caller    *thread // while it runs
+	coroutine bool
 
 	handler lua.LValue // xpcall's; nil for none
 	failure failure
@@ -158,7 +159,7 @@ func (t *thread) fail(cause any) {
 	if raised, ok := cause.(*lua.ApiError); ok {
 		t.failure.value = raised.Object
 		if text, ok := raised.Object.(lua.LString); ok {
-			t.failure.value = lua.LString(explain(t.L, string(text)))
+			t.failure.value = lua.LString(t.explain(string(text)))
 		}
 	} else {
 		t.failure.value = lua.LString(fmt.Sprintf("%sinternal error: %v", t.failure.where, cause))

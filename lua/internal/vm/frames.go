@@ -28,7 +28,8 @@ func frames(L *lua.LState) iter.Seq2[*lua.Debug, *lua.LFunction] {
 				if !ok {
 					break
 				}
-				if (t == nil || fn != t.state.guard) && !yield(frame, fn) {
+				hidden := t != nil && fn == t.state.guard || frame.Source == wrapperSource
+				if !hidden && !yield(frame, fn) {
 					return
 				}
 				if !fn.IsG {

@@ -17,6 +17,13 @@ func (s *State) openLibraries() {
 	}
 	s.mendBase()
 	s.mendLoaders()
+	s.mendStrings()
+	s.mendTables()
+	s.mendMath()
+	s.mendSystem()
+	s.mendCoroutines()
+	s.mendDebug()
+	s.openBit()
 }
 
 func (s *State) library(name string) *lua.LTable {

@@ -3,11 +3,12 @@ package vm
 import (
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 
 	lua "github.com/yuin/gopher-lua"
 	"github.com/yuin/gopher-lua/parse"
+
+	"github.com/hearthcache/hearth/engine/textfile"
 )
 
 // ErrIncomplete matches a syntax error that more input could mend.
@@ -22,7 +23,7 @@ func (e incompleteError) Unwrap() []error { return []error{e.cause, ErrIncomplet
 // in Options.Dir.
 func (s *State) LoadFile(path string) (*lua.LFunction, error) {
 	path = s.Resolve(path)
-	source, err := readSource(path)
+	source, err := textfile.Read(path, maxSourceBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -30,11 +31,6 @@ func (s *State) LoadFile(path string) (*lua.LFunction, error) {
 		source = "--" + source
 	}
 	return s.LoadString(source, path)
-}
-
-func readSource(path string) (string, error) {
-	data, err := os.ReadFile(path)
-	return strings.TrimPrefix(string(data), "\ufeff"), err
 }
 
 // LoadString compiles source. Its errors, now and when it runs, start with name.
@@ -101,12 +97,12 @@ func syntaxError(err error, p *preparer) error {
 	return errorAt(name, parsing.Pos.Line, fmt.Sprintf("%s near '%s'", cause, token))
 }
 
-// link puts the concatenation function where rewrite left its placeholder. As a
-// constant it is out of reach of setfenv and of scripts that replace globals.
+// link puts helper functions where rewrite left placeholders. As
+// constants they are out of reach of setfenv and of scripts that replace globals.
 func (s *State) link(proto *lua.FunctionProto) {
 	for i, constant := range proto.Constants {
-		if constant == lua.LString(concatPlaceholder) {
-			proto.Constants[i] = s.concat
+		if name, ok := constant.(lua.LString); ok && s.helpers[name] != nil {
+			proto.Constants[i] = s.helpers[name]
 		}
 	}
 	for _, inner := range proto.FunctionPrototypes {

@@ -11,6 +11,7 @@ import (
 
 const (
 	concatPlaceholder = "\x00hearth: concatenate\x00"
+	appendPlaceholder = "\x00hearth: append\x00"
 	temporaryPrefix   = "(temporary "
 	maxSyntaxDepth    = 1000
 )
@@ -18,8 +19,9 @@ const (
 // rewriter replaces the constructs that gopher-lua compiles wrongly with
 // equivalent ones that it gets right.
 type rewriter struct {
-	depth       int
-	tooDeepLine int
+	depth            int
+	tooDeepLine      int
+	closures, breaks int // seen so far
 }
 
 func rewrite(chunk []ast.Stmt, name string) ([]ast.Stmt, error) {
@@ -50,7 +52,11 @@ func at[Node ast.PositionHolder](node Node, origin ast.PositionHolder) Node {
 func (r *rewriter) block(statements []ast.Stmt) {
 	for i, statement := range statements {
 		if r.descend(statement) {
+			closures, breaks := r.closures, r.breaks
 			statements[i] = r.statement(statement)
+			if isLoop(statement) && r.closures > closures && r.breaks > breaks {
+				statements[i] = closeAfter(statements[i])
+			}
 			r.depth--
 		}
 	}
@@ -87,7 +93,9 @@ func (r *rewriter) statement(statement ast.Stmt) ast.Stmt {
 		r.block(s.Stmts)
 		return iterateThroughTemporaries(s)
 	case *ast.FuncDefStmt:
-		r.block(s.Func.Stmts)
+		r.expression(s.Func)
+	case *ast.BreakStmt:
+		r.breaks++
 	case *ast.ReturnStmt:
 		r.list(s.Exprs)
 	}
@@ -114,6 +122,7 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 		for _, field := range e.Fields {
 			field.Key, field.Value = r.expression(field.Key), r.expression(field.Value)
 		}
+		return constructSafely(e)
 	case *ast.FuncCallExpr:
 		e.Func, e.Receiver = r.expression(e.Func), r.expression(e.Receiver)
 		r.list(e.Args)
@@ -132,6 +141,7 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 	case *ast.UnaryLenOpExpr:
 		e.Expr = r.expression(e.Expr)
 	case *ast.FunctionExpr:
+		r.closures++
 		r.block(e.Stmts)
 	}
 	return expression
@@ -159,13 +169,88 @@ func (r *rewriter) concatenation(e *ast.StringConcatOpExpr) ast.Expr {
 	}
 	operands = append(operands, rest)
 	r.list(operands)
-	switch last := operands[len(operands)-1].(type) {
+	truncate(operands[len(operands)-1])
+	return callHelper(concatPlaceholder, e, operands...)
+}
+
+func callHelper(placeholder string, origin ast.Expr, args ...ast.Expr) ast.Expr {
+	return at(&ast.FuncCallExpr{Func: at(&ast.StringExpr{Value: placeholder}, origin), Args: args, AdjustRet: true}, origin)
+}
+
+// truncate keeps only the first value of a call or of "...".
+func truncate(expression ast.Expr) {
+	switch e := expression.(type) {
 	case *ast.FuncCallExpr:
-		last.AdjustRet = true
+		e.AdjustRet = true
 	case *ast.Comma3Expr:
-		last.AdjustRet = true
+		e.AdjustRet = true
 	}
-	return at(&ast.FuncCallExpr{Func: at(&ast.StringExpr{Value: concatPlaceholder}, e), Args: operands, AdjustRet: true}, e)
+}
+
+func hasManyValues(expression ast.Expr) bool {
+	switch e := expression.(type) {
+	case *ast.FuncCallExpr:
+		return !e.AdjustRet
+	case *ast.Comma3Expr:
+		return !e.AdjustRet
+	}
+	return false
+}
+
+// constructSafely avoids the compiler's faults in table constructors. It stores list
+// items in batches, and gets a batch wrong when a keyed field or a call follows a
+// full one, when a keyed call comes last, and past 511 batches.
+func constructSafely(e *ast.TableExpr) ast.Expr {
+	const batch, mostBatches = 50, 511
+	items := 0
+	for _, field := range e.Fields {
+		if field.Key == nil {
+			items++
+		} else {
+			truncate(field.Value)
+		}
+	}
+	if items < batch {
+		return e
+	}
+	last := e.Fields[len(e.Fields)-1].Value
+	if items == len(e.Fields) && items <= batch*mostBatches && !hasManyValues(last) {
+		return e
+	}
+	if hasManyValues(last) {
+		e.Fields = e.Fields[:len(e.Fields)-1]
+	}
+	index := 0
+	for _, field := range e.Fields {
+		if field.Key == nil {
+			index++
+			field.Key = at(&ast.NumberExpr{Value: strconv.Itoa(index)}, field.Value)
+		}
+	}
+	if hasManyValues(last) {
+		return callHelper(appendPlaceholder, e, e, at(&ast.NumberExpr{Value: strconv.Itoa(index)}, e), last)
+	}
+	return e
+}
+
+func isLoop(statement ast.Stmt) bool {
+	switch statement.(type) {
+	case *ast.WhileStmt, *ast.RepeatStmt, *ast.NumberForStmt, *ast.GenericForStmt:
+		return true
+	}
+	return false
+}
+
+// closeAfter wraps a loop in a block that closes captured locals as it ends, which a
+// break from a nested block fails to do. A closure that never runs asks for that.
+func closeAfter(loop ast.Stmt) ast.Stmt {
+	held := newTemporaries(loop)
+	use := at(&ast.ReturnStmt{Exprs: []ast.Expr{held.declare()}}, loop)
+	closure := newTemporaries(loop)
+	closure.hold(at(&ast.FunctionExpr{ParList: &ast.ParList{}, Stmts: []ast.Stmt{use}}, loop))
+	closure.Names[0] = temporaryPrefix + "closure)"
+	never := at(&ast.IfStmt{Condition: at(&ast.FalseExpr{}, loop), Then: []ast.Stmt{closure.LocalAssignStmt}}, loop)
+	return at(&ast.DoBlockStmt{Stmts: []ast.Stmt{held.LocalAssignStmt, never, loop}}, loop)
 }
 
 // scopeLocalFunction keeps "local f = function" from seeing its own f, which only
@@ -235,7 +320,7 @@ func assignThroughTemporaries(s *ast.AssignStmt) ast.Stmt {
 // iterateThroughTemporaries gives a generic for exactly three values. The compiler
 // counts them by the loop's variables, and leaves the rest as it finds them.
 func iterateThroughTemporaries(s *ast.GenericForStmt) ast.Stmt {
-	if call, ok := s.Exprs[0].(*ast.FuncCallExpr); ok && len(s.Exprs) == 1 && !call.AdjustRet {
+	if len(s.Exprs) == 1 && hasManyValues(s.Exprs[0]) {
 		return s
 	}
 	held := newTemporaries(s)

@@ -23,7 +23,11 @@ const (
 	maxNesting        = 100     // protected calls and coroutines inside one another
 	maxStackSlots     = 1 << 18 // values on one thread's stack
 	maxStringBytes    = 256 << 20
+	maxSourceBytes    = 64 << 20
 	maxIdleThreads    = 8
+
+	// commandOutputGrace is how long a finished command's children may keep its output open.
+	commandOutputGrace = 10 * time.Millisecond
 )
 
 // Options configures a State. The zero value works.
@@ -39,6 +43,8 @@ type Options struct {
 type State struct {
 	// L builds values and holds the globals. Run code with Call, not on L.
 	L *lua.LState
+	// ExplainGlobal, if set, may say why a global is missing, for error messages.
+	ExplainGlobal func(name string) string
 
 	dir    string
 	stdout io.Writer
@@ -47,11 +53,11 @@ type State struct {
 	lockedAt atomic.Int64  // a reading of now; zero while free
 	born     time.Time
 
-	entry  entry
-	alarm  alarm
-	idle   []*thread
-	guard  *lua.LFunction
-	concat *lua.LFunction
+	entry   entry
+	alarm   alarm
+	idle    []*thread
+	guard   *lua.LFunction
+	helpers map[lua.LString]*lua.LFunction // by the placeholder that rewrite leaves
 }
 
 // New returns a State with the standard library open.
@@ -69,9 +75,12 @@ func New(options Options) *State {
 	})
 	s.alarm.init()
 	s.guard = s.L.NewFunction(guard)
-	s.concat = s.L.NewFunction(concat)
-	s.openLibraries()
+	s.helpers = map[lua.LString]*lua.LFunction{
+		concatPlaceholder: s.L.NewFunction(concat),
+		appendPlaceholder: s.L.NewFunction(appendValues),
+	}
 	s.adopt(s.L)
+	s.openLibraries()
 	return s
 }
 

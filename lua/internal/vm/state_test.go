@@ -46,6 +46,10 @@ func TestDeadlineStopsEveryKindOfLoop(t *testing.T) {
 		`while true do end`,
 		`while true do pcall(function() while true do end end) end`,
 		`local function f() return f() end f()`,
+		`coroutine.wrap(function() while true do end end)()`,
+		`string.rep('a', 200):find('.-.-.-.-.-.-.-b')`,
+		`os.execute('sleep 5')`,
+		`io.popen('sleep 5'):read('*a')`,
 		`xpcall(function() while true do end end, function() while true do end end) return 1`,
 	} {
 		_, err := evaluate(s, 20*time.Millisecond, source)
@@ -74,7 +78,8 @@ func TestOtherEntriesRunWhileOneIsUnlocked(t *testing.T) {
 
 func BenchmarkCall(b *testing.B) {
 	s := newState(b)
-	fn, _ := s.LoadString(`return true`, "bench")
+	chunk, _ := s.LoadString(`return function() return true end`, "bench")
+	fn, _ := s.CallOne(0, chunk)
 	for b.Loop() {
 		s.TryLock(time.Second)
 		_, _ = s.CallOne(50*time.Millisecond, fn, lua.LTrue)

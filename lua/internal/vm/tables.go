@@ -1,0 +1,110 @@
+package vm
+
+import (
+	"sort"
+	"strings"
+
+	lua "github.com/yuin/gopher-lua"
+)
+
+// mendTables replaces the functions that go by the length of the library's backing
+// array, which is longer than #t once the last item has been set to nil.
+func (s *State) mendTables() {
+	library := s.L.SetFuncs(s.library("table"), functions{
+		"concat": tableConcat, "insert": tableInsert, "maxn": tableMaxN,
+		"remove": tableRemove, "sort": tableSort, "unpack": tableUnpack,
+	})
+	s.L.SetGlobal("unpack", library.RawGetString("unpack"))
+}
+
+func tableConcat(L *lua.LState) int {
+	table, separator := L.CheckTable(1), optText(L, 2, "")
+	first, last := optInt(L, 3, 1), optInt(L, 4, table.Len())
+	var out strings.Builder
+	for i := first; i <= last; i++ {
+		item := table.RawGet(lua.LNumber(i))
+		text, ok := ToText(item)
+		if !ok {
+			raisef(L, "invalid value (%s) at index %d in table for 'concat'", item.Type(), i)
+		}
+		checkSize(L, out.Len()+len(text)+len(separator))
+		if i > first {
+			out.WriteString(separator)
+		}
+		out.WriteString(text)
+	}
+	return push(L, lua.LString(out.String()))
+}
+
+func tableInsert(L *lua.LState) int {
+	table := L.CheckTable(1)
+	switch L.GetTop() {
+	case 2:
+		table.Append(L.Get(2))
+	case 3:
+		table.Insert(checkInt(L, 2), L.Get(3))
+	default:
+		raisef(L, "wrong number of arguments to 'insert'")
+	}
+	return 0
+}
+
+func tableRemove(L *lua.LState) int {
+	table := L.CheckTable(1)
+	length := table.Len()
+	position := optInt(L, 2, length)
+	if position < 1 || position > length {
+		return 0
+	}
+	return push(L, table.Remove(position))
+}
+
+func tableMaxN(L *lua.LState) int {
+	var largest lua.LNumber
+	L.CheckTable(1).ForEach(func(key, _ lua.LValue) {
+		if n, ok := key.(lua.LNumber); ok {
+			largest = max(largest, n)
+		}
+	})
+	return push(L, largest)
+}
+
+func tableSort(L *lua.LState) int {
+	table, less := L.CheckTable(1), L.OptFunction(2, nil)
+	items := make([]lua.LValue, table.Len())
+	for i := range items {
+		items[i] = table.RawGetInt(i + 1)
+	}
+	sort.Slice(items, func(i, j int) bool {
+		if less != nil {
+			return lua.LVAsBool(callOne(L, less, items[i], items[j]))
+		}
+		CheckDeadline(L)
+		return L.LessThan(items[i], items[j])
+	})
+	for i, item := range items {
+		table.RawSetInt(i+1, item)
+	}
+	return 0
+}
+
+func tableUnpack(L *lua.LState) int {
+	table := L.CheckTable(1)
+	first, last := optInt(L, 2, 1), optInt(L, 3, table.Len())
+	if last-first >= maxStackSlots/2 {
+		raisef(L, "too many results to unpack")
+	}
+	for i := first; i <= last; i++ {
+		L.Push(table.RawGet(lua.LNumber(i)))
+	}
+	return max(last-first+1, 0)
+}
+
+// appendValues finishes a table constructor for rewrite: (table, count, ...).
+func appendValues(L *lua.LState) int {
+	table, count := L.CheckTable(1), L.CheckInt(2)
+	for i := 3; i <= L.GetTop(); i++ {
+		table.RawSetInt(count+i-2, L.Get(i))
+	}
+	return push(L, table)
+}
