@@ -7,6 +7,9 @@ import (
 	"github.com/hearthcache/hearth/engine"
 )
 
+// generalName stands where a route's name would, for the module's own settings.
+const generalName = "(default)"
+
 // plan says which rule covers which request of one cache. It never changes once requests can see it.
 type plan struct {
 	general *rule // for routes with no settings of their own; nil without a policy
@@ -53,7 +56,7 @@ func makePlan(general engine.Settings, routes []*engine.Route, previous *plan, r
 		plan:     &plan{byRoute: map[*engine.Route]*rule{}, byName: map[string]*rule{}, rules: map[identity]*rule{}},
 		previous: previous, registry: registry, labelled: map[string]labelUse{},
 	}
-	p.general = p.add(general, "the module's settings")
+	p.general = p.add(general, generalName)
 	namesakes := map[string]int{}
 	for _, route := range routes {
 		settings, own := route.Options[moduleName]
@@ -61,7 +64,7 @@ func makePlan(general engine.Settings, routes []*engine.Route, previous *plan, r
 			p.byRoute[route] = p.general
 			continue
 		}
-		owner := "rule " + route.Name
+		owner := route.Name
 		if namesakes[route.Name]++; namesakes[route.Name] > 1 {
 			owner += fmt.Sprintf(" (number %d of that name)", namesakes[route.Name])
 		}
@@ -86,27 +89,27 @@ func (p *planner) add(settings engine.Settings, owner string) *rule {
 	case shared && r.sample != sample:
 		remarks = append(remarks, fmt.Sprintf("its sample is ignored, because the first rule with label %s sets it", engine.Text(t.label)))
 	case !shared && used:
-		remarks = append(remarks, fmt.Sprintf("cannot share label %s with %s, because they differ in %s",
+		remarks = append(remarks, fmt.Sprintf("cannot share label %s with rule %s, because they differ in %s",
 			engine.Text(t.label), first.owner, strings.Join(t.differences(first.tuning), ", ")))
 	case !used && t.label != "":
 		p.labelled[t.label] = labelUse{t, owner}
 	}
 	for _, remark := range remarks {
-		p.remarks = append(p.remarks, fmt.Sprintf("%s: %s: %s", moduleName, owner, remark))
+		p.remarks = append(p.remarks, fmt.Sprintf("%s: rule %s: %s", moduleName, owner, remark))
 	}
 	if !shared {
-		r = p.newRule(id, sample)
+		r = &rule{tuning: t, memory: p.memoryOf(id), name: owner, sample: sample, stats: registerCounters(p.registry, t)}
 		p.rules[id] = r
 	}
 	return r
 }
 
-func (p *planner) newRule(id identity, sample float64) *rule {
-	r := &rule{tuning: id.tuning, sample: sample, stats: registerCounters(p.registry, id.tuning)}
+func (p *planner) memoryOf(id identity) *memory {
 	if old := p.previous.rules[id]; old != nil {
-		r.tracker = old.tracker
-	} else if id.policy == policyLRU {
-		r.tracker = newTracker(id.tuning)
+		return old.memory
 	}
-	return r
+	if id.policy == policyLRU {
+		return &memory{tracker: newTracker(id.tuning)}
+	}
+	return &memory{}
 }

@@ -20,16 +20,21 @@ func Spec() *engine.ModuleSpec {
 		Home:    []string{"http"},
 		Options: options(),
 		Check:   check,
-		New:     func(e *engine.Engine) engine.Module { return &module{engine: e, scopes: map[string]*scope{}} },
+		Functions: []engine.Function{{
+			Name: "rules", Help: "Lists the rules in force, with the misses that each has promoted and refused.",
+			Call: func(m engine.Module, _ []engine.Value) (engine.Value, error) { return m.(*module).listRules(), nil },
+		}},
+		New: func(e *engine.Engine) engine.Module { return &module{engine: e, scopes: map[string]*scope{}} },
 	}
 }
 
-// module's fields are guarded by the engine, which changes modules and routes one at a time.
+// module's fields are guarded by the engine, which changes modules and routes one at a time. Only inForce is read elsewhere.
 type module struct {
 	engine    *engine.Engine
 	settings  engine.Settings
 	scopes    map[string]*scope // by protocol
 	published map[string]bool   // metric names
+	inForce   atomic.Pointer[[]ruleInForce]
 }
 
 // scope is the module's work on one cache. Protocols share no tracker, so a flood on one cannot push out another's keys.

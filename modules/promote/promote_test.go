@@ -227,6 +227,11 @@ func TestTrackersOutliveAReloadUnlessRetuned(t *testing.T) {
 	b.expect(after[1], "bb", "OS")
 	b.expectStats("kept", 3, 0, 1, 2, 1, 0, 0, 1)
 	b.expectStats("old")
+	slot, _ := b.engine.Modules().Slot(moduleName)
+	rules, _ := slot.Spec.Functions[0].Call(slot.Module, nil)
+	if got, want := rules.Items()[0].String(), "{ rule = 'r0', protocol = 'http', policy = 'lru', promoted = 1, refused = 2, tracked = 0 }"; got != want {
+		t.Errorf("listed %s, want %s", got, want)
+	}
 
 	b.engine.Close()
 	b.expectStats("kept")

@@ -2,6 +2,7 @@ package promote
 
 import (
 	"math/rand/v2"
+	"sync/atomic"
 
 	"github.com/hearthcache/hearth/engine"
 )
@@ -14,9 +15,16 @@ const (
 // rule is one policy at work, for one route or for several that share it. It never changes.
 type rule struct {
 	tuning
-	sample  float64  // from 0 to 1
-	tracker *tracker // nil unless the policy is lru
-	stats   counters
+	*memory
+	name   string
+	sample float64 // from 0 to 1
+	stats  counters
+}
+
+// memory is what a rule hands on to its like in the next plan.
+type memory struct {
+	tracker           *tracker // nil unless the policy is lru
+	promoted, refused atomic.Uint64
 }
 
 func (r *rule) covers(req *engine.Request) bool { return r != nil && (r.internal || !req.IsInternal()) }
@@ -24,13 +32,19 @@ func (r *rule) covers(req *engine.Request) bool { return r != nil && (r.internal
 // admit abstains on a promotion, so that promotion alone never makes anything cacheable.
 func (r *rule) admit(req *engine.Request) engine.Vote {
 	if r.sample < 1 && rand.Float64() >= r.sample {
-		return engine.Reject(reasonNotSampled)
+		return r.refuse(reasonNotSampled)
 	}
 	if r.tracker != nil && !r.earned(req) {
-		return engine.Reject(reasonNotPromoted)
+		return r.refuse(reasonNotPromoted)
 	}
+	r.promoted.Add(1)
 	r.stats.count(statPromoted, req)
 	return engine.Abstain()
+}
+
+func (r *rule) refuse(why engine.Reason) engine.Vote {
+	r.refused.Add(1)
+	return engine.Reject(why)
 }
 
 func (r *rule) earned(req *engine.Request) bool {

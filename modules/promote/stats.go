@@ -1,6 +1,11 @@
 package promote
 
-import "github.com/hearthcache/hearth/engine"
+import (
+	"cmp"
+	"slices"
+
+	"github.com/hearthcache/hearth/engine"
+)
 
 type stat uint8
 
@@ -64,8 +69,10 @@ func registerCounters(registry *engine.Metrics, t tuning) (c counters) {
 // publish points the gauges at the trackers now in use, and withdraws the metrics that no rule has any longer.
 func (m *module) publish() {
 	names, trackers := map[string]bool{}, map[string][]*tracker{}
-	for _, scope := range m.scopes {
+	var inForce []ruleInForce
+	for protocol, scope := range m.scopes {
 		for _, r := range scope.plan.Load().rules {
+			inForce = append(inForce, ruleInForce{r, protocol})
 			for s := range r.statsKept() {
 				names[s.metric(r.statsID).Name] = true
 			}
@@ -98,4 +105,36 @@ func (m *module) publish() {
 		}
 	}
 	m.published = names
+	m.inForce.Store(&inForce)
+}
+
+type ruleInForce struct {
+	*rule
+	protocol string
+}
+
+func (m *module) listRules() engine.Value {
+	var rules []ruleInForce
+	if inForce := m.inForce.Load(); inForce != nil {
+		rules = slices.Clone(*inForce)
+	}
+	slices.SortFunc(rules, func(a, b ruleInForce) int {
+		return cmp.Or(cmp.Compare(a.protocol, b.protocol), cmp.Compare(a.name, b.name))
+	})
+	records := make([]engine.Value, len(rules))
+	for i, r := range rules {
+		fields := []engine.Field{
+			{Name: "rule", Value: engine.Text(r.name)},
+			{Name: "protocol", Value: engine.Text(r.protocol)},
+			{Name: "policy", Value: engine.Text(r.policy)},
+			{Name: "promoted", Value: engine.Number(r.promoted.Load())},
+			{Name: "refused", Value: engine.Number(r.refused.Load())},
+		}
+		if r.tracker != nil {
+			tracked, _ := r.tracker.sizes()
+			fields = append(fields, engine.Field{Name: "tracked", Value: engine.Number(tracked)})
+		}
+		records[i] = engine.Record(fields...)
+	}
+	return engine.List(records...)
 }
