@@ -1,0 +1,7 @@
+//go:build !linux
+
+package main
+
+func notifyServiceManager(string) {}
+
+func reloadingNotice() string { return "" }

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua"
+)
+
+// drainTimeout is how long requests under way get to end at shutdown.
+const drainTimeout = 10 * time.Second
+
+// builtInConfig serves when no config is named.
+const builtInConfig = `
+net.listen('127.0.0.1', 5300)
+net.listen('127.0.0.1', 8453, { kind = 'webmgmt' })
+modules = { predict = { window = 15, period = 96 } }
+`
+
+type serveOptions struct {
+	source                    lua.Source
+	runDir                    string
+	noConsole, quiet, verbose bool
+	// ready, if set, is called once the server takes requests, before the console starts.
+	ready func(*stack)
+	// stopping, if set, is called before the server stops taking requests.
+	stopping func()
+}
+
+func runServe(args []string) int {
+	var options serveOptions
+	flags := pflag.NewFlagSet("hearth", pflag.ContinueOnError)
+	flags.StringVarP(&options.source.Path, "config", "c", "", "the Lua config (default: DNS on 127.0.0.1:5300, the dashboard on 127.0.0.1:8453)")
+	flags.BoolVarP(&options.noConsole, "noninteractive", "n", false, "do not read standard input")
+	flags.BoolVarP(&options.quiet, "quiet", "q", false, "no banner and no prompts on the console")
+	flags.BoolVarP(&options.verbose, "verbose", "v", false, "log at the level 'debug'")
+	showVersion := flags.BoolP("version", "V", false, "print the version")
+	if code, ok := parseFlags(flags, usage, args, 1); !ok {
+		return code
+	}
+	if *showVersion {
+		return runVersion(nil)
+	}
+	if options.source.Path == "" {
+		options.source.Text = builtInConfig
+	}
+	if options.runDir = flags.Arg(0); options.runDir == "" {
+		options.runDir = defaultRunDir()
+	} else if err := checkRunDirArgument(options.runDir); err != nil {
+		return misused(flags, err)
+	}
+	return serve(options)
+}
+
+// checkRunDirArgument keeps a slip from becoming a folder and a default server.
+func checkRunDirArgument(argument string) error {
+	info, err := os.Stat(argument)
+	if err == nil && !info.IsDir() || err != nil && strings.HasSuffix(argument, ".lua") {
+		return fmt.Errorf("%s is not a folder; to name a config, write -c %s", argument, argument)
+	}
+	if nearest := engine.Nearest(argument, slices.Collect(maps.Keys(subcommands()))); err != nil && nearest != "" {
+		return fmt.Errorf("unknown command %q; did you mean %q? For a RUNDIR of that name, write ./%s", argument, nearest, argument)
+	}
+	return nil
+}
+
+// serve runs a server until a signal or quit() ends it.
+func serve(options serveOptions) int {
+	level := &slog.LevelVar{}
+	if options.verbose {
+		level.Set(slog.LevelDebug)
+	}
+	log := newLogger(os.Stderr, level)
+	// Signals that come while the config loads wait here.
+	stop, hangUp := make(chan os.Signal, 2), make(chan os.Signal, 1)
+	signal.Notify(stop, os.Interrupt, syscall.SIGTERM)
+	signal.Notify(hangUp, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE) // a closed log pipe must not end the server
+
+	dir, err := openRunDir(options.runDir)
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "hearth: %v\n", err)
+		return exitFailure
+	}
+	defer dir.close()
+	quitting, quit := context.WithCancel(context.Background())
+	defer quit()
+	eng := newEngine(nil, log)
+	s := newStack(eng, lua.Options{RunDir: dir.path, LogLevel: level, Quit: quit, HandOver: dir.handOver})
+	defer s.close()
+	control, err := dir.bindControl(s.host)
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "hearth: %v\n", err)
+		return exitFailure
+	}
+	if err := s.host.Load(options.source); err != nil {
+		control.Shutdown(quitting)
+		return configFailed(err)
+	}
+	control.Serve()
+	notifyServiceManager("READY=1")
+	if options.ready != nil {
+		options.ready(s)
+	}
+	if !options.noConsole {
+		go s.host.ServeConsole(os.Stdin, os.Stdout, options.quiet)
+	}
+
+	for quitting.Err() == nil {
+		select {
+		case <-hangUp:
+			notifyServiceManager(reloadingNotice())
+			_ = s.host.Reload() // it logs its own failure
+			notifyServiceManager("READY=1")
+		case <-stop:
+			quit()
+		case <-quitting.Done():
+		}
+	}
+
+	notifyServiceManager("STOPPING=1")
+	if options.stopping != nil {
+		options.stopping()
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	go func() {
+		select {
+		case <-stop: // a second signal cuts the drain short
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	s.drain(ctx)
+	control.Shutdown(ctx)
+	return exitOK
+}

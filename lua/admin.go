@@ -1,0 +1,5 @@
+package lua
+
+type adminState struct{}
+
+func bindAdmin(*runtime) {}

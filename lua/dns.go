@@ -1,0 +1,5 @@
+package lua
+
+type dnsState struct{}
+
+func bindDNS(*runtime) {}

@@ -1,0 +1,84 @@
+package lua
+
+import (
+	"maps"
+	"slices"
+
+	glua "github.com/yuin/gopher-lua"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+// globals is what the runtime knows of the names that it has given to scripts.
+type globals struct {
+	objects map[*glua.LTable]*object
+	// guarded objects are reached through the metatable of _G, so that assigning
+	// a table to one sets its keys instead of replacing it.
+	guarded map[string]*object
+	// plain describes the global functions and constants.
+	plain map[string]member
+}
+
+func bindGlobals(rt *runtime) {
+	rt.globals = globals{objects: map[*glua.LTable]*object{}, guarded: map[string]*object{}, plain: map[string]member{}}
+	L := rt.vm.L
+	meta := L.NewTable()
+	meta.RawSetString("__index", L.NewFunction(func(L *glua.LState) int {
+		name, _ := L.Get(2).(glua.LString)
+		if o := rt.guarded[string(name)]; o != nil {
+			return results(L, o.table)
+		}
+		return results(L, glua.LNil)
+	}))
+	meta.RawSetString("__newindex", L.NewFunction(func(L *glua.LState) int {
+		rt.assignGlobal(L, L.Get(2), L.Get(3))
+		return 0
+	}))
+	L.G.Global.Metatable = meta
+}
+
+func (rt *runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
+	name := key.String()
+	if o := rt.guarded[name]; o != nil {
+		o.assignAll(L, value)
+		return
+	}
+	if value.Type() == glua.LTTable && rt.phase == staging {
+		// Short names such as "set" and "nets" are too often meant.
+		const shortestSuspect = 5
+		nearest := engine.Nearest(name, slices.Collect(maps.Keys(rt.guarded)))
+		if m := rt.known[name]; m != nil && m.builtIn {
+			rt.warn(L, "this only sets a variable; to load the module, write modules = { %s = { ... } }", name)
+		} else if len(name) >= shortestSuspect && nearest != "" {
+			rt.warn(L, "this only sets a variable named '%s'; did you mean '%s'?", name, nearest)
+		}
+	}
+	L.G.Global.RawSet(key, value)
+}
+
+// guardedObject makes a global object that scripts cannot replace.
+func (rt *runtime) guardedObject(name, help string) *object {
+	rt.guarded[name] = rt.newObject(name, help)
+	return rt.guarded[name]
+}
+
+// globalObject makes an object in an ordinary global.
+func (rt *runtime) globalObject(name, help string) *object {
+	o := rt.newObject(name, help)
+	rt.setGlobal(name, o.table)
+	return o
+}
+
+func (rt *runtime) function(name, usage, help string, call glua.LGFunction) {
+	rt.plain[name] = member{usage: usage, help: help}
+	rt.setGlobal(name, rt.vm.L.NewFunction(call))
+}
+
+func (rt *runtime) constant(name, help string, value glua.LValue) {
+	rt.plain[name] = member{help: help}
+	rt.setGlobal(name, value)
+}
+
+func (rt *runtime) setGlobal(name string, value glua.LValue) {
+	rt.vm.L.G.Global.RawSetString(name, value)
+}

@@ -1,0 +1,198 @@
+// Package lua configures and extends a server with Lua. A config is evaluated
+// in a fresh state into a staged set-up, which is swapped in only when all of it
+// holds; that one state then serves the console, timers and hooks.
+package lua
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/admin"
+	"github.com/hearthcache/hearth/protocols/dns"
+	"github.com/hearthcache/hearth/protocols/http"
+	"github.com/hearthcache/hearth/protocols/resp"
+)
+
+// Options are the parts of a server that outlive any one config.
+type Options struct {
+	Engine  *engine.Engine
+	Modules []*engine.ModuleSpec
+	DNS     *dns.Server
+	RESP    *resp.Server
+	HTTP    *http.Server
+	Admin   *admin.Server
+
+	Version string
+	RunDir  string
+	// LogLevel is what log_level sets. A reload starts again from its first value.
+	LogLevel *slog.LevelVar
+	// Stdout receives print. The default is the process's own.
+	Stdout io.Writer
+	// Offline runs modules, hooks and timers, but binds no socket, leaves the
+	// front ends as they are and keeps the process's user.
+	Offline bool
+
+	// Quit, if set, is called by quit(), and must not block.
+	Quit func()
+	// Persist, if set, is told how often to save the cache; 0 means never. The
+	// first call comes after the set-up is in place and before any request.
+	Persist func(every time.Duration)
+	// Resized, if set, is told the size of the cache.
+	Resized func(bytes int64)
+	// HandOver, if set, is called just before user() drops privileges.
+	HandOver func(uid, gid int)
+}
+
+// Source is a config: the file at Path or, if there is no Path, Text.
+type Source struct{ Path, Text string }
+
+// Host runs one config after another on the same engine and sockets.
+type Host struct {
+	Options
+	log       *slog.Logger
+	baseLevel slog.Level
+	sockets   *sockets
+	control   engine.Frontend
+	custom    customStats
+	// current is the live runtime; nil before the first Load.
+	current atomic.Pointer[runtime]
+
+	// loading is held throughout a Load, and taken before any Lua lock.
+	loading sync.Mutex
+	source  Source
+	closed  bool
+}
+
+// NewHost returns a host that has loaded nothing yet.
+func NewHost(options Options) *Host {
+	if options.LogLevel == nil {
+		options.LogLevel = &slog.LevelVar{}
+	}
+	h := &Host{Options: options, log: options.Engine.Log(), baseLevel: options.LogLevel.Level()}
+	h.control = newControlServer(h)
+	h.sockets = newSockets(h)
+	return h
+}
+
+// Check evaluates a config and changes nothing.
+func (h *Host) Check(source Source) error {
+	rt, err := h.stage(source)
+	if err == nil {
+		rt.close()
+	}
+	return err
+}
+
+// Load evaluates a config and swaps it in. If it fails, nothing has changed.
+func (h *Host) Load(source Source) error {
+	h.loading.Lock()
+	defer h.loading.Unlock()
+	return h.load(source)
+}
+
+// Reload loads the last config again, and logs how that went.
+func (h *Host) Reload() error {
+	h.loading.Lock()
+	defer h.loading.Unlock()
+	err := h.load(h.source)
+	if err != nil {
+		h.log.Error("reload failed, nothing has changed: " + err.Error())
+	} else {
+		h.log.Info("config reloaded")
+	}
+	return err
+}
+
+func (h *Host) load(source Source) error {
+	if h.closed {
+		return errors.New("the server is shutting down")
+	}
+	next, err := h.stage(source)
+	if err != nil {
+		return err
+	}
+	old := h.current.Load()
+	// From here the old console cannot change sockets or modules under us.
+	old.setPhase(retired)
+	change, err := h.sockets.prepare(next.listeners)
+	if err == nil {
+		if err = next.dropPrivileges(); err != nil {
+			change.abort()
+		}
+	}
+	if err != nil {
+		old.setPhase(live)
+		next.close()
+		return err
+	}
+	h.source = source
+	next.swapIn(change.commit)
+	old.close()
+	return nil
+}
+
+func (h *Host) stage(source Source) (*runtime, error) {
+	dir := "."
+	if source.Path != "" {
+		dir = filepath.Dir(source.Path)
+	}
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
+	rt := newRuntime(h, dir)
+	if err := rt.evaluate(source); err != nil {
+		rt.close()
+		return nil, err
+	}
+	return rt, nil
+}
+
+// BindControl binds a control socket that no config can take away.
+func (h *Host) BindControl(path string) (engine.Listener, error) {
+	return h.control.Listen(engine.Endpoint{Kind: kindControl, Path: path})
+}
+
+// Sizing returns the cache limits that the live config asks for.
+func (h *Host) Sizing() engine.Sizing {
+	rt := h.lockCurrent()
+	defer rt.vm.Unlock()
+	return rt.sizing()
+}
+
+// lockCurrent returns the live runtime with its lock held. Load must have succeeded.
+func (h *Host) lockCurrent() *runtime {
+	for {
+		rt := h.current.Load()
+		rt.vm.Lock()
+		if rt.phase == live {
+			return rt
+		}
+		rt.vm.Unlock()
+		h.loading.Lock() // a swap is under way: wait for it
+		closed := h.closed
+		h.loading.Unlock()
+		if closed {
+			rt.vm.Lock()
+			return rt
+		}
+	}
+}
+
+// Close shuts the listeners down, waiting for requests under way until ctx
+// ends, and then ends the config's modules and timers.
+func (h *Host) Close(ctx context.Context) {
+	h.loading.Lock()
+	h.closed = true
+	h.loading.Unlock()
+	h.sockets.close(ctx)
+	h.current.Load().close()
+	h.control.Close()
+}

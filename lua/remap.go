@@ -1,0 +1,5 @@
+package lua
+
+type httpState struct{}
+
+func bindHTTP(*runtime) {}

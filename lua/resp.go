@@ -1,0 +1,5 @@
+package lua
+
+type respState struct{}
+
+func bindRESP(*runtime) {}

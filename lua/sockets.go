@@ -1,0 +1,214 @@
+package lua
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+const (
+	// retireTimeout is how long a listener that is no longer wanted may drain.
+	retireTimeout = 10 * time.Second
+	// A listener that makes way for another on its port gets this long to free it.
+	releaseTries, releasePause = 100, 10 * time.Millisecond
+)
+
+// sockets holds the bound listeners, which outlive configs.
+type sockets struct {
+	host      *Host
+	presented atomic.Pointer[certificate]
+	// draining ends early when the host closes.
+	draining     context.Context
+	stopDraining context.CancelFunc
+	retiring     sync.WaitGroup
+
+	// mu is held from prepare until commit or abort.
+	mu     sync.Mutex
+	open   map[listenerSpec]engine.Listener
+	closed bool
+}
+
+func newSockets(host *Host) *sockets {
+	s := &sockets{host: host, open: map[listenerSpec]engine.Listener{}}
+	s.draining, s.stopDraining = context.WithCancel(context.Background())
+	return s
+}
+
+// socketChange is a set of listeners that is bound but not yet serving.
+type socketChange struct {
+	sockets     *sockets
+	wanted      listenerSet
+	certificate *certificate
+	added       map[listenerSpec]engine.Listener
+	// displaced are old listeners that were shut down to free their port.
+	displaced []listenerSpec
+}
+
+// prepare binds what is new. Unless it fails, commit or abort must follow.
+func (s *sockets) prepare(wanted listenerSet) (*socketChange, error) {
+	s.mu.Lock()
+	c := &socketChange{sockets: s, wanted: wanted, added: map[listenerSpec]engine.Listener{}}
+	if s.host.Offline || s.closed {
+		return c, nil
+	}
+	err := c.chooseCertificate()
+	for _, spec := range wanted.specs {
+		if err == nil && s.open[spec] == nil {
+			err = c.add(spec)
+		}
+	}
+	if err != nil {
+		c.abort()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *socketChange) chooseCertificate() (err error) {
+	c.certificate = c.wanted.certificate
+	if c.certificate != nil || !slices.ContainsFunc(c.wanted.specs, func(s listenerSpec) bool { return s.tls }) {
+		return nil
+	}
+	if c.certificate = c.sockets.presented.Load(); c.certificate == nil || c.certificate.certFile != "" {
+		c.sockets.host.log.Warn("no net.tls(cert_file, key_file) is set, so TLS listeners present a self-signed certificate")
+		c.certificate, err = selfSignedCertificate()
+	}
+	return err
+}
+
+func (c *socketChange) add(spec listenerSpec) error {
+	s := c.sockets
+	listener, err := s.bind(spec)
+	if err != nil && c.displaceRivals(spec) {
+		listener, err = s.bindSoon(spec)
+	}
+	if err != nil {
+		return fmt.Errorf("%scannot listen on %s (kind '%s'): %w", c.wanted.where[spec], spec.endpoint(), spec.kind, rootCause(err))
+	}
+	c.added[spec] = listener
+	return nil
+}
+
+// displaceRivals shuts down the unwanted listeners that may hold spec's port or
+// path, and reports whether any have been.
+func (c *socketChange) displaceRivals(spec listenerSpec) bool {
+	for old := range c.sockets.open {
+		if old.address.Port() == spec.address.Port() && old.path == spec.path && !slices.Contains(c.wanted.specs, old) {
+			c.sockets.retire(old)
+			c.displaced = append(c.displaced, old)
+		}
+	}
+	return len(c.displaced) > 0
+}
+
+// rootCause drops the wrapping that only repeats the address.
+func rootCause(err error) error {
+	if opErr, ok := errors.AsType[*net.OpError](err); ok {
+		err = opErr.Err
+	}
+	if callErr, ok := errors.AsType[*os.SyscallError](err); ok {
+		err = callErr.Err
+	}
+	return err
+}
+
+func (s *sockets) bind(spec listenerSpec) (engine.Listener, error) {
+	endpoint := spec.endpoint()
+	if spec.tls {
+		endpoint.TLS = &tls.Config{
+			MinVersion:     tls.VersionTLS12,
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &s.presented.Load().pair, nil },
+		}
+	}
+	switch spec.kind {
+	case kindRESP:
+		return s.host.RESP.Listen(endpoint)
+	case kindHTTP:
+		return s.host.HTTP.Listen(endpoint)
+	case kindAdmin:
+		return s.host.Admin.Listen(endpoint)
+	case kindControl:
+		return s.host.control.Listen(endpoint)
+	}
+	return s.host.DNS.Listen(endpoint)
+}
+
+func (s *sockets) bindSoon(spec listenerSpec) (listener engine.Listener, err error) {
+	for range releaseTries {
+		if listener, err = s.bind(spec); err == nil {
+			break
+		}
+		time.Sleep(releasePause)
+	}
+	return listener, err
+}
+
+// retire lets a listener drain in the background. The lock is held.
+func (s *sockets) retire(spec listenerSpec) {
+	listener := s.open[spec]
+	delete(s.open, spec)
+	s.retiring.Go(func() {
+		ctx, cancel := context.WithTimeout(s.draining, retireTimeout)
+		defer cancel()
+		listener.Shutdown(ctx)
+	})
+}
+
+func (c *socketChange) commit() {
+	s := c.sockets
+	defer s.mu.Unlock()
+	if c.certificate != nil {
+		s.presented.Store(c.certificate)
+	}
+	for spec := range s.open {
+		if !slices.Contains(c.wanted.specs, spec) {
+			s.retire(spec)
+		}
+	}
+	for _, spec := range c.wanted.specs {
+		if listener := c.added[spec]; listener != nil {
+			s.open[spec] = listener
+			listener.Serve()
+			s.host.log.Info(fmt.Sprintf("listening on %s (%s)", spec.endpoint(), spec.kind))
+		}
+	}
+}
+
+func (c *socketChange) abort() {
+	s := c.sockets
+	defer s.mu.Unlock()
+	for _, listener := range c.added {
+		listener.Shutdown(s.draining)
+	}
+	for _, spec := range c.displaced {
+		listener, err := s.bindSoon(spec)
+		if err != nil {
+			s.host.log.Error(fmt.Sprintf("cannot listen on %s again", spec.endpoint()), "error", err)
+			continue
+		}
+		s.open[spec] = listener
+		listener.Serve()
+	}
+}
+
+// close shuts every listener down, and waits for them until ctx ends.
+func (s *sockets) close(ctx context.Context) {
+	s.mu.Lock()
+	s.closed = true
+	for spec := range s.open {
+		s.retire(spec)
+	}
+	s.mu.Unlock()
+	defer context.AfterFunc(ctx, s.stopDraining)()
+	s.retiring.Wait()
+	s.stopDraining()
+}
