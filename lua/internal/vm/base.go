@@ -89,7 +89,7 @@ func (s *State) print(L *lua.LState) int {
 	for i := range parts {
 		parts[i] = ToString(L, L.Get(i+1))
 	}
-	_, _ = io.WriteString(s.stdout, strings.Join(parts, "\t")+"\n") // print has no way to fail
+	_, _ = io.WriteString(s.output(), strings.Join(parts, "\t")+"\n") // print has no way to fail
 	return 0
 }
 

@@ -3,6 +3,7 @@ package vm
 import (
 	"errors"
 	"fmt"
+	"io"
 	"path/filepath"
 	"strings"
 	"time"
@@ -68,6 +69,28 @@ func (s *State) CallOne(limit time.Duration, fn lua.LValue, args ...lua.LValue) 
 	s.release(t)
 	return result, err
 }
+
+// Redirect sends what the next Call prints to w. It must not be nested in a call.
+func (s *State) Redirect(w io.Writer) { s.entry.stdout = w }
+
+func (s *State) output() io.Writer {
+	if s.entry.stdout != nil {
+		return s.entry.stdout
+	}
+	return s.stdout
+}
+
+// CallAs is CallOne on behalf of an owner, which bound functions can ask for.
+func (s *State) CallAs(owner any, limit time.Duration, fn lua.LValue, args ...lua.LValue) (lua.LValue, error) {
+	outer := s.entry.owner
+	s.entry.owner = owner
+	result, err := s.CallOne(limit, fn, args...)
+	s.entry.owner = outer
+	return result, err
+}
+
+// Owner returns what the innermost CallAs was given, or nil.
+func (s *State) Owner() any { return s.entry.owner }
 
 func (s *State) call(limit time.Duration, fn lua.LValue, args []lua.LValue) (*thread, error) {
 	outermost := s.entry.running == nil

@@ -2,6 +2,7 @@ package vm
 
 import (
 	"fmt"
+	"io"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +16,8 @@ type entry struct {
 	limit    time.Duration
 	deadline time.Duration // a reading of State.now; zero for none
 	expired  bool
+	stdout   io.Writer // replaces the State's
+	owner    any
 }
 
 // alarm tells the running script to look at the clock. It is left set between

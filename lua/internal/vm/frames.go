@@ -44,6 +44,17 @@ func frames(L *lua.LState) iter.Seq2[*lua.Debug, *lua.LFunction] {
 	}
 }
 
+// Sources yields the file of each Lua function on the stack, innermost first.
+func Sources(L *lua.LState) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for frame, fn := range frames(L) {
+			if !fn.IsG && !yield(frame.Source) {
+				return
+			}
+		}
+	}
+}
+
 // frameAt returns the frame that Lua calls level: 0 is the running function.
 func frameAt(L *lua.LState, level int) (*lua.Debug, *lua.LFunction) {
 	for frame, fn := range frames(L) {

@@ -246,7 +246,7 @@ func (p *preparer) escape() error {
 			return p.errorAt(p.at, `escape \%s is larger than a byte`, rest[:n])
 		}
 		p.spell(string([]byte{byte(value)}), n+1)
-	case strings.HasPrefix(rest, "\r\n"):
+	case strings.HasPrefix(rest, "\r\n"), strings.HasPrefix(rest, "\n\r"):
 		p.copy(3)
 	default:
 		p.copy(2)

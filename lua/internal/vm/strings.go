@@ -11,11 +11,12 @@ func (s *State) mendStrings() {
 	library := s.library("string")
 	s.L.SetFuncs(library, functions{
 		"byte": stringByte, "char": stringChar, "find": stringFind, "format": stringFormat,
-		"gfind": stringGmatch, "gmatch": stringGmatch, "gsub": stringGsub, "match": stringMatch,
+		"gmatch": stringGmatch, "gsub": stringGsub, "match": stringMatch,
 		"rep": stringRep, "sub": stringSub,
 		"lower": func(L *lua.LState) int { return flipCase(L, 'A', 'Z') },
 		"upper": func(L *lua.LState) int { return flipCase(L, 'a', 'z') },
 	})
+	library.RawSetString("gfind", library.RawGetString("gmatch"))
 	library.RawSetString("__index", lua.LNil)
 
 	// The library's own coercion reads "010" as octal, and comes after metamethods.

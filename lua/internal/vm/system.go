@@ -41,7 +41,7 @@ func (s *State) mendSystem() {
 		for i := 2; i <= L.GetTop(); i++ {
 			text := checkText(L, i)
 			if file == stdout {
-				_, _ = io.WriteString(s.stdout, text) // like print, it has no way to fail
+				_, _ = io.WriteString(s.output(), text) // like print, it has no way to fail
 			}
 			L.Replace(i, lua.LString(text))
 		}
@@ -88,7 +88,7 @@ func (s *State) mendSystem() {
 	})
 	s.L.SetFuncs(system, functions{
 		"date":    osDate,
-		"execute": func(L *lua.LState) int { return push(L, lua.LNumber(s.runCommand(L, s.stdout))) },
+		"execute": func(L *lua.LState) int { return push(L, lua.LNumber(s.runCommand(L, s.output()))) },
 		"exit": func(L *lua.LState) int {
 			raisef(L, "os.exit is not available: quit() stops the server, and error() rejects a config")
 			return 0
