@@ -1,0 +1,129 @@
+// Package command says what each Redis command does: where its keys are, whether
+// it writes or blocks, and whether its reply may be cached.
+package command
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+// Command is one row of the table. It never changes.
+type Command struct {
+	// Name is in lower case; a subcommand's is like "client|reply".
+	Name string
+	// Arity counts the name too. If it is negative, it is a minimum.
+	Arity int
+	// Flags and Tips are as COMMAND reports them.
+	Flags, Tips []string
+
+	// ReadOnly is the flag of that name.
+	ReadOnly bool
+	// Writes is set for the "write" flag, and for scripts that may write.
+	Writes bool
+	// Cacheable is set if the reply depends on nothing but the arguments and the
+	// values of the keys among them.
+	Cacheable bool
+
+	blocking    bool
+	keys        []keySpec
+	subcommands map[string]*Command
+}
+
+// Table finds commands by name. It never changes.
+type Table struct{ commands map[string]*Command }
+
+// Lookup returns the command or subcommand that a request names, or nil. For an
+// unknown subcommand it returns the container.
+func (t *Table) Lookup(args [][]byte) *Command {
+	if len(args) == 0 {
+		return nil
+	}
+	c := find(t.commands, args[0])
+	if c != nil && c.subcommands != nil && len(args) > 1 {
+		if sub := find(c.subcommands, args[1]); sub != nil {
+			return sub
+		}
+	}
+	return c
+}
+
+func find(commands map[string]*Command, name []byte) *Command {
+	var lower [64]byte
+	if len(name) > len(lower) {
+		return nil
+	}
+	for i, c := range name {
+		if c-'A' < 26 {
+			c += 'a' - 'A'
+		}
+		lower[i] = c
+	}
+	return commands[string(lower[:len(name)])]
+}
+
+// add files a command. A container comes before its subcommands.
+func (t *Table) add(c *Command) {
+	c.ReadOnly = c.HasFlag("readonly")
+	c.Writes = c.HasFlag("write") || c.Name == "eval" || c.Name == "evalsha" || c.Name == "fcall"
+	c.blocking = c.HasFlag("blocking") || c.Name == "wait" || c.Name == "waitaof"
+	c.Cacheable = c.isCacheable()
+	container, name, isSub := strings.Cut(c.Name, "|")
+	if !isSub {
+		t.commands[c.Name] = c
+	} else if parent := t.commands[container]; parent != nil {
+		if parent.subcommands == nil {
+			parent.subcommands = map[string]*Command{}
+		}
+		parent.subcommands[name] = c
+	}
+}
+
+func (c *Command) isCacheable() bool {
+	switch c.Name {
+	case "eval_ro", "evalsha_ro", "fcall_ro", "sort_ro", // can read keys that they do not declare
+		"touch", "pfcount", "memory|usage", // run for a side effect, or report internals
+		"xinfo|stream", "xinfo|groups", // change with no invalidation
+		"httl", "hpttl": // count down
+		return false
+	}
+	// Modules name their commands like "json.get", and need not signal their writes.
+	return c.ReadOnly && !c.Writes && !c.blocking && len(c.keys) > 0 &&
+		!c.HasFlag("module") && !strings.Contains(c.Name, ".") &&
+		!slices.Contains(c.Tips, "nondeterministic_output") && !slices.Contains(c.Tips, "dont_cache")
+}
+
+// Accepts reports whether a request of that many words has the right arity.
+func (c *Command) Accepts(words int) bool {
+	return words == c.Arity || c.Arity < 0 && words >= -c.Arity
+}
+
+// HasFlag reports whether COMMAND lists the flag.
+func (c *Command) HasFlag(flag string) bool { return slices.Contains(c.Flags, flag) }
+
+// Tip returns the value of a tip such as "request_policy", or "".
+func (c *Command) Tip(name string) string {
+	for _, tip := range c.Tips {
+		if key, value, _ := strings.Cut(tip, ":"); key == name {
+			return value
+		}
+	}
+	return ""
+}
+
+// Blocks reports whether Redis may hold the request for as long as it likes.
+func (c *Command) Blocks(args [][]byte) bool {
+	if !c.blocking || c.Name != "xread" && c.Name != "xreadgroup" {
+		return c.blocking
+	}
+	for i := 1; i < len(args) && !wire.Is(args[i], "streams"); i++ {
+		switch {
+		case wire.Is(args[i], "block"):
+			return true
+		case wire.Is(args[i], "group"):
+			i += 2
+		}
+	}
+	return false
+}
