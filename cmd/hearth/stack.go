@@ -24,7 +24,7 @@ type stack struct {
 }
 
 func builtInModules() []*engine.ModuleSpec {
-	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec()}
+	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), admin.Spec()}
 }
 
 // newEngine uses the system's clock if clock is nil.

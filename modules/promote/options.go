@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	policyLRU    = "lru"
-	policyChance = "chance"
+	policyLRU       = "lru"
+	policyChance    = "chance"
+	policyFrequency = "frequency"
 
 	leastBuckets = 10
 	mostBuckets  = 100_000_000
@@ -20,7 +21,7 @@ const (
 func options() engine.Options {
 	return engine.Options{
 		{
-			Name: "policy", Type: engine.TextOption, Choices: []string{policyLRU, policyChance},
+			Name: "policy", Type: engine.TextOption, Choices: []string{policyLRU, policyChance, policyFrequency},
 			Help: "How a miss earns its place in the cache. Without one, every miss may be stored.",
 		},
 		{

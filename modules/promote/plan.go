@@ -108,8 +108,11 @@ func (p *planner) memoryOf(id identity) *memory {
 	if old := p.previous.rules[id]; old != nil {
 		return old.memory
 	}
-	if id.policy == policyLRU {
+	switch id.policy {
+	case policyLRU:
 		return &memory{tracker: newTracker(id.tuning)}
+	case policyFrequency:
+		return &memory{sketch: &sketch{}}
 	}
 	return &memory{}
 }

@@ -60,6 +60,7 @@ func (m *module) Hooks(cache *engine.Cache) engine.Hooks {
 	return engine.Hooks{
 		Routes: func(routes []*engine.Route) { m.replan(s, routes) },
 		Admit:  s.admit,
+		Store:  s.store,
 		Finish: s.finish,
 	}
 }
@@ -96,6 +97,12 @@ func (s *scope) admit(req *engine.Request) engine.Vote {
 		return r.admit(req)
 	}
 	return engine.Abstain()
+}
+
+func (s *scope) store(req *engine.Request, draft *engine.Draft) {
+	if r := s.plan.Load().ruleFor(req.Route); r.covers(req) {
+		r.store(req, draft)
+	}
 }
 
 func (s *scope) finish(req *engine.Request) {

@@ -102,13 +102,15 @@ func TestMetricNames(t *testing.T) {
 	s := newServer(t, text("namespace", "x_"))
 	registry := s.engine.Metrics()
 	registry.Counter(engine.Metric{Name: "answer.total"}).Add(3)
+	registry.Gauge(engine.Metric{Name: "cache.entries"}).Set(7)
 	registry.Gauge(engine.Metric{Name: "A-b"}).Set(1)
 	registry.Gauge(engine.Metric{Name: "a.b"}).Set(0.5)
 	registry.Gauge(engine.Metric{Name: "user.count"}).Set(math.NaN())
 	registry.Gauge(engine.Metric{Name: "odd", Help: "a\nb", Labels: []engine.Label{{Name: "id", Value: "\"\\\n"}}})
 	page := s.ask("GET", "http://localhost/metrics", "").Body.String()
 	for _, line := range []string{
-		"# TYPE x_answer_total counter", "x_answer_total 3", "x_a_b 1", `x_a_b{stat="a.b"} 0.5`, "x_user_count_value NaN",
+		"# TYPE x_answer_total counter", "x_answer_total 3", "x_a_b 0.5", `x_custom{name="A-b"} 1`, "x_user_count_value NaN",
+		`x_custom{name="cache.entries"} 7`, `x_cache_entries{protocol="dns"} 0`,
 		`# HELP x_odd a\nb`, `x_odd{id="\"\\\n"} 0`, `x_request_duration_seconds_bucket{protocol="dns",le="+Inf"} 0`,
 	} {
 		if !strings.Contains(page, "\n"+line+"\n") {

@@ -24,26 +24,37 @@ type family struct {
 	series map[string]engine.Sample // by label text
 }
 
+// add puts a metric whose name turns out to be taken, such as a.b beside a_b, under the name "custom" instead.
 func (page exposition) add(namespace string, samples []engine.Sample) {
-	for _, sample := range samples {
-		name := familyName(namespace, sample)
-		for page[name] != nil && page[name].kind != sample.Kind {
-			name += "_value"
+	slices.SortStableFunc(samples, func(a, b engine.Sample) int { return cmp.Compare(claim(b), claim(a)) })
+	custom := identifier(namespace + "custom")
+	for _, s := range samples {
+		name := familyName(namespace, s)
+		if f := page[name]; name == custom || f != nil && (len(s.Labels) == 0 || f.kind != s.Kind) {
+			name = custom
+			s = sample(engine.GaugeMetric, name, "Metrics whose own name is taken.", s.Value, engine.Label{Name: "name", Value: s.Name})
 		}
 		if page[name] == nil {
-			help := cmp.Or(strings.TrimSpace(sample.Help), "The statistic "+sample.Name+".")
-			page[name] = &family{kind: sample.Kind, help: help, series: map[string]engine.Sample{}}
+			help := cmp.Or(strings.TrimSpace(s.Help), "The statistic "+s.Name+".")
+			page[name] = &family{kind: s.Kind, help: help, series: map[string]engine.Sample{}}
 		}
 		labels := ""
-		for _, label := range sample.Labels {
+		for _, label := range s.Labels {
 			labels = withLabel(labels, identifier(label.Name), label.Value)
 		}
-		// Names that differ only in punctuation or letter case end up in one family.
-		if _, taken := page[name].series[labels]; taken {
-			labels = withLabel(labels, "stat", sample.Name)
-		}
-		page[name].series[labels] = sample
+		page[name].series[labels] = s
 	}
+}
+
+// claim ranks a metric's right to its name. Hearth's own have labels, or are spelt in lower case with dots.
+func claim(s engine.Sample) int {
+	switch {
+	case len(s.Labels) > 0:
+		return 2
+	case identifier(s.Name) == strings.ReplaceAll(s.Name, ".", "_"):
+		return 1
+	}
+	return 0
 }
 
 func familyName(namespace string, sample engine.Sample) string {

@@ -99,7 +99,9 @@ func (s *Server) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 func (s *Server) serveStats(w http.ResponseWriter, _ *http.Request) {
 	var stats []engine.Field
 	for _, sample := range s.engine.Metrics().Samples("") {
-		stats = append(stats, engine.Field{Name: sample.Name, Value: engine.Number(sample.Value)})
+		if sample.Kind != engine.HistogramMetric {
+			stats = append(stats, engine.Field{Name: sample.Name, Value: engine.Number(sample.Value)})
+		}
 	}
 	writeJSON(w, engine.Record(stats...))
 }
