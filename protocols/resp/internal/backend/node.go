@@ -1,0 +1,145 @@
+package backend
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+const probeInterval = 100 * time.Millisecond
+
+// node is one server and what is known of its health.
+type node struct {
+	backend *Backend
+	address string
+
+	requests, failures atomic.Uint64
+	roundTrip          atomic.Int64
+	down               atomic.Bool
+
+	mu sync.Mutex
+	// silence is set while the server lets connections time out. Callers then get
+	// it at once, and only the prober waits. A refusal is quick, so it is simply tried again.
+	silence error
+	probing bool
+}
+
+func (n *node) dial(ctx context.Context) (net.Conn, error) {
+	if n.backend.ctx.Err() != nil {
+		return nil, errClosed
+	}
+	n.mu.Lock()
+	err := n.silence
+	n.mu.Unlock()
+	if err != nil {
+		n.failures.Add(1)
+		return nil, err
+	}
+	conn, err := n.connect(ctx)
+	if err != nil {
+		n.failures.Add(1)
+	}
+	if !errors.Is(ctx.Err(), context.Canceled) {
+		n.observe(err)
+	}
+	return conn, err
+}
+
+func (n *node) connect(ctx context.Context) (net.Conn, error) {
+	config := &n.backend.config
+	ctx, cancel := context.WithTimeout(ctx, config.ConnectTimeout)
+	defer cancel()
+	network := "tcp"
+	if isPath(n.address) {
+		network = "unix"
+	}
+	began := time.Now()
+	conn, err := new(net.Dialer).DialContext(ctx, network, n.address)
+	if err != nil {
+		return nil, err
+	}
+	n.roundTrip.Store(int64(time.Since(began)))
+	if config.TLS == nil {
+		return conn, nil
+	}
+	settings := config.TLS
+	if settings.ServerName == "" {
+		settings = settings.Clone()
+		settings.ServerName, _, _ = net.SplitHostPort(n.address)
+	}
+	secure := tls.Client(conn, settings)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return nil, fmt.Errorf("TLS with %s: %w", n.address, err)
+	}
+	return secure, nil
+}
+
+// observe records the outcome of an attempt to reach the server.
+func (n *node) observe(err error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.silence = nil
+	if isTimeout(err) {
+		n.silence = err
+	}
+	switch wasDown := n.down.Swap(err != nil); {
+	case err != nil && !wasDown:
+		n.backend.log.Warn("Redis is unreachable", "address", n.address, "error", err)
+	case err == nil && wasDown:
+		n.backend.log.Info("Redis is reachable again", "address", n.address)
+	}
+	if err != nil && !n.probing {
+		n.probing = true
+		n.backend.spawn(n.probe)
+	}
+}
+
+// probe tries the server until it is back.
+func (n *node) probe() {
+	for sleep(n.backend.ctx, probeInterval) && n.needsProbe() {
+		conn, err := n.connect(n.backend.ctx)
+		if err == nil {
+			_ = conn.Close()
+		}
+		n.observe(err)
+	}
+}
+
+func (n *node) needsProbe() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.probing = n.down.Load()
+	return n.probing
+}
+
+func (n *node) report(role string) engine.Upstream {
+	return engine.Upstream{
+		Address: n.address, Role: role, Healthy: !n.down.Load(), RoundTrip: time.Duration(n.roundTrip.Load()),
+		Requests: n.requests.Load(), Failures: n.failures.Load(),
+	}
+}
+
+func isTimeout(err error) bool {
+	var failure net.Error
+	return errors.As(err, &failure) && failure.Timeout()
+}
+
+// sleep reports whether the whole time passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
