@@ -114,7 +114,7 @@ func serve(options serveOptions) int {
 		options.ready(s)
 	}
 	if !options.noConsole {
-		go s.host.ServeConsole(os.Stdin, os.Stdout, options.quiet)
+		defer s.host.ServeConsole(options.quiet)()
 	}
 
 	for quitting.Err() == nil {

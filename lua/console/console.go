@@ -6,6 +6,9 @@ package console
 // MaxCommand is the longest command, in bytes.
 const MaxCommand = 1 << 20
 
+// HistoryName is the file in RUNDIR that holds what was typed on its consoles.
+const HistoryName = "history"
+
 // Style says how the results of a command are written.
 type Style uint8
 
