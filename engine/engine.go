@@ -76,7 +76,7 @@ type Engine struct {
 	sizing Sizing
 
 	// background ends at Close, which then waits for busy.
-	background context.Context //nolint:containedctx // the lifetime of the engine
+	background context.Context // the lifetime of the engine
 	stop       context.CancelFunc
 	busy       sync.WaitGroup
 	closing    sync.Mutex // orders busy.Add before busy.Wait; guards sweeper

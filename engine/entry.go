@@ -157,7 +157,7 @@ func newEntry(key string, splitLen int, hash uint64, draft *Draft, now Instant) 
 	data := slices.Grow([]byte(nil), len(key)+len(draft.Value)) // capacity shows the true allocation
 	e := &Entry{
 		hash: hash, data: append(append(data, key...), draft.Value...),
-		keyLen: uint32(len(key)), //nolint:gosec // Lookup bounds keys
+		keyLen: uint32(len(key)), // Lookup bounds keys
 		once:   draft.Once || splitLen > 0, neverStale: draft.NeverStale,
 	}
 	e.born = now.Add(-clampLifetime(draft.Age))
@@ -206,5 +206,5 @@ func (e *Entry) cost() int64 {
 
 // second returns the instant as a count of whole seconds.
 func (i Instant) second() uint32 {
-	return uint32(i / Instant(time.Second)) //nolint:gosec // good until 2106
+	return uint32(i / Instant(time.Second)) // good until 2106
 }

@@ -60,5 +60,5 @@ func (h *expiryHeap) settle(i int, slot expirySlot) {
 
 func (h *expiryHeap) set(i int, slot expirySlot) {
 	h.slots[i] = slot
-	slot.entry.heapIndex = int32(i) //nolint:gosec // far fewer than 2^31 fit in memory
+	slot.entry.heapIndex = int32(i) // far fewer than 2^31 fit in memory
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // ErrNotShared tells those who joined a fill that it has nothing for them, though
@@ -99,6 +100,25 @@ func (f *Fill) Borrow(ctx context.Context, req *Request) *Entry {
 		}
 	}
 	return nil
+}
+
+// Key returns the request's key, with what hooks split it by.
+func (f *Fill) Key() string { return f.id.key }
+
+// Accepts reports whether a second tier's draft would answer the request and,
+// for a prefetch, outlast what it is to replace. It is for borrow hooks.
+func (f *Fill) Accepts(req *Request, draft *Draft) bool {
+	now := f.cache.engine.clock.Now()
+	entry := newEntry(f.id.key, f.splitLen, f.hash, draft, now)
+	until := now
+	if f.job != nil {
+		if until = max(until, f.job.FreshUntil); f.previous != nil {
+			until = max(until, f.previous.expires)
+		}
+		// Two copies of one response do not expire at quite the same instant.
+		until = until.Add(min(entry.Lifetime()/10, time.Second))
+	}
+	return entry.expires > until && entry.Matches(req) && (req.Usable == nil || req.Usable(entry, now))
 }
 
 // Review runs the store hooks ahead of Complete, when only the head of a

@@ -12,7 +12,7 @@ type ghostList struct {
 
 type ghost struct{ fingerprint, serial uint32 }
 
-func fingerprint(hash uint64) uint32 { return uint32(hash>>16) | 1<<31 } //nolint:gosec // truncation is meant
+func fingerprint(hash uint64) uint32 { return uint32(hash>>16) | 1<<31 } // truncation is meant
 
 func (g *ghostList) set(fingerprint uint32) *[ghostWays]ghost {
 	return &g.sets[int(fingerprint&^(1<<31))&(len(g.sets)-1)]
@@ -20,7 +20,7 @@ func (g *ghostList) set(fingerprint uint32) *[ghostWays]ghost {
 
 // add remembers a key that is leaving a cache of so many entries.
 func (g *ghostList) add(hash uint64, entries int) {
-	g.span = uint32(entries) //nolint:gosec // far fewer than 2^32 fit in memory
+	g.span = uint32(entries) // far fewer than 2^32 fit in memory
 	for 2*len(g.sets)*ghostWays < 3*entries {
 		g.grow()
 	}

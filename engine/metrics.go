@@ -162,7 +162,7 @@ func (s *series) sample() Sample {
 // own cache line, so that cores do not contend when they count.
 func stripeCount() int {
 	const mostStripes = 64
-	return min(1<<bits.Len(uint(4*runtime.GOMAXPROCS(0)-1)), mostStripes) //nolint:gosec // at least 3
+	return min(1<<bits.Len(uint(4*runtime.GOMAXPROCS(0)-1)), mostStripes) // at least 3
 }
 
 // Counter is a count that only grows.

@@ -45,7 +45,7 @@ type refusalNote struct {
 
 func (s *shard) bucket(hash uint64) *atomic.Pointer[Entry] {
 	buckets := *s.buckets.Load()
-	return &buckets[hash&uint64(len(buckets)-1)] //nolint:gosec // never empty
+	return &buckets[hash&uint64(len(buckets)-1)] // never empty
 }
 
 // find returns the request's entry, or else what the key's other entries vary by.
@@ -95,7 +95,7 @@ func (s *shard) rehash(size int) {
 	if old := s.buckets.Load(); old != nil {
 		for i := range *old {
 			for e := (*old)[i].Load(); e != nil; {
-				head, next := &buckets[e.hash&uint64(size-1)], e.next.Load() //nolint:gosec // positive
+				head, next := &buckets[e.hash&uint64(size-1)], e.next.Load() // positive
 				e.next.Store(head.Load())
 				head.Store(e)
 				e = next

@@ -127,6 +127,18 @@ func bindCacheStorage(rt *runtime) {
 			rt.saveInterval = time.Duration(checkOption(L, option, value).Number() * float64(time.Second))
 			rt.applyCacheSetup()
 		})
+	rt.cache.function("save", "()", "Writes a snapshot now. Returns { count = n }.", func(L *glua.LState) int {
+		if rt.phase != live || rt.host.Save == nil {
+			raisef(L, "cache.save() works only on a running server")
+		}
+		var count int
+		var err error
+		rt.vm.Unlocked(func() { count, err = rt.host.Save() })
+		if err != nil {
+			raisef(L, "cache.save: %w", err)
+		}
+		return results(L, fromValue(L, engine.Record(field("count", engine.Number(count)))))
+	})
 	storage := func(*glua.LState) glua.LValue {
 		if rt.storage == "" {
 			return glua.LString(rt.host.RunDir)

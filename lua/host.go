@@ -44,6 +44,8 @@ type Options struct {
 	// Persist, if set, is told how often to save the cache; 0 means never. The
 	// first call comes after the set-up is in place and before any request.
 	Persist func(every time.Duration)
+	// Save, if set, saves the cache now and returns the number of entries.
+	Save func() (int, error)
 	// Resized, if set, is told the size of the cache.
 	Resized func(bytes int64)
 	// HandOver, if set, is called just before user() drops privileges.

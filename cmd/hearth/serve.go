@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/engine/snapshot"
 	"github.com/hearthcache/hearth/lua"
 )
 
@@ -97,8 +98,14 @@ func serve(options serveOptions) int {
 	quitting, quit := context.WithCancel(context.Background())
 	defer quit()
 	eng := newEngine(nil, log)
-	s := newStack(eng, lua.Options{RunDir: dir.path, LogLevel: level, Quit: quit, HandOver: dir.handOver})
+	// RESP entries are not kept: nothing could say which keys were written meanwhile.
+	keeper := snapshot.New(eng, dir.root, "dns", "http")
+	s := newStack(eng, lua.Options{
+		RunDir: dir.path, LogLevel: level, Quit: quit, HandOver: dir.handOver,
+		Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,
+	})
 	defer s.close()
+	defer keeper.Close()
 	control, err := dir.bindControl(s.host)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "hearth: %v\n", err)

@@ -92,7 +92,7 @@ func splitLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
 // Read returns a whole file, decoded as by Lines, with LF after every line. A
 // text of more than limit bytes is an error.
 func Read(path string, limit int) (string, error) {
-	file, err := os.Open(path) //nolint:gosec // the operator names the file
+	file, err := os.Open(path) // the operator names the file
 	if err != nil {
 		return "", err
 	}
