@@ -1,0 +1,139 @@
+//go:build !386 && !s390x
+
+package stream
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// socket reads without the usual last read that fails with EAGAIN. The poller is
+// edge-triggered, so waiting is safe only once nothing is left to read, a close
+// included; TCP_INQ makes each read say so. All reads happen inside one
+// RawConn.Read, because a new one would forget an edge that came meanwhile.
+type socket struct {
+	raw     syscall.RawConn
+	message unix.Msghdr
+	vector  unix.Iovec
+	control struct {
+		header unix.Cmsghdr
+		unread int32
+		_      int32
+	}
+}
+
+func newSocket(conn net.Conn) *socket {
+	tcp, isTCP := conn.(*net.TCPConn)
+	if !isTCP {
+		return nil
+	}
+	raw, err := tcp.SyscallConn()
+	if err != nil {
+		return nil
+	}
+	// If the kernel lacks the option, no read says that it was the last.
+	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_INQ, 1) })
+	s := &socket{raw: raw}
+	s.message.Iov, s.message.Control = &s.vector, (*byte)(unsafe.Pointer(&s.control))
+	s.message.SetIovlen(1)
+	return s
+}
+
+func (s *socket) run(r *Reader, handle Handler) error {
+	for {
+		var failure error
+		var ended bool
+		err := s.raw.Read(func(fd uintptr) (done bool) {
+			done, ended, failure = s.drain(fd, r, handle)
+			return done
+		})
+		if err != nil {
+			return err
+		}
+		if ended {
+			return failure
+		}
+	}
+}
+
+// drain reads until it is safe to wait. Under a flood it leaves now and then, so
+// that a deadline or a Close is noticed.
+func (s *socket) drain(fd uintptr, r *Reader, handle Handler) (leave, ended bool, err error) {
+	const mostReads = 16
+	for range mostReads {
+		n, last, errno := s.receive(fd, r.room())
+		r.took(n)
+		switch {
+		case errno == unix.EAGAIN:
+			return false, false, nil
+		case errno == unix.EINTR:
+			continue
+		case errno != 0:
+			return true, true, os.NewSyscallError("read", errno)
+		case n == 0:
+			return true, true, io.EOF
+		}
+		switch next := r.offer(handle); {
+		case next == Stop:
+			return true, true, nil
+		case next == More && last && r.buffer == nil:
+			return false, false, nil
+		}
+	}
+	return true, false, nil
+}
+
+func (s *socket) receive(fd uintptr, room []byte) (n int, last bool, errno syscall.Errno) {
+	s.vector.Base = &room[0]
+	s.vector.SetLen(min(len(room), mostPerCall))
+	s.message.SetControllen(int(unsafe.Sizeof(s.control)))
+	s.control.unread = 1
+	count, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&s.message)), 0)
+	s.vector.Base = nil
+	if errno != 0 {
+		return 0, false, errno
+	}
+	return int(count), s.control.header.Type == unix.TCP_CM_INQ && s.control.unread == 0, 0
+}
+
+// mostPerCall keeps a raw system call short, since the scheduler cannot interrupt it.
+const mostPerCall = 256 << 10
+
+type socketWriter struct {
+	raw     syscall.RawConn
+	send    func(fd uintptr) bool // bound once, so that a write allocates nothing
+	data    []byte
+	written int
+}
+
+func newSocketWriter(conn net.Conn) *socketWriter {
+	plain, isPlain := conn.(syscall.Conn)
+	if !isPlain {
+		return nil
+	}
+	raw, err := plain.SyscallConn()
+	if err != nil {
+		return nil
+	}
+	w := &socketWriter{raw: raw}
+	w.send = func(fd uintptr) bool {
+		n, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&w.data[0])), uintptr(len(w.data)), unix.MSG_NOSIGNAL, 0, 0)
+		if errno == 0 {
+			w.written = int(n)
+		}
+		return true
+	}
+	return w
+}
+
+func (w *socketWriter) tryWrite(data []byte) int {
+	w.data, w.written = data[:min(len(data), mostPerCall)], 0
+	_ = w.raw.Write(w.send) // the caller's Write meets the same error
+	w.data = nil
+	return w.written
+}

@@ -1,0 +1,17 @@
+//go:build !linux || 386 || s390x
+
+package stream
+
+import "net"
+
+// Other systems have only the portable path, and never make these.
+type (
+	socket       struct{}
+	socketWriter struct{}
+)
+
+func newSocket(net.Conn) *socket             { return nil }
+func newSocketWriter(net.Conn) *socketWriter { return nil }
+
+func (*socket) run(r *Reader, handle Handler) error { return r.runPortably(handle) }
+func (*socketWriter) tryWrite([]byte) int           { return 0 }
