@@ -165,7 +165,9 @@ func (d *Detector) review(now engine.Instant) {
 	if int64(now) < d.nextReview.Load() {
 		return
 	}
-	d.nextReview.Store(int64(now.Add(reviewInterval)))
+	// Any request would have brought the review about, so there has been none since it was due.
+	due := engine.Instant(d.nextReview.Swap(int64(now.Add(reviewInterval))))
+	idle := now.Sub(due) >= coolingTime
 	keys := d.hot.Load().keys
 	var cooled []uint64
 	for hash, key := range keys {
@@ -175,7 +177,7 @@ func (d *Detector) review(now engine.Instant) {
 		}
 		key.Rate, key.countedFrom = float64(key.requests.Swap(0))/elapsed.Seconds(), now
 		key.stride.Store(strideFor(key.Rate, samplesPerSecond))
-		if key.Rate >= coolingShare*d.threshold {
+		if !idle && key.Rate >= coolingShare*d.threshold {
 			key.lastBusy = now
 		} else if now.Sub(key.lastBusy) >= coolingTime {
 			cooled = append(cooled, hash)
