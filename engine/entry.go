@@ -39,6 +39,8 @@ type Draft struct {
 	Extra string
 	// Once is set when the request must not be repeated without its client.
 	Once bool
+	// Local keeps the response out of snapshots and from other nodes, as befits a cached failure.
+	Local bool
 
 	refusal  Refusal
 	reviewed bool
@@ -79,7 +81,7 @@ type Entry struct {
 	heapIndex    int32
 	queue        queueID
 
-	once, neverStale bool
+	once, neverStale, local bool
 }
 
 // entryExtras is what a small answer does without.
@@ -132,6 +134,9 @@ func (e *Entry) Lifetime() time.Duration { return e.expires.Sub(e.born) }
 // NeverStale returns Draft.NeverStale.
 func (e *Entry) NeverStale() bool { return e.neverStale }
 
+// Local returns Draft.Local.
+func (e *Entry) Local() bool { return e.local }
+
 // Repeatable reports whether the entry's request may be prefetched.
 func (e *Entry) Repeatable() bool { return !e.once }
 
@@ -149,7 +154,7 @@ func (e *Entry) Draft(now Instant) Draft {
 	return Draft{
 		Value: e.Value(), Body: more.body,
 		Age: now.Sub(e.born), Lifetime: e.Lifetime(), Stale: e.drops.Sub(e.expires), NeverStale: e.neverStale,
-		Tags: slices.Clone(more.tags), Vary: more.vary, Variant: more.variant, Extra: more.extra, Once: e.once,
+		Tags: slices.Clone(more.tags), Vary: more.vary, Variant: more.variant, Extra: more.extra, Once: e.once, Local: e.local,
 	}
 }
 
@@ -158,7 +163,7 @@ func newEntry(key string, splitLen int, hash uint64, draft *Draft, now Instant) 
 	e := &Entry{
 		hash: hash, data: append(append(data, key...), draft.Value...),
 		keyLen: uint32(len(key)), // Lookup bounds keys
-		once:   draft.Once || splitLen > 0, neverStale: draft.NeverStale,
+		once:   draft.Once || splitLen > 0, neverStale: draft.NeverStale, local: draft.Local,
 	}
 	e.born = now.Add(-clampLifetime(draft.Age))
 	e.expires = e.born.Add(draft.lifetime())

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/pflag"
 
 	"github.com/hearthcache/hearth/engine"
@@ -83,6 +84,7 @@ func serve(options serveOptions) int {
 		level.Set(slog.LevelDebug)
 	}
 	log := newLogger(os.Stderr, level)
+	logging.Disable() // go-redis would repeat, past our logger, the failures that shared_cache reports
 	// Signals that come while the config loads wait here.
 	stop, hangUp := make(chan os.Signal, 2), make(chan os.Signal, 1)
 	signal.Notify(stop, os.Interrupt, syscall.SIGTERM)

@@ -10,6 +10,7 @@ import (
 	"github.com/hearthcache/hearth/modules/promote"
 	"github.com/hearthcache/hearth/modules/querycache"
 	"github.com/hearthcache/hearth/modules/servestale"
+	"github.com/hearthcache/hearth/modules/sharedcache"
 	"github.com/hearthcache/hearth/modules/stats"
 	"github.com/hearthcache/hearth/protocols/admin"
 	"github.com/hearthcache/hearth/protocols/dns"
@@ -24,7 +25,7 @@ type stack struct {
 }
 
 func builtInModules() []*engine.ModuleSpec {
-	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), admin.Spec()}
+	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), sharedcache.Spec(), admin.Spec()}
 }
 
 // newEngine uses the system's clock if clock is nil.

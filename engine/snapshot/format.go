@@ -35,7 +35,7 @@ func write(file io.Writer, c contents, caches []*engine.Cache, now engine.Instan
 	for _, cache := range caches {
 		_ = w.write(cacheFrame, []byte(cache.Name()), nil)
 		for entry := range cache.Entries() {
-			if head = entry.AppendHead(head[:0], now); len(head)+len(entry.Body()) > maxFrameSize {
+			if head = entry.AppendHead(head[:0], now); entry.Local() || len(head)+len(entry.Body()) > maxFrameSize {
 				continue
 			}
 			if err := w.write(entryFrame, head, entry.Body()); err != nil {
