@@ -1,0 +1,137 @@
+// Package stored is the form in which a response's head is kept in an entry's value:
+//
+//	version, flags                          1 byte each
+//	stale-while-revalidate, stale-if-error  4 bytes each, in seconds
+//	length of the wire part                 4 bytes
+//	length of the entry's body              8 bytes
+//	wire part     the status line and fields as HTTP/1.1 sends them, without Age or the empty line
+//	hidden part   fields in the same form that clients do not see
+//
+// Numbers are big-endian. Entries come back from disk and from other nodes, so Open checks them.
+package stored
+
+import (
+	"bytes"
+	"encoding/binary"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	version    = 1
+	prefixSize = 22
+	statusAt   = len("HTTP/1.1 ")
+)
+
+// Flags are what a hit needs to know without reading the fields.
+type Flags uint8
+
+// The flags.
+const (
+	Immutable Flags = 1 << iota
+	// Located is set if there is a Location or a Content-Location.
+	Located
+	// Anonymous is set if only a module gave the response a lifetime. It then answers no
+	// request that has credentials or cookies.
+	Anonymous
+)
+
+// Terms are the conditions on reusing a response.
+type Terms struct {
+	Flags                              Flags
+	StaleWhileRevalidate, StaleIfError time.Duration
+}
+
+// Head is a view of an entry's value.
+type Head struct {
+	Terms
+	Status int
+	// Wire is ready to send.
+	Wire   []byte
+	hidden []byte
+}
+
+// Hidden reports whether a field is addressed to this cache and goes no further.
+func Hidden(name string) bool { return name == "Surrogate-Key" || name == "Surrogate-Control" }
+
+// Encode returns the value for a response with a body of the given length.
+func Encode(status int, header http.Header, length int64, terms Terms) []byte {
+	if len(header["Location"])+len(header["Content-Location"]) > 0 {
+		terms.Flags |= Located
+	}
+	value := append(make([]byte, 0, 512), version, byte(terms.Flags))
+	value = binary.BigEndian.AppendUint32(value, uint32(terms.StaleWhileRevalidate/time.Second))
+	value = binary.BigEndian.AppendUint32(value, uint32(terms.StaleIfError/time.Second))
+	value = binary.BigEndian.AppendUint64(append(value, 0, 0, 0, 0), uint64(length))
+
+	text := http.StatusText(status)
+	if text == "" {
+		text = "status code " + strconv.Itoa(status)
+	}
+	value = append(value, "HTTP/1.1 "+strconv.Itoa(status)+" "+text+"\r\n"...)
+	var hidden []byte
+	for _, name := range slices.Sorted(maps.Keys(header)) {
+		switch {
+		case name == "Age", name == "Content-Length", name == "Trailer", !httpguts.ValidHeaderFieldName(name):
+		case Hidden(name):
+			hidden = appendField(hidden, name, header[name]...)
+		default:
+			value = appendField(value, name, header[name]...)
+		}
+	}
+	if status != http.StatusNoContent {
+		value = appendField(value, "Content-Length", strconv.FormatInt(length, 10))
+	}
+	binary.BigEndian.PutUint32(value[10:], uint32(len(value)-prefixSize))
+	return append(value, hidden...)
+}
+
+func appendField(dst []byte, name string, values ...string) []byte {
+	for _, value := range values {
+		if httpguts.ValidHeaderFieldValue(value) {
+			dst = append(append(append(append(dst, name...), ": "...), value...), "\r\n"...)
+		}
+	}
+	return dst
+}
+
+// Open reads a value without allocating, and reports whether it is sound and belongs to the body.
+func Open(value, body []byte) (Head, bool) {
+	if len(value) < prefixSize || value[0] != version || binary.BigEndian.Uint64(value[14:]) != uint64(len(body)) {
+		return Head{}, false
+	}
+	rest, size := value[prefixSize:], uint64(binary.BigEndian.Uint32(value[10:]))
+	if size > uint64(len(rest)) || size < uint64(len("HTTP/1.1 200 \r\n")) {
+		return Head{}, false
+	}
+	head := Head{Wire: rest[:size], hidden: rest[size:], Terms: Terms{
+		Flags:                Flags(value[1]),
+		StaleWhileRevalidate: time.Duration(binary.BigEndian.Uint32(value[2:])) * time.Second,
+		StaleIfError:         time.Duration(binary.BigEndian.Uint32(value[6:])) * time.Second,
+	}}
+	for _, digit := range head.Wire[statusAt : statusAt+3] {
+		if digit < '0' || digit > '9' {
+			return Head{}, false
+		}
+		head.Status = head.Status*10 + int(digit-'0')
+	}
+	return head, head.Status >= http.StatusOK && string(head.Wire[:statusAt]) == "HTTP/1.1 " && string(head.Wire[size-2:]) == "\r\n"
+}
+
+// Header returns a new copy of the fields, the hidden ones included.
+func (h Head) Header() http.Header {
+	header := make(http.Header, 12)
+	_, fields, _ := bytes.Cut(h.Wire, []byte("\r\n"))
+	for line := range strings.SplitSeq(string(fields)+string(h.hidden), "\r\n") {
+		if name, value, ok := strings.Cut(line, ": "); ok {
+			header[name] = append(header[name], value)
+		}
+	}
+	return header
+}
