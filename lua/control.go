@@ -72,6 +72,7 @@ func (c commands) Evaluate(source string, style console.Style) console.Reply {
 	if err != nil {
 		reply = console.Reply{Text: err.Error(), Failed: true}
 	}
+	rt.relinkScripts()
 	reply.Printed = printed.String()
 	return reply
 }
@@ -127,7 +128,7 @@ func (rt *runtime) walk(L *glua.LState, path string) (holder *glua.LTable, head,
 	return holder, head, name
 }
 
-// Complete lists the names that continue a dotted path; a function's ends in "(".
+// Complete lists the names that continue a dotted path.
 func (c commands) Complete(path string) []string {
 	rt := c.host.lockCurrent()
 	defer rt.vm.Unlock()
@@ -137,7 +138,7 @@ func (c commands) Complete(path string) []string {
 		if holder == nil {
 			return 0
 		}
-		for _, name := range vm.Names(holder) {
+		for _, name := range rt.vm.Names(holder) {
 			if strings.HasPrefix(name, start) && c.path.MatchString(name) && (start != "" || name[0] != '_') {
 				found = append(found, head+name)
 			}

@@ -1,6 +1,7 @@
 package lua
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 
@@ -35,6 +36,30 @@ func bindGlobals(rt *runtime) {
 		return 0
 	}))
 	L.G.Global.Metatable = meta
+	rt.vm.HiddenNames, rt.vm.ExplainGlobal = rt.hiddenNames, rt.explainGlobal
+}
+
+func (rt *runtime) hiddenNames(table *glua.LTable) []string {
+	if o := rt.objects[table]; o != nil {
+		return o.names()
+	}
+	if table == rt.vm.L.G.Global {
+		return slices.Collect(maps.Keys(rt.guarded))
+	}
+	return nil
+}
+
+// explainGlobal recognises the name of a module that is not loaded, also misspelt.
+func (rt *runtime) explainGlobal(name string) string {
+	modules := rt.moduleNames()
+	if slices.Contains(modules, name) && !rt.isLoaded(name) {
+		return fmt.Sprintf("load the module first: modules.load('%s')", name)
+	}
+	nearest := engine.Nearest(name, append(rt.vm.Names(rt.vm.L.G.Global), modules...))
+	if nearest != name && slices.Contains(modules, nearest) && rt.vm.L.GetGlobal(nearest) == glua.LNil {
+		return fmt.Sprintf("did you mean '%s', after modules.load('%[1]s')?", nearest)
+	}
+	return ""
 }
 
 func (rt *runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {

@@ -2,7 +2,6 @@ package lua
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 
@@ -185,7 +184,7 @@ func (rt *runtime) findModule(L *glua.LState, name string) (*module, error) {
 		return nil, err
 	case m == nil:
 		return nil, fmt.Errorf("module %s not found: No such file or directory (looked for modules/%s.lua and kres_modules/%s.lua beside the config, and on package.path)%s",
-			engine.Text(name), name, name, suggestion(name, slices.Collect(maps.Keys(rt.known))))
+			engine.Text(name), name, name, suggestion(name, rt.moduleNames()))
 	}
 	return m, nil
 }

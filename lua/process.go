@@ -28,6 +28,9 @@ func bindProcess(rt *runtime) {
 		if rt.phase != live || rt.swapping {
 			raisef(L, "reload() works only once the config is running")
 		}
+		if rt.vm.Pinned() {
+			raisef(L, "reload() cannot run in a hook; call it from event.after(0, ...)")
+		}
 		var err error
 		rt.vm.Unlocked(func() { err = rt.host.Reload() })
 		if err != nil {

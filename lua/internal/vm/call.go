@@ -89,6 +89,19 @@ func (s *State) CallAs(owner any, limit time.Duration, fn lua.LValue, args ...lu
 	return result, err
 }
 
+// CallPinned is CallAs for a caller that a request waits for: it never lets go of
+// the lock, since getting that back could take any time. It must not be nested in a call.
+func (s *State) CallPinned(owner any, limit time.Duration, fn lua.LValue, args ...lua.LValue) (first, second lua.LValue, err error) {
+	s.entry.owner, s.entry.pinned = owner, true
+	t, err := s.call(limit, fn, args)
+	first, second = t.L.Get(1), t.L.Get(2)
+	s.release(t)
+	return first, second, err
+}
+
+// Pinned reports whether CallPinned is running.
+func (s *State) Pinned() bool { return s.entry.pinned }
+
 // Owner returns what the innermost CallAs was given, or nil.
 func (s *State) Owner() any { return s.entry.owner }
 

@@ -18,6 +18,7 @@ type entry struct {
 	expired  bool
 	stdout   io.Writer // replaces the State's
 	owner    any
+	pinned   bool // a request waits for it, so Unlocked keeps the lock and the deadline
 }
 
 // alarm tells the running script to look at the clock. It is left set between

@@ -103,7 +103,7 @@ func (s *State) Hint(table *lua.LTable, name string) string {
 			return hint
 		}
 	}
-	if nearest := engine.Nearest(name, Names(table)); nearest != "" && nearest != name {
+	if nearest := engine.Nearest(name, s.Names(table)); nearest != "" && nearest != name {
 		return fmt.Sprintf("did you mean '%s'?", nearest)
 	}
 	return ""
@@ -111,9 +111,12 @@ func (s *State) Hint(table *lua.LTable, name string) string {
 
 // Names returns the sorted string keys of a table and of the tables that it
 // inherits from. It runs no Lua code.
-func Names(table *lua.LTable) []string {
+func (s *State) Names(table *lua.LTable) []string {
 	const deepest = 8
 	var names []string
+	if s.HiddenNames != nil {
+		names = s.HiddenNames(table)
+	}
 	for depth := 0; table != nil && depth < deepest; depth++ {
 		table.ForEach(func(key, _ lua.LValue) {
 			if name, ok := key.(lua.LString); ok {

@@ -45,6 +45,8 @@ type State struct {
 	L *lua.LState
 	// ExplainGlobal, if set, may say why a global is missing, for error messages.
 	ExplainGlobal func(name string) string
+	// HiddenNames, if set, lists the keys that a table's Go metamethods answer.
+	HiddenNames func(table *lua.LTable) []string
 
 	dir    string
 	stdout io.Writer
@@ -149,7 +151,12 @@ func (s *State) Unlock() {
 
 // Unlocked runs slow Go work for a bound function with the lock released and the
 // deadline paused. Other entries run meanwhile, so work must not touch Lua values.
+// Inside CallPinned it only runs work.
 func (s *State) Unlocked(work func()) {
+	if s.entry.pinned {
+		work()
+		return
+	}
 	if len(s.lock) == 0 { // not shared yet, so nobody took the lock
 		defer s.pause()()
 		work()

@@ -1,0 +1,181 @@
+package lua
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	glua "github.com/yuin/gopher-lua"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/internal/vm"
+)
+
+const (
+	// hookDeadline bounds a hook and its wait for the Lua lock together.
+	hookDeadline = 50 * time.Millisecond
+
+	// A hook is suspended after overrunLimit overruns within overrunWindow, or
+	// failureLimit errors in a row.
+	overrunLimit  = 5
+	overrunWindow = 10 * time.Second
+	failureLimit  = 20
+	suspension    = 30 * time.Second
+
+	// complaintPause is the least time between two log lines about one hook.
+	complaintPause = 5 * time.Second
+)
+
+// hookCounters count what goes wrong in all the Lua code that requests wait for.
+type hookCounters struct{ errors, timeouts, skipped, suspensions *engine.Counter }
+
+func newHookCounters(metrics *engine.Metrics) hookCounters {
+	counter := func(name, help string) *engine.Counter {
+		return metrics.Counter(engine.Metric{Name: "lua." + name, Help: help})
+	}
+	return hookCounters{
+		errors:      counter("hook_errors", "Lua hooks that raised an error."),
+		timeouts:    counter("hook_timeouts", "Lua hooks that were stopped at their deadline."),
+		skipped:     counter("hook_skips", "Lua hooks that did not run, because they were suspended or Lua was busy."),
+		suspensions: counter("hook_suspensions", "Times that a Lua hook was suspended."),
+	}
+}
+
+// guard runs one piece of Lua on behalf of requests, so that whatever it does
+// costs a request no more than its deadline.
+type guard struct {
+	rt    *runtime
+	label string
+	// script is the module that the code belongs to, if any.
+	script   *script
+	deadline time.Duration
+
+	suspendedUntil atomic.Int64 // an engine.Instant; 0 while running
+	complaints     complaints
+
+	// Guarded by the Lua lock.
+	failuresInARow, overruns int
+	firstOverrun             engine.Instant
+}
+
+// newGuard makes a guard that the log calls label.
+func (rt *runtime) newGuard(label string) *guard {
+	return &guard{rt: rt, label: label, deadline: hookDeadline}
+}
+
+// run calls body, protected and with the Lua lock held, and reports whether it
+// ran to its end. The caller must not hold the lock.
+func (g *guard) run(body func(L *glua.LState)) bool {
+	left, entered := g.enter()
+	if !entered {
+		return false
+	}
+	defer g.rt.vm.Unlock()
+	return g.callBody(left, body)
+}
+
+// enter takes the Lua lock, unless it reports false, and says how much time is left.
+func (g *guard) enter() (left time.Duration, entered bool) {
+	rt := g.rt
+	if until := g.suspendedUntil.Load(); until != 0 {
+		if rt.engine.Clock().Now() < engine.Instant(until) {
+			rt.scripts.counters.skipped.Add(1)
+			return 0, false
+		}
+		if g.suspendedUntil.CompareAndSwap(until, 0) {
+			rt.log.Info(g.label + " runs again after its suspension")
+		}
+	}
+	waited, locked := rt.vm.LockWithin(g.deadline)
+	if !locked {
+		rt.scripts.counters.skipped.Add(1)
+		g.complaints.log(rt, g.label, "was skipped", fmt.Errorf("other Lua code has been running for more than %v", g.deadline))
+		return 0, false
+	}
+	return max(g.deadline-waited, time.Millisecond), true
+}
+
+// call follows enter.
+func (g *guard) call(left time.Duration, fn glua.LValue, args ...glua.LValue) (first, second glua.LValue, ok bool) {
+	first, second, err := g.rt.vm.CallPinned(g.script, left, fn, args...)
+	if err != nil {
+		g.failed(err, left)
+		return glua.LNil, glua.LNil, false
+	}
+	g.failuresInARow = 0
+	return first, second, true
+}
+
+func (g *guard) callBody(left time.Duration, body func(L *glua.LState)) bool {
+	state := &g.rt.scripts
+	state.body = body
+	_, _, ok := g.call(left, state.runBody)
+	state.body = nil
+	return ok
+}
+
+func (g *guard) failed(err error, allowed time.Duration) {
+	rt := g.rt
+	g.complaints.log(rt, g.label, "failed", err)
+	if failure, _ := errors.AsType[*vm.Error](err); failure == nil || !failure.Timeout {
+		rt.scripts.counters.errors.Add(1)
+		// To suspend a module that fails closed would turn some denials into all.
+		if g.failuresInARow++; g.failuresInARow >= failureLimit && (g.script == nil || !g.script.failClosed) {
+			g.suspend(fmt.Sprintf("%d errors in a row", failureLimit), err)
+		}
+		return
+	}
+	rt.scripts.counters.timeouts.Add(1)
+	if allowed < g.deadline/2 { // the wait for the lock is to blame
+		return
+	}
+	if now := rt.engine.Clock().Now(); g.overruns == 0 || now.Sub(g.firstOverrun) > overrunWindow {
+		g.overruns, g.firstOverrun = 0, now
+	}
+	if g.overruns++; g.overruns >= overrunLimit {
+		g.suspend(fmt.Sprintf("%d overruns within %v", overrunLimit, overrunWindow), err)
+	}
+}
+
+func (g *guard) suspend(why string, last error) {
+	g.failuresInARow, g.overruns = 0, 0
+	g.suspendedUntil.Store(int64(g.rt.engine.Clock().Now().Add(suspension)))
+	g.rt.scripts.counters.suspensions.Add(1)
+	g.rt.log.Error(fmt.Sprintf("%s is suspended for %v after %s; the last was: %s", g.label, suspension, why, shorten(last)))
+}
+
+// complaints keeps something that fails at the rate of requests from flooding the log.
+type complaints struct {
+	mu         sync.Mutex
+	quietUntil engine.Instant
+	unsaid     int
+}
+
+func (c *complaints) log(rt *runtime, subject, verb string, err error) {
+	now := rt.engine.Clock().Now()
+	c.mu.Lock()
+	if now < c.quietUntil {
+		c.unsaid++
+		c.mu.Unlock()
+		return
+	}
+	unsaid := c.unsaid
+	c.quietUntil, c.unsaid = now.Add(complaintPause), 0
+	c.mu.Unlock()
+	text := fmt.Sprintf("%s %s: %s", subject, verb, shorten(err))
+	if unsaid > 0 {
+		text += fmt.Sprintf(" (and %d more times since the last such line)", unsaid)
+	}
+	rt.log.Error(text)
+}
+
+func shorten(err error) string {
+	const longest = 1000
+	text := err.Error()
+	if len(text) > longest {
+		return text[:longest] + "..."
+	}
+	return text
+}

@@ -1,0 +1,28 @@
+package lua
+
+import (
+	glua "github.com/yuin/gopher-lua"
+
+	"github.com/hearthcache/hearth/lua/internal/render"
+)
+
+func bindJSON(rt *runtime) {
+	rt.function("tojson", "(value)", "Returns a value as JSON. A table with the keys 1 to n is an array, any other an object.", func(L *glua.LState) int {
+		return results(L, glua.LString(render.JSON(L, L.Get(1))))
+	})
+	rt.function("fromjson", "(text)", "Returns the value of a JSON text, with null as nil.", func(L *glua.LState) int {
+		return results(L, render.FromJSON(L, L.CheckString(1)))
+	})
+	rt.function("table_print", "(...)", "Returns values as the console shows them.", func(L *glua.LState) int {
+		return results(L, glua.LString(render.Text(L, arguments(L)...)))
+	})
+}
+
+// arguments returns all that is on a bound function's stack.
+func arguments(L *glua.LState) []glua.LValue {
+	values := make([]glua.LValue, L.GetTop())
+	for i := range values {
+		values[i] = L.Get(i + 1)
+	}
+	return values
+}
