@@ -188,3 +188,18 @@ func TestTablesAreBoundedAndLegible(t *testing.T) {
 		t.Errorf("%d rows, columns %v, note %q", len(p.Rows), p.Columns, p.Note)
 	}
 }
+
+func TestProfilesAreOffUntilAskedFor(t *testing.T) {
+	if got := newServer(t).ask("GET", "http://localhost/debug/pprof/heap", "").Code; got != http.StatusNotFound {
+		t.Errorf("by default: got %d", got)
+	}
+	s := newServer(t, engine.Field{Name: "pprof", Value: engine.Bool(true)}, text("token", testToken))
+	for path, want := range map[string]int{"heap": 200, "goroutine?debug=1": 200, "cmdline": 404, "profile?seconds=301": 400, "trace?seconds=x": 400} {
+		if got := s.ask("GET", "http://localhost/debug/pprof/"+path, "Bearer "+testToken).Code; got != want {
+			t.Errorf("%s: got %d, want %d", path, got, want)
+		}
+		if got := s.ask("GET", "http://localhost/debug/pprof/"+path, "").Code; got != http.StatusUnauthorized {
+			t.Errorf("%s without the token: got %d", path, got)
+		}
+	}
+}

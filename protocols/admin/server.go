@@ -77,6 +77,7 @@ func (s *Server) handler() http.Handler {
 	mux.Handle("GET /metrics", s.guard(http.HandlerFunc(s.serveMetrics)))
 	mux.Handle("GET /stats", s.guard(http.HandlerFunc(s.serveStats)))
 	mux.Handle("GET /overview", s.guard(http.HandlerFunc(s.serveOverview)))
+	mux.Handle("GET /debug/pprof/{name}", s.guard(http.HandlerFunc(s.serveProfile)))
 	// Load balancers send neither a token nor a chosen Host, and the answer tells them nothing else.
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

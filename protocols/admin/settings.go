@@ -35,6 +35,10 @@ func Spec() *engine.ModuleSpec {
 				Check: matching(`^([A-Za-z_]\w{0,63})?$`, "it must be up to 64 letters, digits and underscores, such as 'resolver_'"),
 				Help:  "The prefix of the names in /metrics.",
 			},
+			{
+				Name: "pprof", Type: engine.BoolOption, Default: engine.Bool(false),
+				Help: "Serves Go's profiles under /debug/pprof/, for `go tool pprof`.",
+			},
 			{Name: "tls", Type: engine.BoolOption, Help: "Has no effect; " + tlsAdvice + "."},
 			{Name: "cert", Type: engine.TextOption, Help: "Has no effect; see tls."},
 			{Name: "key", Type: engine.TextOption, Help: "Has no effect; see tls."},
@@ -93,6 +97,7 @@ func (module) Close() {}
 type settings struct {
 	token, namespace string
 	hosts            []string
+	pprof            bool
 }
 
 func currentSettings(e *engine.Engine) settings {
@@ -100,5 +105,8 @@ func currentSettings(e *engine.Engine) settings {
 	if !loaded {
 		return settings{namespace: defaultNamespace}
 	}
-	return settings{token: slot.Settings.Text("token"), namespace: slot.Settings.Text("namespace"), hosts: slot.Settings.Texts("hosts")}
+	return settings{
+		token: slot.Settings.Text("token"), namespace: slot.Settings.Text("namespace"),
+		hosts: slot.Settings.Texts("hosts"), pprof: slot.Settings.Bool("pprof"),
+	}
 }
