@@ -1,0 +1,157 @@
+//go:build linux
+
+package main
+
+import "time"
+
+// A workload is one table of the report.
+type workload struct {
+	name, about string
+	protocol    protocol
+	// load sends traffic for about the duration.
+	load func(l *lab, s *server, d time.Duration) (traffic, error)
+	// missShare is the part of the requests that has to reach the origin.
+	missShare float64
+	// The first contender is Hearth. It aims at target times the rival's requests per CPU-second.
+	contenders []contender
+	rival      string
+	target     float64
+	// startUp times new processes instead of loading one.
+	startUp bool
+}
+
+// A protocol is what workloads have in common.
+type protocol struct {
+	origin contender
+	// originRequests is the origin's running count.
+	originRequests func(origin *server) (float64, error)
+	// ask makes one request and checks the answer.
+	ask func(port int) error
+	// stock, if set, puts data in the origin, and warm in a new server's cache.
+	stock     func(origin *server) error
+	warm      func(l *lab, s *server) error
+	generator string // as in packages.txt
+}
+
+// A contender is a way to run a server.
+type contender struct {
+	name   string
+	debian string // as in packages.txt
+	// command runs in a folder that holds all of configs/. In both, @PORT@, @ORIGIN@ and @DIR@ are filled in.
+	command []string
+	env     []string
+	// lua, for Hearth only, follows its common settings.
+	lua    string
+	binary string
+	// names is how many DNS names the server is filled with and asked for.
+	names int
+	// relays marks a proxy without a cache, whose every request has to reach the origin.
+	relays bool
+}
+
+const (
+	clients   = 50
+	someNames = 10_000
+	manyNames = 1_000_000
+
+	trivialHook = `
+package.preload.trivial = function() return { hooks = { request = function(req) end } } end
+modules.load('trivial')
+`
+	// Start-up is timed with every front end and module in use. DNS tells when the server is up.
+	allProtocols = `
+net.listen('127.0.0.1', @PORT@ + 1, { kind = 'resp' })
+net.listen('127.0.0.1', @PORT@ + 2, { kind = 'http' })
+resp.upstream('127.0.0.1:9')
+remap.add('/', 'http://127.0.0.1:9/')
+modules = { query_cache = { enabled = 1 }, cache_promote = { policy = 'lru' } }
+`
+)
+
+func hearth(name, protocol, extra string) contender {
+	return contender{name: name, lua: "dofile('hearth-" + protocol + ".lua')\n" + extra}
+}
+
+func peer(name, debianPackage string, command ...string) contender {
+	return contender{name: name, debian: command[0] + " " + debianPackage, command: command}
+}
+
+func nginx(config string) contender {
+	return peer("nginx", "nginx", "nginx", "-p", "@DIR@", "-c", config, "-e", "stderr", "-g", "daemon off; user root; pid nginx.pid;")
+}
+
+func redis() contender { return peer("redis", "redis-server", "redis-server", "redis.conf") }
+
+func withNames(names int, contenders ...contender) []contender {
+	for i := range contenders {
+		contenders[i].names = names
+	}
+	return contenders
+}
+
+func workloads() []workload {
+	var (
+		dnsdist   = peer("dnsdist", "dnsdist", "dnsdist", "--supervised", "--disable-syslog", "-C", "dnsdist.conf")
+		unbound   = peer("unbound", "unbound", "unbound", "-c", "unbound.conf")
+		kresd     = peer("kresd", "knot-resolver", "kresd", "-n", "-c", "@DIR@/kresd.conf", "@DIR@")
+		twemproxy = peer("twemproxy", "nutcracker", "nutcracker", "-c", "twemproxy.yml", "-a", "127.0.0.1", "-s", "22222")
+		varnish   = peer("varnish", "varnish", "varnishd", "-F", "-j", "none", "-n", "@DIR@/varnish", "-T", "none",
+			"-a", "127.0.0.1:@PORT@", "-b", "127.0.0.1:@ORIGIN@", "-s", "malloc,1g", "-p", "thread_pools=1")
+		ats = peer("trafficserver", "trafficserver", "traffic_server")
+
+		onDNS, onRESP, onHTTP = hearth("hearth", "dns", ""), hearth("hearth", "resp", ""), hearth("hearth", "http", "")
+		dns, resp, http       = dnsProtocol(), respProtocol(), httpProtocol()
+	)
+	twemproxy.relays = true
+	ats.env = []string{"PROXY_CONFIG_CONFIG_DIR=@DIR@"}
+	return []workload{
+		{
+			name: "dns-hit", about: "DNS hits among 10,000 names", protocol: dns, load: askKnownNames,
+			contenders: withNames(someNames, onDNS, dnsdist, unbound, kresd),
+			rival:      "dnsdist", target: 1.05,
+		},
+		{
+			name: "dns-miss", about: "DNS, every name new", protocol: dns, load: askNewNames, missShare: 1,
+			contenders: []contender{onDNS, dnsdist},
+			rival:      "dnsdist", target: 0.8,
+		},
+		{
+			name: "dns-million", about: "DNS hits among a million names, and among 10,000", protocol: dns, load: askKnownNames,
+			contenders: append(withNames(manyNames, onDNS), withNames(someNames, hearth("hearth-10k", "dns", ""))...),
+			rival:      "hearth-10k", target: 0.8,
+		},
+		{
+			name: "resp-get", about: "GET of one 100-byte key, 50 clients", protocol: resp, load: getKeys(1, 1),
+			contenders: []contender{onRESP, redis(), twemproxy},
+			rival:      "redis", target: 1.1,
+		},
+		{
+			name: "resp-pipeline", about: "the same in pipelines of 16", protocol: resp, load: getKeys(1, 16),
+			contenders: []contender{onRESP, redis(), twemproxy, hearth("hearth-lua", "resp", trivialHook)},
+			rival:      "redis", target: 1.2,
+		},
+		{
+			name: "resp-miss", about: "GET among 100,000 cold keys, passed through", protocol: resp, load: getKeys(redisKeys, 1), missShare: 1,
+			contenders: []contender{onRESP, twemproxy},
+			rival:      "twemproxy", target: 0.8,
+		},
+		{
+			name: "http-hit", about: "HTTP/1.1 hits on a 1 KB page, 50 connections", protocol: http, load: getPages(0),
+			contenders: []contender{onHTTP, nginx("nginx.conf"), varnish, ats},
+			rival:      "nginx", target: 1.3,
+		},
+		{
+			name: "http-mix", about: "the same, every tenth URL new", protocol: http, load: getPages(10), missShare: 0.1,
+			contenders: []contender{onHTTP, nginx("nginx.conf"), varnish, ats},
+		},
+		{
+			name: "http-miss", about: "HTTP/1.1, every URL new", protocol: http, load: getPages(1), missShare: 1,
+			contenders: []contender{onHTTP, nginx("nginx.conf")},
+			rival:      "nginx", target: 0.8,
+		},
+		{
+			name: "start-up", about: "from exec to the first DNS answer", protocol: dns, startUp: true,
+			contenders: []contender{hearth("hearth", "dns", allProtocols), dnsdist, unbound, kresd},
+		},
+	}
+}
