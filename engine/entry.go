@@ -122,6 +122,9 @@ func (e *Entry) Size() int64 { return int64(len(e.Value()) + len(e.Body())) }
 // Tags returns the tags of the request and the draft.
 func (e *Entry) Tags() []string { return e.more().tags }
 
+// Variant tells apart the entries of one key. It is empty if they do not vary.
+func (e *Entry) Variant() string { return e.more().variant }
+
 // Born is when the origin made the response.
 func (e *Entry) Born() Instant { return e.born }
 
