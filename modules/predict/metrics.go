@@ -1,0 +1,101 @@
+package predict
+
+import "github.com/hearthcache/hearth/engine"
+
+// reason is why something is prefetched.
+type reason uint8
+
+const (
+	becauseExpiring reason = iota
+	becausePeriod
+	becauseInterval
+	becauseSteady
+	reasonCount
+)
+
+func (r reason) String() string { return [...]string{"expiring", "period", "interval", "steady"}[r] }
+
+// tally counts what became of prefetches. Each one made ends as used or wasted.
+type tally struct {
+	total    fates
+	byReason [reasonCount]fates
+	failed   *engine.Counter
+	declined *engine.Counter
+}
+
+type fates struct{ prefetched, used, wasted *engine.Counter }
+
+func newTally(counter func(engine.Metric) *engine.Counter) *tally {
+	const (
+		prefetched = "Prefetches that reached the origin."
+		used       = "Prefetches that answered a client who would otherwise have missed."
+		wasted     = "Prefetches that failed, or whose entry expired or left unused."
+	)
+	plain := func(name, help string) *engine.Counter {
+		return counter(engine.Metric{Name: "predict." + name, Help: help})
+	}
+	t := &tally{
+		total:    fates{plain("prefetched", prefetched), plain("used", used), plain("wasted", wasted)},
+		failed:   plain("failed", "Prefetches that reached the origin and stored nothing."),
+		declined: plain("over_budget", "Prefetches that a larger budget would have allowed."),
+	}
+	for why := range reasonCount {
+		labelled := func(name, help string) *engine.Counter {
+			return counter(engine.Metric{
+				Name: "predict." + why.String() + "." + name, Help: help,
+				Family: "predict.reason_" + name, Labels: []engine.Label{{Name: "reason", Value: why.String()}},
+			})
+		}
+		t.byReason[why] = fates{labelled("prefetched", prefetched), labelled("used", used), labelled("wasted", wasted)}
+	}
+	return t
+}
+
+func (t *tally) count(why reason, result engine.PrefetchResult) {
+	t.total.count(result)
+	t.byReason[why].count(result)
+	if result == engine.PrefetchFailed {
+		t.failed.Add(1)
+	}
+}
+
+func (f fates) count(result engine.PrefetchResult) {
+	switch result {
+	case engine.PrefetchSkipped:
+	case engine.PrefetchFailed:
+		f.prefetched.Add(1)
+		f.wasted.Add(1)
+	case engine.PrefetchStored:
+		f.prefetched.Add(1)
+	case engine.PrefetchUsed:
+		f.used.Add(1)
+	case engine.PrefetchWasted:
+		f.wasted.Add(1)
+	}
+}
+
+func (m *module) counter(metric engine.Metric) *engine.Counter {
+	m.metrics = append(m.metrics, metric.Name)
+	return m.engine.Metrics().Counter(metric)
+}
+
+func (m *module) publishGauges() {
+	gauge := func(name, help string, read func() float64) {
+		m.metrics = append(m.metrics, "predict."+name)
+		m.engine.Metrics().Func(engine.Metric{Name: "predict." + name, Help: help}, engine.GaugeMetric, read)
+	}
+	sum := func(name, help string, read func(*planner) int64) {
+		gauge(name, help, func() float64 {
+			var total int64
+			for _, p := range m.planners {
+				p.whileCurrent(func() { total += read(p) })
+			}
+			return float64(total)
+		})
+	}
+	gauge("epoch", "The number of the current window within the period; 0 if period is 0.", func() float64 { return float64(m.epoch()) })
+	sum("queue", "Prefetches planned for the rest of the current window.", (*planner).queued)
+	sum("learned", "Different requests seen in the current window.", func(p *planner) int64 { return p.learned })
+	sum("tracked", "Requests whose history is kept.", func(p *planner) int64 { return int64(len(p.history.records)) })
+	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 { return p.history.bytes() })
+}
