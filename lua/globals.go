@@ -15,7 +15,8 @@ type globals struct {
 	objects map[*glua.LTable]*object
 	// guarded objects are reached through the metatable of _G, so that assigning
 	// a table to one sets its keys instead of replacing it.
-	guarded map[string]*object
+	guarded       map[string]*object
+	guardedTables *glua.LTable
 	// plain describes the global functions and constants.
 	plain map[string]member
 }
@@ -24,13 +25,8 @@ func bindGlobals(rt *runtime) {
 	rt.globals = globals{objects: map[*glua.LTable]*object{}, guarded: map[string]*object{}, plain: map[string]member{}}
 	L := rt.vm.L
 	meta := L.NewTable()
-	meta.RawSetString("__index", L.NewFunction(func(L *glua.LState) int {
-		name, _ := L.Get(2).(glua.LString)
-		if o := rt.guarded[string(name)]; o != nil {
-			return results(L, o.table)
-		}
-		return results(L, glua.LNil)
-	}))
+	rt.guardedTables = L.NewTable()
+	meta.RawSetString("__index", rt.guardedTables)
 	meta.RawSetString("__newindex", L.NewFunction(func(L *glua.LState) int {
 		rt.assignGlobal(L, L.Get(2), L.Get(3))
 		return 0
@@ -43,9 +39,6 @@ func (rt *runtime) hiddenNames(table *glua.LTable) []string {
 	if o := rt.objects[table]; o != nil {
 		return o.names()
 	}
-	if table == rt.vm.L.G.Global {
-		return slices.Collect(maps.Keys(rt.guarded))
-	}
 	return nil
 }
 
@@ -56,6 +49,9 @@ func (rt *runtime) explainGlobal(name string) string {
 		return fmt.Sprintf("load the module first: modules.load('%s')", name)
 	}
 	nearest := engine.Nearest(name, append(rt.vm.Names(rt.vm.L.G.Global), modules...))
+	if nearest == "module" { // a relic of Lua 5.1 that nobody means
+		return "did you mean 'modules'?"
+	}
 	if nearest != name && slices.Contains(modules, nearest) && rt.vm.L.GetGlobal(nearest) == glua.LNil {
 		return fmt.Sprintf("did you mean '%s', after modules.load('%[1]s')?", nearest)
 	}
@@ -84,6 +80,7 @@ func (rt *runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
 // guardedObject makes a global object that scripts cannot replace.
 func (rt *runtime) guardedObject(name, help string) *object {
 	rt.guarded[name] = rt.newObject(name, help)
+	rt.guardedTables.RawSetString(name, rt.guarded[name].table)
 	return rt.guarded[name]
 }
 

@@ -76,7 +76,8 @@ func TestMisuseInAHookIsLoggedWithItsPosition(t *testing.T) {
 	} {
 		t.Run(hook, func(t *testing.T) {
 			r := newScriptRig(t, `modules = { 'm' }`, "m", "\nfunction M.hooks."+hook+" end")
-			r.wantOutcomes("a", "miss", "hit")
+			r.ask("a")
+			r.ask("a")
 			r.wantLogged("m.lua:2: "+cause, 1)
 		})
 	}

@@ -2,6 +2,7 @@ package vm
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 
@@ -81,7 +82,7 @@ func trace(fn *lua.LFunction, pc, register int) operand {
 				field.kind = "method"
 			}
 			if owner := trace(fn, at, i.b()); owner.holder != nil {
-				field.holder, _ = owner.holder.RawGetString(owner.name).(*lua.LTable)
+				field.holder, _ = peek(owner.holder, owner.name).(*lua.LTable)
 			}
 			return field
 		case isCall && (i.op() == lua.OP_MOVE || i.op() == lua.OP_MOVEN):
@@ -109,25 +110,42 @@ func (s *State) Hint(table *lua.LTable, name string) string {
 	return ""
 }
 
+// lineage yields a table and those that it inherits from. It runs no Lua code.
+func lineage(table *lua.LTable) iter.Seq[*lua.LTable] {
+	const deepest = 8
+	return func(yield func(*lua.LTable) bool) {
+		for depth := 0; table != nil && depth < deepest && yield(table); depth++ {
+			metatable, ok := table.Metatable.(*lua.LTable)
+			if !ok {
+				return
+			}
+			table, _ = metatable.RawGetString("__index").(*lua.LTable)
+		}
+	}
+}
+
+func peek(table *lua.LTable, name string) lua.LValue {
+	for holder := range lineage(table) {
+		if value := holder.RawGetString(name); value != lua.LNil {
+			return value
+		}
+	}
+	return lua.LNil
+}
+
 // Names returns the sorted string keys of a table and of the tables that it
 // inherits from. It runs no Lua code.
 func (s *State) Names(table *lua.LTable) []string {
-	const deepest = 8
 	var names []string
 	if s.HiddenNames != nil {
 		names = s.HiddenNames(table)
 	}
-	for depth := 0; table != nil && depth < deepest; depth++ {
-		table.ForEach(func(key, _ lua.LValue) {
+	for holder := range lineage(table) {
+		holder.ForEach(func(key, _ lua.LValue) {
 			if name, ok := key.(lua.LString); ok {
 				names = append(names, string(name))
 			}
 		})
-		metatable, ok := table.Metatable.(*lua.LTable)
-		if !ok {
-			break
-		}
-		table, _ = metatable.RawGetString("__index").(*lua.LTable)
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
