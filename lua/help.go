@@ -19,6 +19,9 @@ func bindHelp(rt *runtime) {
 		text, _ := L.CheckUserData(1).Value.(string)
 		return results(L, glua.LString(text))
 	}})
+	rt.function("annotations", "()", "Describes the API for the Lua language server, as the text of a definition file.", func(L *glua.LState) int {
+		return results(L, &glua.LUserData{Metatable: meta, Value: rt.annotations()})
+	})
 	rt.function("help", "(topic)", "Describes the API, or one part: help(cache), help(cache.clear), help('predict').", func(L *glua.LState) int {
 		return results(L, &glua.LUserData{Metatable: meta, Value: strings.TrimRight(rt.help(L, L.Get(1)), "\n")})
 	})

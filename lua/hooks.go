@@ -159,6 +159,7 @@ type point struct {
 	hook       string
 	fn         *glua.LFunction
 	cache      *engine.Cache
+	protocol   glua.LValue // made once, since most hooks read it
 	failClosed bool
 }
 
@@ -174,7 +175,7 @@ func (w *wiring) point(hook string, c *engine.Cache) *point {
 	if w.functions[hook] == nil || !slices.Contains(w.protocols, c.Name()) {
 		return nil
 	}
-	return &point{guard: w.guards[hook], hook: hook, fn: w.functions[hook], cache: c, failClosed: w.failClosed}
+	return &point{guard: w.guards[hook], hook: hook, fn: w.functions[hook], cache: c, protocol: glua.LString(c.Name()), failClosed: w.failClosed}
 }
 
 func (p *point) decide(req *engine.Request) { p.call(subject{req: req}) }

@@ -116,7 +116,7 @@ func requestName(req *engine.Request) string {
 func (v *viewTypes) requestField(L *glua.LState, req *engine.Request, name string) glua.LValue {
 	switch name {
 	case "protocol":
-		return glua.LString(v.point.cache.Name())
+		return v.point.protocol
 	case "name":
 		return glua.LString(requestName(req))
 	case "internal":
@@ -226,7 +226,7 @@ func (v *viewTypes) entryField(L *glua.LState, name string) glua.LValue {
 	}
 	switch name {
 	case "protocol":
-		return glua.LString(c.Name())
+		return v.point.protocol
 	case "name":
 		if entry == nil {
 			return glua.LString(requestName(v.about.req))
