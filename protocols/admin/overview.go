@@ -98,7 +98,7 @@ func (s *Server) panels(lineup *engine.Lineup) []panel {
 	}
 	return []panel{
 		prefetches,
-		modulePanel(lineup, "Hot keys", "query_cache", "hot_keys", "No key is hot."),
+		modulePanel(lineup, "Hot keys", "query_cache", "hot", "No key is hot."),
 		modulePanel(lineup, "Promotions", "cache_promote", "rules", "No rule has a policy."),
 		tablePanel("Upstreams", upstreamRecords(s.engine), "None is in use."),
 	}

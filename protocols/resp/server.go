@@ -1,22 +1,153 @@
-// Package resp is a front end.
+// Package resp is the Redis front end: a proxy that gives each client what acts
+// as its own connection to Redis, and answers from the cache the reads that a
+// module has admitted.
 package resp
 
 import (
-	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/resp/internal/command"
 )
 
 // Server is the front end.
-type Server struct{}
+type Server struct {
+	engine *engine.Engine
+	cache  *engine.Cache
+	clock  engine.Clock
+	log    *slog.Logger
 
-// NewServer returns a server with no listeners.
-func NewServer(*engine.Engine) *Server { return &Server{} }
+	buffers stream.Pool
+	calls   sync.Pool
+	builtin func() *command.Table
+	writes  *writeGuard
 
-// Listen implements engine.Frontend.
-func (*Server) Listen(engine.Endpoint) (engine.Listener, error) {
-	return nil, errors.New("this kind of listener is not built yet")
+	limits atomic.Pointer[Limits]
+	// upstream is nil if there is none.
+	upstream     atomic.Pointer[upstream]
+	invalidation atomic.Pointer[invalidation]
+
+	clients, links                         atomic.Int64
+	protocolErrors, refusedClients, losses *engine.Counter
+	notices                                *engine.Counter
+
+	mu     sync.Mutex // held to change the upstream or its tracker
+	config Config
+	// retiring are earlier upstreams that still have links.
+	retiring map[*upstream]struct{}
+	workers  sync.WaitGroup
+}
+
+// invalidation is how entries end before their time.
+type invalidation struct {
+	// onWrites is set if writes through the proxy and keys' own TTLs end entries,
+	// and tracking if direct writes to keys with the prefixes do too.
+	onWrites, tracking bool
+	prefixes           []string
+}
+
+// NewServer returns a server with no listeners and no upstream.
+func NewServer(e *engine.Engine) *Server {
+	s := &Server{
+		engine: e, cache: e.Cache("resp"), clock: e.Clock(), log: e.Log(),
+		builtin: sync.OnceValue(command.Builtin), retiring: map[*upstream]struct{}{},
+	}
+	s.writes = newWriteGuard(s.cache)
+	s.limits.Store(Limits{}.withDefaults())
+	s.invalidation.Store(&invalidation{})
+	s.registerMetrics()
+	s.cache.Attach(origin{s}, engine.AdmitInvited)
+	return s
+}
+
+func (s *Server) registerMetrics() {
+	metrics := s.engine.Metrics()
+	gauge := func(name, help string, read func() float64) {
+		metrics.Func(engine.Metric{Name: name, Help: help}, engine.GaugeMetric, read)
+	}
+	counter := func(name, help string) *engine.Counter { return metrics.Counter(engine.Metric{Name: name, Help: help}) }
+	gauge("resp.connections", "Open connections of Redis clients.", func() float64 { return float64(s.clients.Load()) })
+	gauge("resp.upstream_connections", "Redis clients that have a connection upstream.", func() float64 { return float64(s.links.Load()) })
+	gauge("resp.tracking", "1 while every primary reports its writes, else 0.", func() float64 {
+		u := s.upstream.Load()
+		return engine.Bool(u != nil && u.tracker.Load().isReady()).Number()
+	})
+	s.protocolErrors = counter("resp.protocol_errors", "Redis clients closed for input that could not be read.")
+	s.refusedClients = counter("resp.refused_connections", "Redis clients refused because there were too many.")
+	s.notices = counter("resp.tracking_notices", "Keys and flushes that Redis has reported as written.")
+	s.losses = counter("resp.tracking_losses", "Times that a tracking connection was lost.")
+}
+
+// Configure applies a set-up. Clients stay connected; if the upstream has
+// changed, each moves to the new one between two commands.
+func (s *Server) Configure(config Config) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.limits.Store(config.withDefaults())
+	if s.config.sameUpstream(config) {
+		return
+	}
+	s.config = config
+	var next *upstream
+	if config.Upstream != nil {
+		next = newUpstream(s, *config.Upstream)
+		next.track(s.invalidation.Load())
+	}
+	old := s.upstream.Swap(next)
+	if old == nil {
+		return
+	}
+	sameData := next != nil && next.name == old.name
+	if !sameData {
+		s.writes.dropAll()
+	}
+	s.retiring[old] = struct{}{}
+	old.track(&invalidation{})
+	s.workers.Go(func() {
+		old.retire(sameData)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.retiring, old)
+	})
+}
+
+func (s *Server) setInvalidation(next *invalidation) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.invalidation.Load()
+	if old.onWrites == next.onWrites && old.tracking == next.tracking && slices.Equal(old.prefixes, next.prefixes) {
+		return
+	}
+	if u := s.upstream.Load(); u != nil {
+		u.track(next)
+	}
+	s.invalidation.Store(next)
+	if next.onWrites {
+		s.writes.dropAll() // what is stored was promised less
+	}
+}
+
+// commands returns the best table there is for an upstream, which may be nil.
+func (s *Server) commands(u *upstream) *command.Table {
+	if u != nil {
+		if table := u.table.Load(); table != nil {
+			return table
+		}
+	}
+	return s.builtin()
 }
 
 // Close implements engine.Frontend.
-func (*Server) Close() {}
+func (s *Server) Close() {
+	s.Configure(Config{})
+	s.mu.Lock()
+	for u := range s.retiring {
+		u.cancel()
+	}
+	s.mu.Unlock()
+	s.workers.Wait()
+}

@@ -1,0 +1,126 @@
+package resp
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/internal/listen"
+)
+
+const handshakeTimeout = 10 * time.Second
+
+type listener struct {
+	server *Server
+	socket net.Listener
+	tls    *tls.Config
+
+	// ctx ends when Shutdown stops waiting.
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu       sync.Mutex
+	sessions map[*session]struct{}
+	closed   bool
+}
+
+// Listen implements engine.Frontend.
+func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
+	socket, err := listen.Stream(endpoint, s.log)
+	if err != nil {
+		return nil, err
+	}
+	l := &listener{server: s, socket: socket, tls: endpoint.TLS, sessions: map[*session]struct{}{}}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	return l, nil
+}
+
+func (l *listener) Serve() {
+	l.running.Go(func() {
+		for {
+			conn, err := l.socket.Accept()
+			if err != nil {
+				return
+			}
+			l.admit(conn)
+		}
+	})
+}
+
+func (l *listener) admit(conn net.Conn) {
+	server := l.server
+	if server.clients.Add(1) > int64(server.limits.Load().MaxClients) {
+		server.clients.Add(-1)
+		server.refusedClients.Add(1)
+		if l.tls == nil { // a new socket has room, so this does not wait
+			_, _ = conn.Write([]byte("-ERR max number of clients reached\r\n"))
+		}
+		_ = conn.Close()
+		return
+	}
+	var client netip.Addr
+	if address, isTCP := conn.RemoteAddr().(*net.TCPAddr); isTCP {
+		client = address.AddrPort().Addr().Unmap()
+	}
+	if l.tls != nil {
+		conn = tls.Server(conn, l.tls)
+	}
+	s := newSession(l, conn, client)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.sessions[s], s.draining = struct{}{}, l.closed
+	if l.closed {
+		s.reader.Wake()
+	}
+	l.running.Add(1)
+	go s.serve()
+}
+
+// shakeHands completes the TLS handshake, if there is to be one.
+func (l *listener) shakeHands(conn net.Conn) error {
+	secure, isTLS := conn.(*tls.Conn)
+	if !isTLS {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(l.ctx, handshakeTimeout)
+	defer cancel()
+	return secure.HandshakeContext(ctx)
+}
+
+func (l *listener) forget(s *session) {
+	l.mu.Lock()
+	delete(l.sessions, s)
+	l.mu.Unlock()
+	l.server.clients.Add(-1)
+	l.running.Done()
+}
+
+func (l *listener) Shutdown(ctx context.Context) {
+	_ = l.socket.Close()
+	l.each((*session).drain)
+	stop := context.AfterFunc(ctx, func() {
+		l.cancel()
+		l.each((*session).abort)
+	})
+	l.running.Wait()
+	stop()
+	l.cancel()
+}
+
+func (l *listener) each(act func(*session)) {
+	l.mu.Lock()
+	l.closed = true
+	sessions := make([]*session, 0, len(l.sessions))
+	for s := range l.sessions {
+		sessions = append(sessions, s)
+	}
+	l.mu.Unlock()
+	for _, s := range sessions {
+		act(s)
+	}
+}

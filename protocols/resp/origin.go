@@ -1,0 +1,159 @@
+package resp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+// origin is the server as the engine and its modules see it.
+type origin struct{ server *Server }
+
+// SetInvalidation says how entries end before their time: with writes through the
+// proxy and with their keys' TTLs, and also with direct writes. If there are
+// prefixes, only keys that have one are tracked, and so cached.
+func (o origin) SetInvalidation(onWrites, tracking bool, prefixes []string) {
+	if !tracking {
+		prefixes = nil
+	}
+	o.server.setInvalidation(&invalidation{onWrites: onWrites || tracking, tracking: tracking, prefixes: prefixes})
+}
+
+// Repeat reads under the proxy's own account, and so only for that account's user.
+func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
+	s := o.server
+	u := s.upstream.Load()
+	q, valid := parseKey([]byte(job.Recipe.Key))
+	switch {
+	case u == nil:
+		return errNoUpstream
+	case !valid || q.upstream != u.id:
+		return errors.New("the request was not made of this upstream")
+	case q.user != u.serviceUser():
+		return fmt.Errorf("the proxy has no password for the user %q", q.user)
+	}
+	c := &call{}
+	c.req.Detail, c.req.Job = c, job
+	if c.describe(&q.scope, s.commands(u), q.args); len(c.req.Tags) == 0 {
+		return errors.New("the command is not one that may be cached")
+	}
+	if t := u.tracker.Load(); t.isStarting() {
+		<-t.tried
+	}
+	if !u.allowsCache(c.req.Tags) {
+		return errors.New("the key is being written, or writes to it are not being reported")
+	}
+	c.req.Key, c.req.Access = []byte(job.Recipe.Key), engine.ReadWrite
+	result := s.cache.Lookup(&c.req)
+	defer s.cache.Finish(&c.req)
+	if result.Status != engine.Lead {
+		return nil
+	}
+	c.fetch.fill = result.Fill
+	requests := u.beginFetch(c, q.frame)
+	replies, err := u.service.ask(ctx, q.db, q.protocol, requests, c.fetch.probes+1)
+	if err != nil {
+		result.Fill.Fail(&c.req, err)
+		c.req.Outcome = engine.OutcomeError
+		return err
+	}
+	for ; c.fetch.probes > 0; replies = replies[1:] {
+		c.fetch.noteTTL(replies[0].Raw)
+	}
+	if len(replies[0].Raw) > s.limits.Load().MaxCachedReply {
+		c.fetch.giveUp(&c.req, reasonTooLarge)
+	} else {
+		u.store(c, replies[0].Raw)
+	}
+	return replies[0].Err()
+}
+
+// keysOf returns the Redis keys that a query reads.
+func (s *Server) keysOf(q query) (keys [][]byte) {
+	if c := s.commands(s.upstream.Load()).Lookup(q.args); c != nil {
+		for _, at := range c.Keys(nil, q.args) {
+			keys = append(keys, q.args[at])
+		}
+	}
+	return keys
+}
+
+// Describe returns the first key and the command.
+func (o origin) Describe(recipe engine.Recipe) (name, kind string) {
+	q, valid := parseKey([]byte(recipe.Key))
+	if !valid {
+		return recipe.Key, ""
+	}
+	if keys := o.server.keysOf(q); len(keys) > 0 {
+		name = string(keys[0])
+	}
+	return name, string(q.args[0])
+}
+
+// Locate takes a key in database 0, and a command that needs nothing else: GET by default.
+func (o origin) Locate(name, kind string) ([]engine.Recipe, error) {
+	u := o.server.upstream.Load()
+	args := [][]byte{[]byte(cmp.Or(kind, "GET")), []byte(name)}
+	if c := o.server.commands(u).Lookup(args); c == nil || !c.Cacheable || !c.Accepts(len(args)) {
+		return nil, fmt.Errorf("%s is not a cacheable Redis command that takes just a key, as GET and HGETALL do", engine.Text(kind))
+	}
+	in := scope{user: u.serviceUser()}
+	if u != nil {
+		in.upstream = u.id
+	}
+	var recipes []engine.Recipe
+	for in.protocol = 2; in.protocol <= 3; in.protocol++ {
+		recipes = append(recipes, engine.Recipe{Key: string(in.appendKey(nil, wire.AppendCommand(nil, args...)))})
+	}
+	return recipes, nil
+}
+
+// Select takes a key or a prefix, in every database and for every user. A pattern
+// reads "COMMAND =key" or "COMMAND ^prefix", where the command may be empty.
+func (o origin) Select(selector engine.Selector) ([]engine.Purge, error) {
+	if selector.Kind == "" && !selector.Below {
+		return []engine.Purge{{Kind: engine.PurgeTag, Text: selector.Name}}, nil
+	}
+	if c := o.server.commands(o.server.upstream.Load()).Lookup([][]byte{[]byte(selector.Kind)}); selector.Kind != "" && (c == nil || !c.Cacheable) {
+		return nil, fmt.Errorf("%s is not a cacheable Redis command", engine.Text(selector.Kind))
+	}
+	sign := " ="
+	if selector.Below {
+		sign = " ^"
+	}
+	return []engine.Purge{{Kind: engine.PurgePattern, Text: strings.ToUpper(selector.Kind) + sign + selector.Name}}, nil
+}
+
+func (o origin) Matcher(pattern string) (func(key []byte) bool, error) {
+	kind, rest, _ := strings.Cut(pattern, " ")
+	matches := bytes.Equal
+	if strings.HasPrefix(rest, "^") {
+		matches = bytes.HasPrefix
+	} else if !strings.HasPrefix(rest, "=") {
+		return nil, fmt.Errorf("%s is not a pattern of Redis keys", engine.Text(pattern))
+	}
+	name := []byte(rest[1:])
+	return func(key []byte) bool {
+		if q, valid := parseKey(key); valid && (kind == "" || string(q.args[0]) == kind) {
+			for _, read := range o.server.keysOf(q) {
+				if matches(read, name) {
+					return true
+				}
+			}
+		}
+		return false
+	}, nil
+}
+
+func (o origin) Upstreams() []engine.Upstream {
+	if u := o.server.upstream.Load(); u != nil {
+		return u.backend.Upstreams()
+	}
+	return nil
+}

@@ -1,0 +1,324 @@
+package resp
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+const (
+	// A client's next command waits while it has this many calls under way, or this
+	// many bytes in them and in replies that it has not taken.
+	maxPending = 1024
+	maxHeld    = 1 << 20
+	// readAheadAfter is how long a client may take no replies before its input is
+	// read all the same: it may be one that reads nothing until it has written everything.
+	readAheadAfter = 200 * time.Millisecond
+)
+
+var errClientLeft = errors.New("the client has left")
+
+// session is one client. Its reader takes commands, the reader of its link takes
+// replies, and each holds the lock except while it waits.
+type session struct {
+	server   *Server
+	listener *listener
+	conn     net.Conn
+	client   netip.Addr
+	reader   *stream.Reader
+
+	mu sync.Mutex
+	// moved is signalled whenever calls end or the client takes replies.
+	moved  sync.Cond
+	parser wire.Parser
+	state  state
+	out    outbox
+	// link is nil before the first command and after a loss.
+	link *link
+	// unreachable is why there is no link, for the rest of one batch of input.
+	unreachable error
+	// spare is the call that the next command will use.
+	spare *call
+
+	// The calls whose replies are owed, in order.
+	first, last *call
+	pending     int
+	held        int
+	// How many of them block, change the state, or hold up later commands.
+	blocking, changing, barriers int
+
+	// needsQuiet holds up the next command until no call is under way.
+	needsQuiet bool
+	// readingAhead is set while input is read but not used.
+	readingAhead bool
+	// recheck asks for a new link before any further command.
+	recheck bool
+	// draining is set when the server is stopping, and inputEnded when no more
+	// input is read. Once ending is set, none is used either.
+	draining, inputEnded, ending bool
+}
+
+func newSession(l *listener, conn net.Conn, client netip.Addr) *session {
+	s := &session{server: l.server, listener: l, conn: conn, client: client, reader: l.server.buffers.NewReader(conn)}
+	s.state.scope = scope{protocol: 2, user: defaultUser}
+	s.moved.L = &s.mu
+	s.out.init(conn, &s.server.buffers, &s.mu, s.notify)
+	return s
+}
+
+func (s *session) serve() {
+	if s.listener.shakeHands(s.conn) != nil {
+		s.close(nil)
+		return
+	}
+	s.close(s.reader.Run(s.receive))
+}
+
+// close answers what has been asked, however reading ended, and frees everything.
+func (s *session) close(error) {
+	s.mu.Lock()
+	s.inputEnded, s.readingAhead = true, false
+	s.process(s.reader.Rest())
+	// Redis must hear at once that a blocked client has left, or it pops for nobody.
+	// Any other call is waited for, so that a write's entries are dropped after it.
+	for s.first != nil && !s.first.blocks {
+		s.moved.Wait()
+	}
+	s.ending = true
+	s.lose(errClientLeft)
+	s.endTransaction()
+	for s.out.flush(); s.out.pumping; {
+		s.moved.Wait()
+	}
+	s.mu.Unlock()
+	s.reader.Discard(len(s.reader.Rest()))
+	_ = s.conn.Close()
+	s.listener.forget(s)
+}
+
+// drain has the session end once it is between commands and outside a transaction.
+func (s *session) drain() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.draining = true
+	s.reader.Wake()
+}
+
+// abort ends the session whatever it is doing.
+func (s *session) abort() {
+	_ = s.conn.SetWriteDeadline(time.Unix(1, 0)) // it may be closed already
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.out.broken = true
+	s.end()
+	s.lose(errClientLeft)
+	s.notify()
+}
+
+// end closes the connection once the calls under way have been answered.
+func (s *session) end() {
+	s.ending = true
+	s.reader.Wake()
+}
+
+// notify wakes whoever waits for calls to end or for the client to take replies.
+func (s *session) notify() {
+	s.moved.Broadcast()
+	switch {
+	case s.inputEnded:
+	case s.out.broken:
+		s.end()
+	case s.draining || s.readingAhead && s.hasRoom():
+		s.reader.Wake()
+	}
+}
+
+func (s *session) receive(input []byte) (int, stream.Next) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	used := s.process(input)
+	if !s.ending && len(input)-used > s.server.limits.Load().MaxInput {
+		s.rejectInput(wire.ProtocolError("too much pending input"))
+		s.out.flush()
+	}
+	switch {
+	case s.ending, s.draining && (s.blocking > 0 || used == len(input) && s.changing == 0 && s.state.transaction == nil):
+		return used, stream.Stop
+	case s.blocking > 0 || s.changing > 0 || s.state.muted() || s.state.tunnel:
+		return used, stream.Watch
+	}
+	return used, stream.More
+}
+
+// process takes the commands in input that can be taken now, and returns their length.
+func (s *session) process(input []byte) (used int) {
+	limits := s.server.limits.Load()
+	s.parser.MaxBulk, s.parser.MaxInline, s.unreachable = limits.MaxBulk, limits.MaxInline, nil
+	if s.recheck && !s.ending && !s.inputEnded {
+		s.connect()
+	}
+	for used < len(input) && s.awaitRoom() {
+		s.parser.Unauthenticated = !s.state.authenticated
+		n, err := s.parser.Next(input[used:])
+		if err != nil {
+			s.parseFailed(err)
+			continue
+		}
+		if n == 0 {
+			break
+		}
+		if s.dispatch(s.parser.Args, s.parser.Frame) {
+			used += n
+		}
+	}
+	s.parser.Release()
+	if s.spare != nil {
+		s.server.recycle(s.spare)
+		s.spare = nil
+	}
+	s.flush()
+	return used
+}
+
+func (s *session) parseFailed(err error) {
+	// Only Redis can say whether this client needs to authenticate.
+	if s.link == nil && (errors.Is(err, wire.ErrUnauthenticatedCount) || errors.Is(err, wire.ErrUnauthenticatedBulk)) {
+		if s.connect(); s.unreachable == nil {
+			return
+		}
+		s.sayLast(failureReply(s.unreachable))
+		return
+	}
+	s.rejectInput(err)
+}
+
+func (s *session) rejectInput(err error) {
+	s.server.protocolErrors.Add(1)
+	s.sayLast(wire.AppendError(nil, "ERR "+err.Error()))
+}
+
+// sayLast ends the session with a reply that follows all that are owed.
+func (s *session) sayLast(reply []byte) {
+	s.answer(s.server.newCall(), reply)
+	s.ending = true
+}
+
+func (s *session) hasRoom() bool {
+	return s.barriers == 0 && s.pending < maxPending && s.held+s.out.size < maxHeld && (!s.needsQuiet || s.first == nil)
+}
+
+// awaitRoom reports whether the next command may be taken. It waits if the wait
+// depends on Redis alone. If it does not, the client's input must be read
+// meanwhile, and notify wakes the reader.
+func (s *session) awaitRoom() bool {
+	if !s.hasRoom() && !s.readingAhead {
+		s.flush()
+		s.waitForRoom()
+	}
+	s.readingAhead = !s.hasRoom()
+	return !s.ending && !s.readingAhead
+}
+
+func (s *session) waitForRoom() {
+	impatient := false
+	timer := time.AfterFunc(readAheadAfter, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		impatient = !s.inputEnded
+		s.moved.Broadcast()
+	})
+	defer timer.Stop()
+	for !s.hasRoom() && !s.ending && (s.first == nil || !s.first.blocks) && (!impatient || s.out.size == 0) {
+		s.moved.Wait()
+	}
+}
+
+// flush sends what has been gathered for both sides. It must precede any wait,
+// and may itself release the lock.
+func (s *session) flush() {
+	s.out.flush()
+	if s.link != nil {
+		s.link.flush()
+	}
+}
+
+// answer ends a call with a reply that never changes, in its turn.
+func (s *session) answer(c *call, reply []byte) {
+	s.server.finish(c)
+	if s.first == nil && !s.link.isMidValue() {
+		if !s.state.muted() {
+			s.out.share(reply)
+		}
+		s.state.endCommand()
+		s.spare = c
+		return
+	}
+	c.local, c.reply, c.kind, c.blocks, c.barrier = true, reply, kindPlain, false, false
+	s.enqueue(c, len(reply))
+}
+
+func (s *session) enqueue(c *call, weight int) {
+	if s.last == nil {
+		s.first = c
+	} else {
+		s.last.next = c
+	}
+	s.last, c.weight = c, weight
+	s.count(c, 1)
+}
+
+func (s *session) count(c *call, delta int) {
+	s.pending += delta
+	s.held += delta * c.weight
+	if c.blocks {
+		s.blocking += delta
+	}
+	if c.barrier {
+		s.barriers += delta
+	}
+	if c.kind.changesState() {
+		s.changing += delta
+	}
+}
+
+// dequeue takes out the first call, whose reply has been given.
+func (s *session) dequeue() *call {
+	c := s.first
+	if s.first = c.next; s.first == nil {
+		s.last = nil
+	}
+	s.count(c, -1)
+	if c.next = nil; !c.partial {
+		s.state.endCommand()
+	}
+	return c
+}
+
+// advance answers the local calls whose turn has come.
+func (s *session) advance() {
+	for s.first != nil && s.first.local {
+		if !s.state.muted() {
+			s.out.share(s.first.reply)
+		}
+		s.server.recycle(s.dequeue())
+	}
+}
+
+// say gives the client all or part of the first call's reply.
+func (s *session) say(reply []byte) {
+	if !s.state.muted() {
+		s.out.add(reply)
+	}
+}
+
+func (s *session) endTransaction() {
+	if t := s.state.transaction; t != nil {
+		s.server.writes.end(&t.claim)
+	}
+	s.state.transaction, s.state.watching = nil, false
+}

@@ -1,0 +1,161 @@
+package resp
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"hash/fnv"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
+	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+const defaultUser = "default"
+
+var (
+	errNoUpstream = errors.New("no upstream is configured; see resp.upstream")
+	errReplaced   = errors.New("the upstream has been replaced")
+)
+
+// upstream is one Upstream for as long as it is in force, or any link to it is left.
+type upstream struct {
+	server  *Server
+	config  Upstream
+	backend *backend.Backend
+	service *service
+	// name says whose data it serves, and id says the same in cache keys.
+	name    string
+	id      uint64
+	timeout time.Duration
+
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	// table is nil until the server has given its own.
+	table      atomic.Pointer[command.Table]
+	tableAsked atomic.Bool
+	// tracker is nil unless tracking is wanted.
+	tracker atomic.Pointer[tracker]
+
+	mu      sync.Mutex
+	links   map[*link]struct{}
+	retired bool
+	busy    sync.WaitGroup // links and background work
+}
+
+func newUpstream(s *Server, config Upstream) *upstream {
+	u := &upstream{
+		server: s, config: config, name: config.String(), timeout: cmp.Or(config.Timeout, DefaultTimeout),
+		links: map[*link]struct{}{},
+	}
+	hash := fnv.New64a()
+	_, _ = hash.Write([]byte(u.name))
+	u.id = hash.Sum64()
+	u.ctx, u.cancel = context.WithCancel(context.Background())
+	u.backend = backend.New(config, backend.Events{
+		PrimariesChanged: func() { u.tracker.Load().follow() },
+		OwnerChanged:     s.writes.dropAll,
+		Uncacheable:      func(key []byte) { s.writes.drop(string(key)) },
+	}, s.log)
+	u.service = newService(u)
+	return u
+}
+
+// track starts, replaces or ends the tracker. The server's lock is held.
+func (u *upstream) track(how *invalidation) {
+	var next *tracker
+	if how.tracking {
+		next = newTracker(u, how.prefixes)
+	}
+	u.tracker.Swap(next).stop()
+	next.follow()
+}
+
+// spawn runs work in the background, unless the upstream is retired.
+func (u *upstream) spawn(work func()) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if !u.retired {
+		u.busy.Go(work)
+	}
+	return !u.retired
+}
+
+// learnCommands asks for the server's table once, and again after a lost link,
+// since the server may have been upgraded.
+func (u *upstream) learnCommands() {
+	if u.tableAsked.Swap(true) {
+		return
+	}
+	u.spawn(func() {
+		replies, err := u.service.ask(u.ctx, 0, 2, wire.AppendCommand(nil, "COMMAND"), 1)
+		var table *command.Table
+		if err == nil {
+			table, err = command.FromReply(replies[0])
+		}
+		if err != nil {
+			u.server.log.Debug("COMMAND failed, so the known table of Redis commands stays in use", "error", err)
+			return
+		}
+		u.table.Store(table)
+	})
+}
+
+// serviceUser is the user whose entries the proxy may fetch by itself.
+func (u *upstream) serviceUser() string {
+	if u == nil || u.config.Password == "" {
+		return defaultUser
+	}
+	return cmp.Or(u.config.Username, defaultUser)
+}
+
+func (u *upstream) adopt(l *link) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.retired {
+		return false
+	}
+	u.links[l] = struct{}{}
+	u.busy.Add(1)
+	u.server.links.Add(1)
+	return true
+}
+
+func (u *upstream) release(l *link) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.links, l)
+	u.server.links.Add(-1)
+	u.busy.Done()
+}
+
+// retire waits for the last link, then closes the upstream. If the next one has
+// other data, links that have not left within the timeout are cut: a subscriber
+// would otherwise listen to the wrong server for ever.
+func (u *upstream) retire(sameData bool) {
+	u.mu.Lock()
+	u.retired = true
+	u.mu.Unlock()
+	if !sameData {
+		defer time.AfterFunc(u.timeout, u.cancel).Stop()
+	}
+	stop := context.AfterFunc(u.ctx, func() {
+		u.mu.Lock()
+		links := slices.Collect(maps.Keys(u.links))
+		u.mu.Unlock()
+		for _, l := range links {
+			l.fail(errReplaced)
+		}
+	})
+	u.busy.Wait()
+	stop()
+	u.cancel()
+	u.service.close()
+	u.backend.Close()
+}
