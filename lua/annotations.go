@@ -75,7 +75,11 @@ func annotate(out *strings.Builder, name string, m member, argumentType, valueTy
 			fmt.Fprintf(out, "---@param %s? %s\n", parameter, argumentType)
 		}
 	}
-	fmt.Fprintf(out, "---@return any ...\nfunction %s(%s) end\n", name, strings.Join(parameters, ", "))
+	returned := "any ..."
+	if name == "ttl_table" {
+		returned = "hearth.TTLTable"
+	}
+	fmt.Fprintf(out, "---@return %s\nfunction %s(%s) end\n", returned, name, strings.Join(parameters, ", "))
 }
 
 // parameterNames reads "(a, b)"; from the first part that is not a name, the rest is "...".

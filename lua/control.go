@@ -59,13 +59,13 @@ func (c commands) Evaluate(source string, style console.Style) console.Reply {
 	_, err = rt.vm.CallOne(commandDeadline, rt.vm.L.NewFunction(func(L *glua.LState) int {
 		L.Push(chunk)
 		L.Call(0, glua.MultRet)
-		var values []glua.LValue
-		for i := 1; i <= L.GetTop() && (isExpression || style != console.Knot); i++ {
-			values = append(values, L.Get(i))
+		if !isExpression && style == console.Knot { // Knot passes on only text that statements return
+			reply.Text, _ = vm.ToText(L.Get(1))
+			return 0
 		}
-		reply.Text = renderResults(L, values, style)
-		if path := strings.TrimSpace(source); forPerson && L.Get(1) == glua.LNil && c.path.MatchString(path) {
-			reply.Hint = rt.hintFor(L, path)
+		reply.Text = renderResults(L, arguments(L), style)
+		if path := strings.TrimSpace(source); forPerson && c.path.MatchString(path) {
+			reply.Hint = rt.hintFor(L, path, L.Get(1))
 		}
 		return 0
 	}))
@@ -106,13 +106,21 @@ func renderResults(L *glua.LState, values []glua.LValue, style console.Style) st
 	return "[" + strings.Join(texts, ",") + "]"
 }
 
-// hintFor says what may have been meant by a dotted name that gave nil.
-func (rt *runtime) hintFor(L *glua.LState, path string) string {
-	holder, _, name := rt.walk(L, path)
-	if holder == nil {
-		return ""
+// hintFor helps somebody who has typed only a dotted name, which gave value.
+func (rt *runtime) hintFor(L *glua.LState, path string, value glua.LValue) string {
+	switch v := value.(type) {
+	case *glua.LFunction:
+		return "that is a function: call it as " + path + "(...)"
+	case *glua.LTable:
+		if rt.objects[v] != nil {
+			return "help(" + path + ") lists its functions too"
+		}
+	case *glua.LNilType:
+		if holder, _, name := rt.walk(L, path); holder != nil {
+			return rt.vm.Hint(holder, name)
+		}
 	}
-	return rt.vm.Hint(holder, name)
+	return ""
 }
 
 // walk follows a dotted path to the table that holds its last name, which is nil

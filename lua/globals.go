@@ -49,6 +49,9 @@ func (rt *runtime) explainGlobal(name string) string {
 		return fmt.Sprintf("load the module first: modules.load('%s')", name)
 	}
 	nearest := engine.Nearest(name, append(rt.vm.Names(rt.vm.L.G.Global), modules...))
+	if name == "exit" {
+		return "Ctrl-D leaves hearth ctl, and quit() stops the server"
+	}
 	if nearest == "module" { // a relic of Lua 5.1 that nobody means
 		return "did you mean 'modules'?"
 	}

@@ -7,6 +7,7 @@ import (
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/internal/render"
 )
 
 // object is a table of the API, such as cache. The table itself stays empty, so
@@ -42,6 +43,7 @@ func (rt *runtime) newObject(name, help string) *object {
 		o.assign(L, L.Get(2), L.Get(3))
 		return 0
 	}))
+	meta.RawSetString(render.Contents, L.NewFunction(func(L *glua.LState) int { return results(L, o.contents(L)) }))
 	o.values.Metatable, o.table.Metatable = reader, meta
 	rt.objects[o.table] = o
 	return o
@@ -63,6 +65,17 @@ func (o *object) property(name, help string, get func(*glua.LState) glua.LValue,
 }
 
 func (o *object) names() []string { return slices.Sorted(maps.Keys(o.members)) }
+
+// contents is what the console shows of the object: its settings and constants.
+func (o *object) contents(L *glua.LState) *glua.LTable {
+	table := L.NewTable()
+	for name, m := range o.members {
+		if m.usage == "" {
+			table.RawSetString(name, L.GetField(o.values, name))
+		}
+	}
+	return table
+}
 
 func (o *object) read(L *glua.LState, key glua.LValue) glua.LValue {
 	name, isName := key.(glua.LString)

@@ -58,7 +58,7 @@ func bindScripts(rt *runtime) {
 		state.body(L)
 		return 0
 	})
-	for _, bind := range []func(*runtime){bindViews, bindEvent, bindCacheEntries, bindTTLTable, bindJSON, bindWorker, bindHelp} {
+	for _, bind := range []func(*runtime){bindViews, bindEvent, bindCacheEntries, bindTTLTable, bindData, bindWorker, bindHelp} {
 		bind(rt)
 	}
 	rt.onVerify(func() error { // a config may add hooks to a module that it has loaded

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua"
+	"github.com/hearthcache/hearth/lua/console"
 )
 
 // What a RUNDIR holds beside the snapshot.
@@ -113,7 +114,7 @@ func (d *runDir) handOver(uid, gid int) {
 	onlyOurs := err == nil
 	for _, entry := range entries {
 		name := entry.Name()
-		if name == lockName || name == controlSocketName || name == controlLinksName ||
+		if name == lockName || name == controlSocketName || name == controlLinksName || name == console.HistoryName ||
 			strings.HasPrefix(name, "snapshot") || strings.HasPrefix(name, "journal") {
 			_ = d.root.Lchown(name, uid, gid) // a failure shows when the file is next used
 		} else {

@@ -10,8 +10,8 @@ local rounds, feeder
 
 local function read_list(path)
   local list = {}
-  for line in io.lines(path) do
-    local name, type = line:gsub('^\239\187\191', ''):match('^%s*([^%s#]%S*)%s*(%w*)')
+  for _, line in ipairs(read_lines(path)) do
+    local name, type = line:match('^%s*([^%s#]%S*)%s*(%w*)')
     if name then table.insert(list, { name = name, type = type ~= '' and type or nil }) end
   end
   return list

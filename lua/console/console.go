@@ -29,7 +29,7 @@ type Reply struct {
 	// Text is the results, or the error if the command Failed.
 	Text    string
 	Printed string
-	// Hint suggests a spelling for a name that gave nil.
+	// Hint is advice for a person, such as a spelling for a name that gave nil.
 	Hint   string
 	Failed bool
 	// Incomplete is set when the command failed only because it stops short.

@@ -67,6 +67,7 @@ func (w *writer) jsonTable(table *lua.LTable) {
 		vm.Raise(w.L, errors.New("a table that contains itself cannot be written as JSON"))
 	}
 	defer w.leave()
+	table = w.contents(table)
 	items, keys := split(table)
 	isArray := items > 0 && len(keys) == 0
 	brackets := "{}"

@@ -18,6 +18,9 @@ const (
 	maxBytes = 64 << 20
 )
 
+// Contents names a metamethod that returns the table to write in place of its own.
+const Contents = "__contents"
+
 // writer holds what both notations need: the output, and the tables being written.
 type writer struct {
 	strings.Builder
@@ -35,6 +38,18 @@ func (w *writer) enter(table *lua.LTable) bool {
 	}
 	w.path = append(w.path, table)
 	return true
+}
+
+func (w *writer) contents(table *lua.LTable) *lua.LTable {
+	if method := w.L.GetMetaField(table, Contents); method != lua.LNil {
+		w.L.Push(method)
+		w.L.Call(0, 1)
+		defer w.L.Pop(1)
+		if replacement, isTable := w.L.Get(-1).(*lua.LTable); isTable {
+			return replacement
+		}
+	}
+	return table
 }
 
 func (w *writer) leave() { w.path = w.path[:len(w.path)-1] }
@@ -94,6 +109,7 @@ func (w *writer) text(value lua.LValue) {
 		w.WriteString("nil --[[ a table that contains this one ]]")
 		return
 	}
+	table = w.contents(table)
 	indent := strings.Repeat("    ", len(w.path))
 	items, keys := split(table)
 	w.WriteString("{\n")

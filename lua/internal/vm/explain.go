@@ -11,6 +11,9 @@ import (
 	"github.com/hearthcache/hearth/engine"
 )
 
+// lastRegister is the highest operand that is a register; above it are constants.
+const lastRegister = 0xff
+
 // instruction is one word of the library's byte code.
 type instruction uint32
 
@@ -27,11 +30,12 @@ type operand struct {
 	holder *lua.LTable
 }
 
-// explain rewords the library's errors for calling or indexing the wrong thing, so
-// that they name the variable, as Lua's do, and suggest a spelling.
+// explain rewords the library's errors for calling, indexing or computing with the wrong thing,
+// so that they name the variable, as Lua's do, and suggest a spelling.
 func (t *thread) explain(message string) string {
 	calling := strings.HasSuffix(message, ": attempt to call a non-function object")
-	if !calling && !strings.Contains(message, ": attempt to index a non-table object") {
+	computing := strings.Contains(message, ": cannot perform ") && strings.Contains(message, " operation between ")
+	if !calling && !computing && !strings.Contains(message, ": attempt to index a non-table object") {
 		return message
 	}
 	frame, fn := frameAt(t.L, 0)
@@ -48,6 +52,14 @@ func (t *thread) explain(message string) string {
 		return position(frame) + "attempt to loop over a value that is not an iterator; a table needs pairs() or ipairs()"
 	case lua.OP_SETTABLE, lua.OP_SETTABLEKS:
 		register = failed.a()
+	case lua.OP_ADD, lua.OP_SUB, lua.OP_MUL, lua.OP_DIV, lua.OP_MOD, lua.OP_POW:
+		verb = "perform arithmetic on"
+		if _, left := t.L.GetLocal(frame, register+1); register > lastRegister || left != nil && left.Type() == lua.LTNumber {
+			register = failed.c()
+		}
+	}
+	if register > lastRegister {
+		return message
 	}
 	_, value := t.L.GetLocal(frame, register+1)
 	source := trace(fn, pc, register)
@@ -76,7 +88,7 @@ func trace(fn *lua.LFunction, pc, register int) operand {
 			return operand{"global", proto.Constants[i.bx()].String(), fn.Env}
 		case i.op() == lua.OP_GETUPVAL:
 			return operand{kind: "upvalue", name: proto.DbgUpvalues[i.b()]}
-		case (i.op() == lua.OP_GETTABLEKS || i.op() == lua.OP_SELF) && i.c() > 0xff:
+		case (i.op() == lua.OP_GETTABLEKS || i.op() == lua.OP_SELF) && i.c() > lastRegister:
 			field := operand{kind: "field", name: proto.Constants[i.c()&0xff].String()}
 			if i.op() == lua.OP_SELF {
 				field.kind = "method"

@@ -56,6 +56,8 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		"\nbreak":                               "2: no loop to break",
 		"\nstrng.rep('a')":                      "2: attempt to index global 'strng' (a nil value); did you mean 'string'?",
 		"string.fromat(\n'a')":                  "1: attempt to call field 'fromat' (a nil value); did you mean 'format'?",
+		"minute = 1 x = 5 * minutes":            "1: attempt to perform arithmetic on global 'minutes' (a nil value); did you mean 'minute'?",
+		"t = {} x = t.n + 1":                    "1: attempt to perform arithmetic on field 'n' (a nil value)",
 		"for k in {} do end":                    "1: attempt to loop over",
 		"\nerror({})":                           "2: error raised with a table value",
 		"\nerror('bare', 0)":                    "2: bare",

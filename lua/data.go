@@ -1,12 +1,32 @@
 package lua
 
 import (
+	"strings"
+
 	glua "github.com/yuin/gopher-lua"
 
+	"github.com/hearthcache/hearth/engine/textfile"
 	"github.com/hearthcache/hearth/lua/internal/render"
+	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
-func bindJSON(rt *runtime) {
+const maxListBytes = 256 << 20
+
+// bindData gives scripts JSON and text files.
+func bindData(rt *runtime) {
+	rt.function("read_lines", "(path)", "Returns the lines of a text file as a list, however its editor encoded it.", func(L *glua.LState) int {
+		path := rt.vm.Resolve(L.CheckString(1))
+		var text string
+		var err error
+		rt.vm.Unlocked(func() { text, err = textfile.Read(path, maxListBytes) })
+		raiseIf(L, err)
+		lines := L.NewTable()
+		for line := range strings.Lines(text) {
+			vm.CheckDeadline(L)
+			lines.Append(glua.LString(strings.TrimSuffix(line, "\n")))
+		}
+		return results(L, lines)
+	})
 	rt.function("tojson", "(value)", "Returns a value as JSON. A table with the keys 1 to n is an array, any other an object.", func(L *glua.LState) int {
 		return results(L, glua.LString(render.JSON(L, L.Get(1))))
 	})

@@ -1,0 +1,70 @@
+---@meta
+-- What a Lua module is made of and what its hooks are given. To use it, write
+-- `---@type hearth.Module` above `local M = { hooks = {} }`.
+
+---@alias hearth.Protocol "dns"|"resp"|"http"
+
+---@class hearth.Module
+---@field protocols? hearth.Protocol[] Where the hooks run; all by default.
+---@field fail? "open"|"closed" With "closed", a request whose hook fails is denied.
+---@field deadline? number Milliseconds for each hook; 50 by default.
+---@field help? string What help(NAME) says.
+---@field init? fun() Runs on load.
+---@field config? fun(options?: table) Receives the options of modules = { NAME = options }.
+---@field deinit? fun() Runs on unload, reload and shutdown.
+---@field hooks? hearth.Hooks
+---@field [string] any
+
+---@class hearth.Hooks
+---@field request? fun(req: hearth.Request) Sees every request first.
+---@field hit? fun(req: hearth.Request, entry: hearth.Entry) An entry answers the request.
+---@field miss? fun(req: hearth.Request) No entry answers it.
+---@field admit? fun(req: hearth.Request): boolean?, string? Return false, and why, to serve without storing.
+---@field store? fun(req: hearth.Request, entry: hearth.Entry): boolean?, string? The response is about to be stored.
+---@field evict? fun(entry: hearth.Entry, reason: "size"|"expired"|"purged"|"replaced") An entry has left.
+---@field finish? fun(req: hearth.Request) Sees every request last.
+
+---@class hearth.Request
+---@field protocol hearth.Protocol
+---@field name string The domain with its final dot, the Redis key or the URL.
+---@field client string The client's IP address, or '' if there is none.
+---@field internal boolean Whether Hearth made the request itself.
+---@field outcome "hit"|"stale"|"miss"|"bypass"|"denied"|"answered"|"error" In finish only.
+---@field bypass fun(self, reason?: string) Sends the request to the origin, past the cache.
+---@field deny fun(self, reason?: string) Refuses the request.
+---@field answer fun(self, ...) Answers the request; the arguments depend on the protocol.
+---@field vary fun(self, text?: string) Keeps a separate entry for each text. In request only.
+---@field qtype string DNS: the type asked for, such as 'AAAA'.
+---@field qclass string DNS: the class, such as 'IN'.
+---@field transport string DNS: how the query came.
+---@field dnssec boolean DNS: whether the client asked for signatures.
+---@field rcode string DNS: such as 'NXDOMAIN', in finish.
+---@field command string RESP: the command, in upper case.
+---@field args string[] RESP: the arguments after the command.
+---@field db integer RESP: the selected database.
+---@field method string HTTP: such as 'GET'.
+---@field scheme string HTTP: 'http' or 'https'.
+---@field host string HTTP: the host asked for.
+---@field path string HTTP: the path, without the query.
+---@field query string HTTP: the query, without its '?'.
+---@field status integer HTTP: the response's status, in finish.
+---@field header fun(self, name: string): string? HTTP: a request header.
+---@field ignore_query fun(self, ...: string) HTTP: drops query parameters; 'utm_*' is a prefix.
+
+---@class hearth.Entry
+---@field protocol hearth.Protocol
+---@field name string
+---@field ttl number Seconds for which it is fresh in all. Can be set in store.
+---@field remaining number Seconds for which it is still fresh.
+---@field keep_stale number Seconds for which it is kept after it expires. Can be set in store.
+---@field size integer Bytes.
+---@field tags string[]
+---@field refresh fun(self): boolean Fetches it again in the background. In hit only.
+---@field tag fun(self, tag: string) Lets cache.clear({ tag = tag }) find it. In store only.
+
+---@class hearth.TTLTable
+---@field get fun(self, key: string|number): any, number? Returns the value and the seconds it has left.
+---@field set fun(self, key: string|number, value: string|number|boolean|nil, ttl?: number)
+---@field add fun(self, key: string|number, amount?: number, ttl?: number): number Keeps the expiry of an existing entry.
+---@field count fun(self): integer
+---@field clear fun(self)
