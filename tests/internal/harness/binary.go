@@ -15,7 +15,10 @@ import (
 
 const binaryVariable = "HEARTH_BINARY"
 
-var buildOnce = sync.OnceValues(build)
+var (
+	buildOnce      = sync.OnceValues(func() (string, error) { return build(raceEnabled()) })
+	buildPlainOnce = sync.OnceValues(func() (string, error) { return build(false) })
+)
 
 // Binary is the path of the hearth under test: $HEARTH_BINARY, or one built from this checkout,
 // with the race detector if the tests have it.
@@ -27,6 +30,17 @@ func Binary(t testing.TB) string {
 	path, err := buildOnce()
 	must(t, err)
 	return path
+}
+
+// Plain runs a binary without the race detector, whose own memory would spoil a measurement.
+func Plain() Option {
+	return func(h *Hearth) {
+		if h.binary = os.Getenv(binaryVariable); h.binary == "" {
+			var err error
+			h.binary, err = buildPlainOnce()
+			must(h.t, err)
+		}
+	}
 }
 
 // Root is the top folder of the checkout.
@@ -74,7 +88,7 @@ func findRoot() (string, error) {
 }
 
 // build keeps one binary per checkout in .build/, so that test processes share a single link step.
-func build() (string, error) {
+func build(race bool) (string, error) {
 	root, err := findRoot()
 	if err != nil {
 		return "", err
@@ -82,7 +96,6 @@ func build() (string, error) {
 	if err := touchSources(root); err != nil {
 		return "", err
 	}
-	race := raceEnabled()
 	dir := filepath.Join(root, ".build", fmt.Sprintf("race-%t", race))
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return "", err

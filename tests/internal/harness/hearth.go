@@ -23,6 +23,7 @@ type Hearth struct {
 	Socket     string // the control socket
 
 	t       testing.TB
+	binary  string // if not the usual one
 	args    []string
 	env     []string
 	stopped bool // the test has taken charge of the exit code
@@ -68,6 +69,9 @@ func prepare(t testing.TB, config string, options []Option) *Hearth {
 func (h *Hearth) command(args ...string) *exec.Cmd {
 	h.t.Helper()
 	cmd := Command(h.t, args...)
+	if h.binary != "" {
+		cmd.Path = h.binary
+	}
 	cmd.Args = append(cmd.Args, h.args...)
 	cmd.Env = append(cmd.Env, h.env...)
 	return cmd

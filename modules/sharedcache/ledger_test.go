@@ -1,0 +1,90 @@
+package sharedcache
+
+import (
+	"bytes"
+	"fmt"
+	"testing"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+func ms(n int) position { return position{millisecond: uint64(n)} }
+
+func keyPurge(key string) *notice {
+	return &notice{sender: "other", protocol: "http", purge: engine.Purge{Kind: engine.PurgeKey, Text: key}}
+}
+
+func TestAValueIsOutdatedOnlyByALaterPurgeOfIt(t *testing.T) {
+	entry := &engine.Packed{Key: "/a", Draft: engine.Draft{Tags: []string{"news"}}}
+	for _, n := range []*notice{
+		keyPurge("/a"),
+		{protocol: "http", purge: engine.Purge{Kind: engine.PurgeTag, Text: "news"}},
+		{protocol: "http", purge: engine.Purge{Kind: engine.PurgeAll}},
+		{protocol: "http", purge: engine.Purge{Kind: engine.PurgePattern}, match: func(key []byte) bool { return string(key) == "/a" }},
+	} {
+		heard, unsent := newLedger(0), newLedger(0)
+		heard.note(ms(10), n)
+		unsent.queue(n)
+		got := fmt.Sprint(heard.outdated("http", entry, ms(9)), heard.outdated("http", entry, ms(10)), heard.outdated("dns", entry, ms(9)),
+			unsent.outdated("http", entry, ms(99)), heard.outdated("http", &engine.Packed{Key: "/b"}, ms(9)))
+		if want := fmt.Sprint(true, false, false, true, n.purge.Kind == engine.PurgeAll); got != want {
+			t.Errorf("%+v: got %s, want %s", n.purge, got, want)
+		}
+	}
+}
+
+func TestWhatIsForgottenCountsAsPurged(t *testing.T) {
+	l := newLedger(0)
+	for i := 1; i <= streamLength+10; i++ {
+		l.note(ms(i), keyPurge(fmt.Sprint(i)))
+		l.advance(ms(i))
+	}
+	if len(l.records) != streamLength || len(l.done) != streamLength || len(l.lastPurged) != streamLength {
+		t.Fatalf("the ledger holds %d, %d and %d", len(l.records), len(l.done), len(l.lastPurged))
+	}
+	if entry := (&engine.Packed{Key: "5"}); !l.outdated("http", entry, ms(4)) || l.outdated("http", entry, ms(10)) {
+		t.Fatal("the horizon is wrong")
+	}
+}
+
+func TestAPurgeAnnouncedAgainIsCarriedOutOnlyWhereItWasMissed(t *testing.T) {
+	sender, present, absent := newLedger(0), newLedger(0), newLedger(0)
+	n := keyPurge("/a")
+	sender.queue(n)
+	sender.announced(n, ms(10))
+	present.note(ms(10), n)
+	sender.repeat([]string{"http"})
+	_, again := sender.state()
+	if len(again) != 1 || sender.note(ms(20), again[0]) || present.note(ms(20), again[0]) || !absent.note(ms(20), again[0]) {
+		t.Fatalf("announced again: %+v", again)
+	}
+}
+
+func TestTooManyPendingPurgesBecomeOneOfEverything(t *testing.T) {
+	l := newLedger(0)
+	for i := range maxPending + 1 {
+		l.queue(keyPurge(fmt.Sprint(i)))
+	}
+	if _, pending := l.state(); len(pending) != 1 || pending[0].purge.Kind != engine.PurgeAll {
+		t.Fatalf("%d are pending", len(pending))
+	}
+}
+
+// FuzzDecode seals its input, so that it gets past the checksum.
+func FuzzDecode(f *testing.F) {
+	for _, sealed := range [][]byte{keyPurge("/a").encode(), encodeVary("accept"), encodeState(ms(1), []*notice{keyPurge("/a")}), seal(begin(entryKind, ms(1)))} {
+		f.Add(sealed[:len(sealed)-4])
+	}
+	f.Fuzz(func(t *testing.T, contents []byte) {
+		data := seal(bytes.Clone(contents))
+		_, _ = decodeValue(data)
+		if heard, pending, err := decodeState(data); err == nil && len(pending) == 0 && !bytes.Equal(encodeState(heard, nil), data) {
+			t.Fatalf("state %x does not come back", data)
+		}
+		if n, err := decodeNotice(data); err == nil {
+			if again, err := decodeNotice(n.encode()); err != nil || again.purge != n.purge || again.first != n.first || again.protocol != n.protocol {
+				t.Fatalf("%+v came back as %+v, %v", n, again, err)
+			}
+		}
+	})
+}
