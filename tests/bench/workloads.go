@@ -2,7 +2,10 @@
 
 package main
 
-import "time"
+import (
+	"strconv"
+	"time"
+)
 
 // A workload is one table of the report.
 type workload struct {
@@ -80,6 +83,12 @@ func nginx(config string) contender {
 	return peer("nginx", "nginx", "nginx", "-p", "@DIR@", "-c", config, "-e", "stderr", "-g", "daemon off; user root; pid nginx.pid;")
 }
 
+func dnsdist(entries int) contender {
+	c := peer("dnsdist", "dnsdist", "dnsdist", "--supervised", "--disable-syslog", "-C", "dnsdist.conf")
+	c.env = []string{"ENTRIES=" + strconv.Itoa(entries)}
+	return c
+}
+
 func redis() contender { return peer("redis", "redis-server", "redis-server", "redis.conf") }
 
 func withNames(names int, contenders ...contender) []contender {
@@ -91,7 +100,6 @@ func withNames(names int, contenders ...contender) []contender {
 
 func workloads() []workload {
 	var (
-		dnsdist   = peer("dnsdist", "dnsdist", "dnsdist", "--supervised", "--disable-syslog", "-C", "dnsdist.conf")
 		unbound   = peer("unbound", "unbound", "unbound", "-c", "unbound.conf")
 		kresd     = peer("kresd", "knot-resolver", "kresd", "-n", "-c", "@DIR@/kresd.conf", "@DIR@")
 		twemproxy = peer("twemproxy", "nutcracker", "nutcracker", "-c", "twemproxy.yml", "-a", "127.0.0.1", "-s", "22222")
@@ -107,12 +115,12 @@ func workloads() []workload {
 	return []workload{
 		{
 			name: "dns-hit", about: "DNS hits among 10,000 names", protocol: dns, load: askKnownNames,
-			contenders: withNames(someNames, onDNS, dnsdist, unbound, kresd),
+			contenders: withNames(someNames, onDNS, dnsdist(10*someNames), unbound, kresd),
 			rival:      "dnsdist", target: 1.05,
 		},
 		{
 			name: "dns-miss", about: "DNS, every name new", protocol: dns, load: askNewNames, missShare: 1,
-			contenders: []contender{onDNS, dnsdist},
+			contenders: []contender{onDNS, dnsdist(4 * manyNames)},
 			rival:      "dnsdist", target: 0.8,
 		},
 		{
@@ -151,7 +159,7 @@ func workloads() []workload {
 		},
 		{
 			name: "start-up", about: "from exec to the first DNS answer", protocol: dns, startUp: true,
-			contenders: []contender{hearth("hearth", "dns", allProtocols), dnsdist, unbound, kresd},
+			contenders: []contender{hearth("hearth", "dns", allProtocols), dnsdist(10 * someNames), unbound, kresd},
 		},
 	}
 }
