@@ -5,11 +5,15 @@ package backend
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/resp/internal/command"
 )
 
 // Events tells the front end what its cache must know. Any field may be nil.
@@ -21,8 +25,9 @@ type Events struct {
 	// entries must go and running fills be voided. It returns before any reply of
 	// the new owner can be read.
 	OwnerChanged func()
-	// Uncacheable says that a running fill of key is answered from a slot in
-	// migration, and must be voided. It returns before that reply can be read.
+	// Uncacheable says that a running fill of key is answered from a slot that
+	// is moving or has just moved, and must be voided. It returns before that reply
+	// can be read.
 	Uncacheable func(key []byte)
 }
 
@@ -35,24 +40,87 @@ type Backend struct {
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
-	primary *node
+
+	layout     atomic.Pointer[layout]
+	table      atomic.Pointer[command.Table]
+	surveyed   chan struct{} // closed once the first search for the servers has ended
+	doubt      signal        // asks for another search
+	source     atomic.Pointer[node]
+	rotation   atomic.Uint32 // spreads reads
+	noReplicas sync.Once     // for a warning
+
+	mu      sync.Mutex
+	nodes   map[string]*node
+	failure error // of the last search
 }
 
 var errClosed = errors.New("the upstream is closed")
 
 // New returns at once, and finds the servers in the background. The config must have passed Check.
 func New(config Config, events Events, log *slog.Logger) *Backend {
-	b := &Backend{config: config.withDefaults(), events: events, log: log}
+	b := &Backend{
+		config: config.withDefaults(), events: events, log: log,
+		surveyed: make(chan struct{}), doubt: newSignal(), nodes: map[string]*node{},
+	}
 	b.ctx, b.cancel = context.WithCancel(context.Background())
-	b.primary = &node{backend: b, address: b.config.Address}
+	if b.config.Address != "" {
+		b.layout.Store(newLayout([]shard{{primary: b.node(b.config.Address), replicas: b.nodesAt(b.config.Replicas)}}, nil))
+	}
+	if b.routes() {
+		b.table.Store(command.Builtin())
+	}
+	if b.routes() || len(b.config.Sentinel) > 0 {
+		b.spawn(b.survey)
+	}
+	for _, sentinel := range b.nodesAt(b.config.Sentinel) {
+		b.spawn(func() { b.followSentinel(sentinel) })
+	}
 	return b
 }
+
+func (b *Backend) isCluster() bool { return len(b.config.Cluster) > 0 }
+
+func (b *Backend) readsReplicas() bool { return b.config.FindReplicas || len(b.config.Replicas) > 0 }
+
+// routes reports whether a connection's commands may go to different servers.
+func (b *Backend) routes() bool { return b.isCluster() || b.readsReplicas() }
 
 // Dial returns what behaves like a new connection to one standalone Redis: not
 // authenticated, in database 0, speaking RESP2. Write it arrays of bulk strings
 // only, cut anywhere, and keep reading while writing. While Redis is down, Dial
-// fails at once.
-func (b *Backend) Dial(ctx context.Context) (net.Conn, error) { return b.primary.dial(ctx) }
+// fails at once or, where there are several servers, the commands for that one do.
+func (b *Backend) Dial(ctx context.Context) (net.Conn, error) {
+	current, err := b.awaitLayout(ctx)
+	switch {
+	case err != nil:
+		return nil, err
+	case b.routes():
+		return b.startSession()
+	case len(b.config.Sentinel) > 0:
+		return b.dialElected(ctx, current)
+	}
+	return current.shards[0].primary.dial(ctx)
+}
+
+func (b *Backend) awaitLayout(ctx context.Context) (*layout, error) {
+	if current := b.layout.Load(); current != nil {
+		return current, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, b.config.ConnectTimeout)
+	defer cancel()
+	select {
+	case <-b.surveyed:
+	case <-ctx.Done():
+		return nil, fmt.Errorf("no answer yet from %s", b.config)
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if current := b.layout.Load(); current != nil {
+		return current, nil
+	}
+	b.doubt.raise()
+	return nil, b.failure
+}
 
 // DialService is Dial, authenticated as the proxy's own account if there is one.
 func (b *Backend) DialService(ctx context.Context) (net.Conn, error) {
@@ -65,34 +133,96 @@ func (b *Backend) DialService(ctx context.Context) (net.Conn, error) {
 
 // AppendFillMark appends what must directly precede each command of a cache
 // fill, so that a primary answers it. The mark has no reply.
-func (b *Backend) AppendFillMark(dst []byte) []byte { return dst }
+func (b *Backend) AppendFillMark(dst []byte) []byte {
+	if !b.routes() {
+		return dst
+	}
+	return append(dst, "*0\r\n"...) // an empty request, which Redis itself would skip
+}
 
 // Primaries returns the sorted addresses of the servers that take writes. It is
 // empty until they are known.
-func (b *Backend) Primaries() []string { return []string{b.primary.address} }
+func (b *Backend) Primaries() []string { return b.layout.Load().primaryAddresses() }
 
 // DialPrimary returns a plain connection to one of Primaries, authenticated as
 // the proxy's own account if there is one.
-func (b *Backend) DialPrimary(ctx context.Context, _ string) (net.Conn, error) {
-	return b.DialService(ctx)
+func (b *Backend) DialPrimary(ctx context.Context, address string) (net.Conn, error) {
+	if !slices.Contains(b.Primaries(), address) {
+		return nil, fmt.Errorf("%s is not a primary", address)
+	}
+	return b.node(address).dialService(ctx)
 }
 
 // Count records commands written to connections from Dial, and those that got no reply.
 func (b *Backend) Count(requests, failures int) {
-	b.primary.requests.Add(uint64(requests))
-	b.primary.failures.Add(uint64(failures))
+	// Sessions count for themselves, by server.
+	if current := b.layout.Load(); current != nil && !b.routes() {
+		current.shards[0].primary.requests.Add(uint64(requests))
+		current.shards[0].primary.failures.Add(uint64(failures))
+	}
 }
 
 // Upstreams reports on every known server.
 func (b *Backend) Upstreams() []engine.Upstream {
-	return []engine.Upstream{b.primary.report("primary")}
+	var all []engine.Upstream
+	if current := b.layout.Load(); current != nil {
+		for _, shard := range current.shards {
+			all = append(all, shard.primary.report("primary"))
+			for _, replica := range shard.replicas {
+				report := replica.report("replica")
+				report.Healthy = report.Healthy && replica.inSync.Load()
+				all = append(all, report)
+			}
+		}
+	} else {
+		for _, seed := range b.nodesAt(b.config.Cluster) {
+			report := seed.report("seed")
+			report.Healthy = false
+			all = append(all, report)
+		}
+	}
+	for _, sentinel := range b.nodesAt(b.config.Sentinel) {
+		all = append(all, sentinel.report("sentinel"))
+	}
+	return all
 }
 
 // Close ends the backend's own work. Close the connections from Dial first:
 // those that are left may stop working.
 func (b *Backend) Close() {
+	b.mu.Lock()
 	b.cancel()
+	b.mu.Unlock()
 	b.workers.Wait()
 }
 
-func (b *Backend) spawn(work func()) { go work() }
+// spawn starts work that Close waits for, unless it is too late.
+func (b *Backend) spawn(work func()) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.ctx.Err() != nil {
+		return false
+	}
+	b.workers.Go(work)
+	return true
+}
+
+// node returns the server at an address, making it known if need be.
+func (b *Backend) node(address string) *node {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	n := b.nodes[address]
+	if n == nil {
+		n = newNode(b, address)
+		b.nodes[address] = n
+	}
+	return n
+}
+
+func (b *Backend) nodesAt(addresses []string) []*node {
+	nodes := make([]*node, len(addresses))
+	for i, address := range addresses {
+		nodes[i] = b.node(address)
+	}
+	return nodes
+}

@@ -19,10 +19,19 @@ const probeInterval = 100 * time.Millisecond
 type node struct {
 	backend *Backend
 	address string
+	ctx     context.Context // ends when the server is forgotten
+	forget  context.CancelFunc
+	pool    pool
+	control control
 
 	requests, failures atomic.Uint64
 	roundTrip          atomic.Int64
-	down               atomic.Bool
+	// down follows attempts to connect; mute and inSync follow the periodic check.
+	down, mute, inSync, checking atomic.Bool
+	// leftOut is what the log last said of a replica. It belongs to whoever has set checking.
+	leftOut bool
+	// lastNamed is when a layout or a redirect last named the server, in Unix seconds.
+	lastNamed atomic.Int64
 
 	mu sync.Mutex
 	// silence is set while the server lets connections time out. Callers then get
@@ -30,6 +39,15 @@ type node struct {
 	silence error
 	probing bool
 }
+
+func newNode(b *Backend, address string) *node {
+	n := &node{backend: b, address: address, pool: pool{turns: make(chan struct{}, maxTurns)}}
+	n.ctx, n.forget = context.WithCancel(b.ctx)
+	n.lastNamed.Store(time.Now().Unix())
+	return n
+}
+
+func (n *node) healthy() bool { return !n.down.Load() && !n.mute.Load() }
 
 func (n *node) dial(ctx context.Context) (net.Conn, error) {
 	if n.backend.ctx.Err() != nil {
@@ -98,14 +116,18 @@ func (n *node) observe(err error) {
 	}
 	if err != nil && !n.probing {
 		n.probing = true
+		n.backend.doubt.raise()
 		n.backend.spawn(n.probe)
 	}
 }
 
 // probe tries the server until it is back.
 func (n *node) probe() {
-	for sleep(n.backend.ctx, probeInterval) && n.needsProbe() {
-		conn, err := n.connect(n.backend.ctx)
+	for sleep(n.ctx, probeInterval) && n.needsProbe() {
+		conn, err := n.connect(n.ctx)
+		if n.ctx.Err() != nil && err != nil {
+			return
+		}
 		if err == nil {
 			_ = conn.Close()
 		}
@@ -122,7 +144,7 @@ func (n *node) needsProbe() bool {
 
 func (n *node) report(role string) engine.Upstream {
 	return engine.Upstream{
-		Address: n.address, Role: role, Healthy: !n.down.Load(), RoundTrip: time.Duration(n.roundTrip.Load()),
+		Address: n.address, Role: role, Healthy: n.healthy(), RoundTrip: time.Duration(n.roundTrip.Load()),
 		Requests: n.requests.Load(), Failures: n.failures.Load(),
 	}
 }

@@ -1,14 +1,17 @@
 package backend
 
 import (
-	"bufio"
+	"context"
 	"fmt"
 	"net"
-	"strings"
+	"slices"
+	"sync"
 	"time"
 
-	"github.com/tidwall/redcon"
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
+
+const maxControlReply = 16 << 20
 
 // signIn authenticates conn if there is a password, and closes it on failure.
 func (b *Backend) signIn(conn net.Conn, username, password string) (net.Conn, error) {
@@ -19,20 +22,95 @@ func (b *Backend) signIn(conn net.Conn, username, password string) (net.Conn, er
 	if username == "" {
 		words = []string{"AUTH", password}
 	}
-	request := redcon.AppendArray(nil, len(words))
-	for _, word := range words {
-		request = redcon.AppendBulkString(request, word)
-	}
-	_ = conn.SetDeadline(time.Now().Add(b.config.Timeout))
-	_, _ = conn.Write(request) // the read fails too
-	line, err := bufio.NewReader(conn).ReadSlice('\n')
-	if err == nil && line[0] != '+' {
-		err = fmt.Errorf("%s", strings.TrimSpace(string(line[1:])))
+	reply, err := exchange(conn, b.config.Timeout, words...)
+	if err == nil {
+		err = reply.Err()
 	}
 	if err != nil {
 		_ = conn.Close()
 		return nil, fmt.Errorf("signing in to %s: %w", conn.RemoteAddr(), err)
 	}
-	_ = conn.SetDeadline(time.Time{})
 	return conn, nil
+}
+
+// exchange runs one command on a connection that has nothing else to say.
+func exchange(conn net.Conn, limit time.Duration, words ...string) (wire.Value, error) {
+	_ = conn.SetDeadline(time.Now().Add(limit))
+	defer func() { _ = conn.SetDeadline(time.Time{}) }()
+	if _, err := conn.Write(wire.AppendCommand(nil, words...)); err != nil {
+		return wire.Value{}, err
+	}
+	return wire.NewReader(conn, maxControlReply).Value()
+}
+
+func (n *node) dialService(ctx context.Context) (net.Conn, error) {
+	conn, err := n.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	config := &n.backend.config
+	if slices.Contains(config.Sentinel, n.address) {
+		return n.backend.signIn(conn, config.SentinelUsername, config.SentinelPassword)
+	}
+	return n.backend.signIn(conn, config.Username, config.Password)
+}
+
+// control is the connection on which the backend asks a server about itself.
+type control struct {
+	mu    sync.Mutex
+	conn  net.Conn
+	unpin func() bool // stops conn from being closed with the node
+}
+
+// ask runs a command that changes nothing, under the proxy's own account. An
+// error reply is a value like any other.
+func (n *node) ask(words ...string) (wire.Value, error) {
+	c := &n.control
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for {
+		reused := c.conn != nil
+		if !reused {
+			conn, err := n.dialService(n.ctx)
+			if err != nil {
+				return wire.Value{}, err
+			}
+			c.conn, c.unpin = conn, context.AfterFunc(n.ctx, func() { _ = conn.Close() })
+		}
+		began := time.Now()
+		reply, err := exchange(c.conn, n.backend.config.ConnectTimeout, words...)
+		n.mute.Store(isTimeout(err))
+		if err == nil {
+			n.roundTrip.Store(int64(time.Since(began)))
+			return reply, nil
+		}
+		c.unpin()
+		_ = c.conn.Close()
+		if c.conn = nil; !reused || isTimeout(err) {
+			return wire.Value{}, err
+		}
+	}
+}
+
+// learn is ask, with an error reply as an error that says what to do about it.
+func (n *node) learn(words ...string) (wire.Value, error) {
+	reply, err := n.ask(words...)
+	switch {
+	case err != nil:
+		return reply, fmt.Errorf("asking %s: %w", n.address, err)
+	case isDenial(reply):
+		return reply, fmt.Errorf("%s refuses %s to the proxy's own account, which is set in resp.upstream: %w", n.address, words[0], reply.Err())
+	case reply.IsError():
+		return reply, fmt.Errorf("%s on %s: %w", words[0], n.address, reply.Err())
+	}
+	return reply, nil
+}
+
+func isDenial(reply wire.Value) bool {
+	return hasPrefix(reply.Raw, "-NOAUTH") || hasPrefix(reply.Raw, "-NOPERM")
+}
+
+func hasPrefix(text []byte, prefix string) bool {
+	return len(text) >= len(prefix) && string(text[:len(prefix)]) == prefix
 }

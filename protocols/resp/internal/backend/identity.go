@@ -1,0 +1,145 @@
+package backend
+
+import (
+	"bytes"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+// admit finds out, on a new connection, whether Redis lets clients in without a password.
+func (s *session) admit(r request) {
+	s.onHome(func(l *link) {
+		reply := s.call(l, []byte(encode("PING")))
+		switch {
+		case l.err != nil:
+			s.emit(reply)
+		case hasPrefix(reply, "-NOAUTH"):
+			l.spoiled = true
+			s.emit(s.call(l, r.frame))
+		default:
+			s.admitted = true
+			s.dispatch(r)
+		}
+	})
+}
+
+// changeIdentity runs AUTH, HELLO or SELECT. Redis judges each one.
+func (s *session) changeIdentity(r request) {
+	next, name := s.who, s.name
+	hasPassword := r.name == "auth"
+	switch r.name {
+	case "auth":
+		next.auth = string(r.frame)
+	case "select":
+		if next.db = string(r.frame); string(r.args[1]) == "0" {
+			next.db = ""
+		}
+	case "hello":
+		hasPassword = readHello(r.args, &next, &name)
+	}
+	change := func(l *link) {
+		reply := s.call(l, r.frame)
+		if isError(reply) {
+			// HELLO may fail on one option after another has taken effect.
+			l.spoiled = l.spoiled || r.name == "hello"
+			s.emit(reply)
+			return
+		}
+		renamed := name != s.name
+		s.who, s.name, s.admitted, l.who = next, name, true, next
+		s.unname(l, renamed)
+		s.carryOver(l, r.frame)
+		if r.name == "hello" {
+			reply = bytes.Replace(reply, []byte("$4\r\nmode\r\n$7\r\ncluster\r\n"), []byte("$4\r\nmode\r\n$10\r\nstandalone\r\n"), 1)
+		}
+		s.emit(reply)
+	}
+	// A link that already has the new identity gives the same verdict, and saves opening one.
+	if s.release(); len(s.links) == 0 && (s.admitted || hasPassword) {
+		home := s.home()
+		s.turn.begin(&home.pool)
+		if l := home.pool.take(next); l != nil {
+			change(s.adopt(l))
+			return
+		}
+	}
+	s.onHome(change)
+}
+
+// carryOver repeats a change of identity on the other links that the session holds.
+func (s *session) carryOver(done *link, frame []byte) {
+	for _, l := range s.links {
+		switch {
+		case l == done || l.err != nil:
+		case l.tap:
+			// Its stream has no room for a reply, and must not go on under the old user or protocol.
+			s.doomed = s.doomed || l.who != s.who
+		case isError(s.call(l, frame)):
+			s.doomed, l.spoiled = true, true
+		default:
+			l.who = s.who
+		}
+	}
+}
+
+// readHello applies the options of a HELLO, supposing that Redis accepts it.
+func readHello(args [][]byte, who *identity, name *string) (hasPassword bool) {
+	if len(args) > 1 {
+		who.resp3 = string(args[1]) == "3"
+	}
+	for i := 2; i < len(args); i++ {
+		switch {
+		case wire.Is(args[i], "auth") && i+2 < len(args):
+			who.auth, hasPassword = encode("AUTH", string(args[i+1]), string(args[i+2])), true
+			i += 2
+		case wire.Is(args[i], "setname") && i+1 < len(args):
+			*name = string(args[i+1])
+			i++
+		}
+	}
+	return hasPassword
+}
+
+// setName keeps the name in the session, since clients that name themselves must still share links.
+func (s *session) setName(r request) {
+	s.onHome(func(l *link) {
+		reply := s.call(l, r.frame)
+		if !isError(reply) {
+			s.name = string(r.args[2])
+			s.unname(l, true)
+		}
+		s.emit(reply)
+	})
+}
+
+func (s *session) getName(r request) {
+	s.onHome(func(l *link) {
+		switch reply := s.call(l, r.frame); {
+		case isError(reply):
+			s.emit(reply)
+		case s.name == "":
+			s.emit(wire.AppendNull(nil, s.protocol()))
+		default:
+			s.emit(wire.AppendBulk(nil, s.name))
+		}
+	})
+}
+
+func (s *session) unname(l *link, named bool) {
+	if named && !l.kept && isError(s.call(l, []byte(encode("CLIENT", "SETNAME", "")))) {
+		l.spoiled = true
+	}
+}
+
+func (s *session) applyName(l *link) {
+	if s.name != "" {
+		s.call(l, []byte(encode("CLIENT", "SETNAME", s.name)))
+	}
+}
+
+func (s *session) protocol() int {
+	if s.who.resp3 {
+		return 3
+	}
+	return 2
+}

@@ -1,0 +1,100 @@
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"time"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+func (b *Backend) askSentinel(sentinel *node) (*layout, error) {
+	reply, err := sentinel.learn("SENTINEL", "get-master-addr-by-name", b.config.Master)
+	if err != nil {
+		return nil, err
+	}
+	if len(reply.Items) != 2 {
+		return nil, fmt.Errorf("the Sentinel at %s watches no master named %q", sentinel.address, b.config.Master)
+	}
+	found := shard{primary: b.node(net.JoinHostPort(string(reply.Items[0].Text), string(reply.Items[1].Text)))}
+	role, err := found.primary.ask("ROLE")
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("asking %s: %w", found.primary.address, err)
+	case isDenial(role) && b.config.FindReplicas:
+		b.noReplicas.Do(func() {
+			b.log.Warn("Redis replicas get no reads: the proxy's own account may not run ROLE", "error", role.Err())
+		})
+	case role.IsError():
+		// With no way to check, the Sentinel's word stands.
+	case len(role.Items) == 0 || string(role.Items[0].Text) != "master":
+		return nil, fmt.Errorf("the Sentinel at %s names %s, which is not a primary", sentinel.address, found.primary.address)
+	case b.config.FindReplicas:
+		found.replicas = b.replicasIn(role)
+	}
+	return newLayout([]shard{found}, nil), nil
+}
+
+// followSentinel brings the survey forward when a Sentinel announces a failover.
+// An announcement that is missed costs no more than the wait for the next survey.
+func (b *Backend) followSentinel(sentinel *node) {
+	for {
+		if conn, err := sentinel.dialService(b.ctx); err == nil {
+			b.readSwitches(conn, sentinel)
+		}
+		if !sleep(b.ctx, surveyInterval) {
+			return
+		}
+	}
+}
+
+func (b *Backend) readSwitches(conn net.Conn, sentinel *node) {
+	defer conn.Close()
+	defer context.AfterFunc(b.ctx, func() { _ = conn.Close() })()
+	_ = conn.SetWriteDeadline(time.Now().Add(b.config.Timeout))
+	if _, err := conn.Write(wire.AppendCommand(nil, "SUBSCRIBE", "+switch-master")); err != nil {
+		return
+	}
+	for reader := wire.NewReader(conn, maxControlReply); ; {
+		message, err := reader.Value()
+		if err != nil || message.IsError() {
+			return
+		}
+		if len(message.Items) == 3 && hasPrefix(message.Items[2].Text, b.config.Master+" ") {
+			b.reconsider(sentinel)
+		}
+	}
+}
+
+// electedConn is a connection to the primary that the Sentinels name. It closes
+// when they name another, since the old one may go on accepting writes that will be lost.
+type electedConn struct {
+	net.Conn
+	backend *Backend
+	unpin   func() bool
+}
+
+func (b *Backend) dialElected(ctx context.Context, current *layout) (net.Conn, error) {
+	conn, err := current.shards[0].primary.dial(ctx)
+	if err != nil {
+		b.doubt.raise()
+		return nil, err
+	}
+	return &electedConn{conn, b, context.AfterFunc(current.tenure, func() { _ = conn.Close() })}, nil
+}
+
+func (c *electedConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if errors.Is(err, io.EOF) || hasPrefix(p[:n], "-READONLY ") {
+		c.backend.reconsider(nil)
+	}
+	return n, err
+}
+
+func (c *electedConn) Close() error {
+	c.unpin()
+	return c.Conn.Close()
+}

@@ -1,0 +1,197 @@
+package backend
+
+import (
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+const (
+	surveyInterval = time.Second
+	// surveyPause keeps a storm of redirects or failures from becoming a storm of surveys.
+	surveyPause = 50 * time.Millisecond
+	forgetAfter = time.Minute
+)
+
+// survey keeps the layout and the servers' health up to date.
+func (b *Backend) survey() {
+	ticker := time.NewTicker(surveyInterval)
+	defer ticker.Stop()
+	hasTable := !b.routes()
+	for first := true; ; first = false {
+		next, err := b.search()
+		if err == nil {
+			hasTable = hasTable || b.loadTable(next.home())
+			b.publish(next)
+		}
+		b.noteSearch(err)
+		if first {
+			close(b.surveyed)
+		}
+		b.tend()
+		if !sleep(b.ctx, surveyPause) {
+			return
+		}
+		select {
+		case <-ticker.C:
+		case <-b.doubt:
+		case <-b.ctx.Done():
+			return
+		}
+	}
+}
+
+// reconsider asks for a survey, starting with a server that is known to have news, or with any if nil.
+func (b *Backend) reconsider(source *node) {
+	b.source.Store(source)
+	b.doubt.raise()
+}
+
+func (b *Backend) search() (*layout, error) {
+	switch current := b.layout.Load(); {
+	case len(b.config.Sentinel) > 0:
+		return b.askAround(b.nodesAt(b.config.Sentinel), b.askSentinel)
+	case b.isCluster() && current != nil:
+		return b.askAround(append(current.members(), b.nodesAt(b.config.Cluster)...), b.askCluster)
+	case b.isCluster():
+		return b.askAround(b.nodesAt(b.config.Cluster), b.askCluster)
+	case b.config.FindReplicas:
+		primary := current.shards[0].primary
+		role, err := primary.learn("ROLE")
+		return newLayout([]shard{{primary, b.replicasIn(role)}}, nil), err
+	default:
+		return current, nil
+	}
+}
+
+// askAround returns the first answer. It keeps to one source while that works,
+// since two servers may disagree for a while and the layout would flap.
+func (b *Backend) askAround(sources []*node, ask func(*node) (*layout, error)) (*layout, error) {
+	rand.Shuffle(len(sources), func(i, j int) { sources[i], sources[j] = sources[j], sources[i] })
+	preferred := b.source.Load()
+	if preferred != nil && preferred.ctx.Err() == nil {
+		sources = slices.Insert(sources, 0, preferred)
+	}
+	asked := map[*node]bool{}
+	var failure error
+	for _, healthy := range []bool{true, false} {
+		for _, source := range sources {
+			if asked[source] || healthy && !source.healthy() {
+				continue
+			}
+			asked[source] = true
+			found, err := ask(source)
+			if err == nil {
+				b.source.CompareAndSwap(preferred, source)
+				return found, nil
+			}
+			// What a server said tells more than that another could not be reached.
+			if _, unreachable := errors.AsType[net.Error](err); failure == nil || !unreachable {
+				failure = err
+			}
+		}
+	}
+	return nil, failure
+}
+
+func (b *Backend) noteSearch(err error) {
+	b.mu.Lock()
+	isNews := err != nil && b.failure == nil && b.ctx.Err() == nil
+	b.failure = err
+	b.mu.Unlock()
+	if isNews {
+		b.log.Warn("cannot learn which Redis servers to use", "error", err)
+	}
+}
+
+// loadTable reports whether the server answered. One that refuses leaves the built-in table in place.
+func (b *Backend) loadTable(from *node) bool {
+	reply, err := from.ask("COMMAND")
+	if err != nil {
+		return false
+	}
+	if table, err := command.FromReply(reply); err == nil {
+		b.table.Store(table)
+	}
+	return true
+}
+
+// replicasIn reads a primary's reply to ROLE.
+func (b *Backend) replicasIn(role wire.Value) []*node {
+	const listAt = 2
+	if len(role.Items) <= listAt {
+		return nil
+	}
+	var replicas []*node
+	for _, replica := range role.Items[listAt].Items {
+		if len(replica.Items) >= 2 {
+			replicas = append(replicas, b.node(net.JoinHostPort(string(replica.Items[0].Text), string(replica.Items[1].Text))))
+		}
+	}
+	return replicas
+}
+
+// tend checks the members, closes idle connections and forgets servers that have left.
+func (b *Backend) tend() {
+	now := time.Now()
+	named := b.nodesAt(slices.Concat(b.config.Cluster, b.config.Sentinel))
+	if current := b.layout.Load(); current != nil {
+		named = append(named, current.members()...)
+		for _, shard := range current.shards {
+			shard.primary.startCheck(false)
+			for _, replica := range shard.replicas {
+				replica.startCheck(true)
+			}
+		}
+	}
+	for _, n := range named {
+		n.lastNamed.Store(now.Unix())
+	}
+	b.mu.Lock()
+	known := slices.Collect(maps.Values(b.nodes))
+	for address, n := range b.nodes {
+		if now.Sub(time.Unix(n.lastNamed.Load(), 0)) > forgetAfter {
+			delete(b.nodes, address)
+			n.forget()
+		}
+	}
+	b.mu.Unlock()
+	for _, n := range known {
+		n.pool.closeIdle(now.Add(-maxIdleTime))
+	}
+}
+
+// startCheck does not wait, so that a server that hangs delays no news of the others.
+func (n *node) startCheck(replica bool) {
+	if !n.checking.CompareAndSwap(false, true) {
+		return
+	}
+	n.backend.spawn(func() {
+		defer n.checking.Store(false)
+		if !replica {
+			n.inSync.Store(false)
+			_, _ = n.ask("PING") // the outcome is recorded on the node
+			return
+		}
+		const stateAt = 3
+		role, err := n.learn("ROLE")
+		inSync := len(role.Items) > stateAt && string(role.Items[stateAt].Text) == "connected"
+		if err == nil && !inSync {
+			err = errors.New("it is not in sync with a primary")
+		}
+		n.inSync.Store(inSync)
+		if n.leftOut != !inSync && n.backend.readsReplicas() && n.ctx.Err() == nil {
+			if n.leftOut = !inSync; n.leftOut {
+				n.backend.log.Warn("a Redis replica gets no reads", "address", n.address, "reason", err)
+			} else {
+				n.backend.log.Info("a Redis replica gets reads again", "address", n.address)
+			}
+		}
+	})
+}

@@ -1,0 +1,341 @@
+package backend
+
+import (
+	"bytes"
+	"math"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+)
+
+const (
+	queuedReply  = "+QUEUED\r\n"
+	abortedReply = "-EXECABORT Transaction discarded because of previous errors.\r\n"
+	// maxTransaction bounds the commands that a session keeps for an EXEC on a cluster.
+	maxTransaction = 512 << 20
+)
+
+// watch is the state of WATCH. Only one server can make a check and a
+// transaction atomic, so in a cluster both keep to one slot.
+type watch struct {
+	link   *link
+	slot   int
+	asking bool
+	// broken is set once it cannot be known that the keys are unchanged.
+	broken bool
+}
+
+// transaction is an open MULTI.
+//
+// Its commands are queued on link, so that Redis itself says which it accepts.
+// With one primary or after WATCH, that is where they run. Otherwise their slots
+// are not known until EXEC: the queue on link is then discarded, and steps run.
+type transaction struct {
+	link    *link
+	direct  bool
+	steps   []step
+	size    int
+	writes  bool
+	aborted bool
+}
+
+// batchTransaction adds a transaction to the batch like one command, if it has
+// arrived whole and keeps to one slot. That saves two round trips.
+func (s *session) batchTransaction(multi request) bool {
+	if !s.admitted || s.multi != nil || s.watch.link != nil || s.skips > 0 || s.subscriptions.any() {
+		return false
+	}
+	whole := part{slot: noSlot, inner: 1, manyKeys: s.backend.isCluster()}
+	st, parser := step{}, wire.Parser{MaxBulk: math.MaxInt}
+	for length := 0; ; whole.inner++ {
+		n, _ := parser.Next(s.rest[length:])
+		if length += n; len(parser.Args) == 0 || n == 0 {
+			return false
+		}
+		r := s.describe(parser.Args, parser.Frame)
+		if r.name == "exec" {
+			whole.frame, s.rest = slices.Concat(multi.frame, s.rest[:length]), s.rest[length:]
+			st.parts = []part{whole}
+			s.add(st)
+			s.caching = ""
+			return true
+		}
+		if r.command == nil || r.name == "discard" || r.name == "reset" || r.name == "quit" || s.statefulHandler(r.name) != nil {
+			return false
+		}
+		inner, refusal := s.plan(r)
+		if refusal != "" || inner.merge != nil {
+			return false
+		}
+		if slot := inner.parts[0].slot; slot != noSlot {
+			if whole.slot != noSlot && whole.slot != slot {
+				return false
+			}
+			whole.slot = slot
+		}
+		st.writes = st.writes || inner.writes
+	}
+}
+
+func (s *session) watchKeys(r request) {
+	slot, several := s.slotOfAll(r.args, r.command.Keys(nil, r.args))
+	if several || s.watch.link != nil && slot != s.watch.slot {
+		s.emit([]byte(crossSlotReply))
+		return
+	}
+	st, p := step{}, part{frame: r.frame, slot: slot, node: s.owner(slot)}
+	if s.send(&st, &p, true, false); p.err == nil {
+		s.transmit(p.link)
+	}
+	if failure := s.settle(&st, &p); failure != nil {
+		s.emit(failure)
+		return
+	}
+	s.relay(p.link, s.emit)
+	p.link.owed--
+	if s.watch.link == nil {
+		s.watch = watch{link: p.link, slot: slot, asking: p.unseen > 0}
+	} else if p.link != s.watch.link {
+		s.watch.broken, p.link.spoiled = true, true
+	}
+}
+
+func (s *session) unwatch(r request) {
+	l := s.watch.link
+	if l == nil || l.err != nil {
+		s.watch = watch{}
+		s.enqueue(r)
+		return
+	}
+	reply := s.call(l, r.frame)
+	if !isError(reply) {
+		s.watch = watch{}
+	}
+	s.emit(reply)
+}
+
+func (s *session) beginTransaction(r request) {
+	begin := func(l *link) {
+		direct := l == s.watch.link || !s.backend.isCluster()
+		if direct && s.watch.asking {
+			s.call(l, []byte(encode("ASKING")))
+		} else if direct && s.caching != "" {
+			s.call(l, []byte(s.caching))
+		}
+		reply := s.call(l, r.frame)
+		if !isError(reply) {
+			s.multi = &transaction{link: l, direct: direct}
+		}
+		s.emit(reply)
+	}
+	if l := s.watch.link; l != nil && l.err == nil && (l.kept || l.quiet()) {
+		begin(l)
+		return
+	} else if l != nil {
+		s.watch.broken = true
+		_ = s.lose(l, net.ErrClosed)
+	}
+	s.onHome(begin)
+}
+
+// inTransaction handles any request between MULTI and its end.
+func (s *session) inTransaction(r request) {
+	t := s.multi
+	switch r.name {
+	case "exec":
+		s.exec(r)
+		return
+	case "discard":
+		s.discard()
+		s.emit([]byte(okReply))
+		return
+	case "multi", "watch":
+		// Redis refuses these without queueing them, and without harm to the transaction.
+		reply := s.call(t.link, r.frame)
+		if isElsewhere(reply) || hasPrefix(reply, "-CROSSSLOT") {
+			reply, t.aborted = []byte("-ERR WATCH inside MULTI is not allowed\r\n"), true
+		}
+		s.emit(reply)
+		return
+	}
+	if s.changesState(r) && !s.backend.isCluster() {
+		s.splice(r)
+		return
+	}
+	st, refusal := s.planQueued(r)
+	if refusal != "" {
+		t.aborted = true
+		s.emit([]byte(refusal))
+		return
+	}
+	reply := s.call(t.link, r.frame)
+	switch {
+	case isElsewhere(reply) || hasPrefix(reply, "-CROSSSLOT"):
+		// Redis checks arity and rights before it looks at slots.
+		s.watch.broken = s.watch.broken || t.direct
+		reply = []byte(queuedReply)
+	case hasPrefix(reply, "-EXECABORT"):
+		// An EXEC with arguments ends the transaction.
+		s.multi, s.watch = nil, watch{}
+	case isError(reply):
+		t.aborted = true
+	}
+	if t.writes = t.writes || st.writes; !t.direct && !t.aborted {
+		t.steps = append(t.steps, st)
+	}
+	s.emit(reply)
+}
+
+func (s *session) changesState(r request) bool {
+	switch {
+	case r.name == "unwatch", r.name == "select" && s.backend.isCluster():
+		return false
+	case r.name == "wait", r.name == "waitaof":
+		return s.backend.isCluster()
+	}
+	return s.statefulHandler(r.name) != nil
+}
+
+// planQueued is plan for a command whose step must outlast the input.
+func (s *session) planQueued(r request) (st step, refusal string) {
+	t := s.multi
+	st, refusal = s.plan(r)
+	st.parts, s.batch.parts = slices.Clone(st.parts), s.batch.parts[:0]
+	if refusal != "" || !s.backend.isCluster() {
+		return st, refusal
+	}
+	if t.size += len(r.frame); t.size > maxTransaction {
+		return st, "-ERR the transaction is too large\r\n"
+	}
+	if s.changesState(r) || len(st.parts) > 0 && st.parts[0].node != nil {
+		return st, "-ERR '" + r.name + "' is not allowed inside a transaction on a cluster\r\n"
+	}
+	for i := range st.parts {
+		p := &st.parts[i]
+		if s.watch.link != nil && p.slot != noSlot && p.slot != s.watch.slot {
+			return st, crossSlotReply
+		}
+		p.frame = bytes.Clone(p.frame)
+	}
+	return st, ""
+}
+
+func (s *session) discard() {
+	if l := s.multi.link; isError(s.call(l, []byte(encode("DISCARD")))) {
+		_ = s.lose(l, net.ErrClosed)
+	}
+	s.multi, s.watch = nil, watch{}
+}
+
+func (s *session) exec(r request) {
+	t, broken := s.multi, s.watch.broken
+	if t.direct && !t.aborted && !broken {
+		s.execDirect(r)
+		return
+	}
+	switch s.discard(); {
+	case t.aborted:
+		s.emit([]byte(abortedReply))
+	case broken:
+		s.emitWatchFailure()
+	default:
+		s.add(bySlot(t))
+		s.runBatch()
+	}
+}
+
+func (s *session) execDirect(r request) {
+	l := s.multi.link
+	if s.multi.writes {
+		s.noteWriter(l)
+		s.lastWrite = time.Now()
+	}
+	s.multi, s.watch = nil, watch{}
+	s.request(l, r.frame)
+	switch kind, err := s.peek(l, forReply); {
+	case err != nil:
+		s.emit(lostReply(l.node, err))
+	case kind != '-':
+		s.relay(l, s.emit)
+	default:
+		failure, err := s.next(l, nil)
+		if l.spoiled = l.spoiled || !hasPrefix(failure, "-EXECABORT"); err != nil {
+			failure = lostReply(l.node, err)
+		}
+		if isElsewhere(failure) {
+			s.backend.doubt.raise()
+			s.emitWatchFailure()
+		} else {
+			s.emit(failure)
+		}
+	}
+}
+
+// emitWatchFailure answers EXEC as if a watched key had changed, on which clients start again.
+func (s *session) emitWatchFailure() {
+	if s.who.resp3 {
+		s.emit([]byte("_\r\n"))
+	} else {
+		s.emit([]byte("*-1\r\n"))
+	}
+}
+
+// bySlot makes one transaction for each slot. A command without keys joins that
+// of the command before it or, at the start, of the first with keys.
+func bySlot(t *transaction) step {
+	slot := noSlot
+	for _, st := range slices.Backward(t.steps) {
+		if len(st.parts) > 0 && st.parts[0].slot != noSlot {
+			slot = st.parts[0].slot
+		}
+	}
+	blocks := []part{{frame: []byte(encode("MULTI")), slot: slot, inner: 1}}
+	blockOf := map[int]int{slot: 0}
+	var places [][2]int // the block of each part, and its position there
+	for _, st := range t.steps {
+		for _, p := range st.parts {
+			if p.slot != noSlot {
+				slot = p.slot
+			}
+			at, known := blockOf[slot]
+			if !known {
+				at, blockOf[slot] = len(blocks), len(blocks)
+				blocks = append(blocks, part{frame: []byte(encode("MULTI")), slot: slot, inner: 1})
+			}
+			places = append(places, [2]int{at, blocks[at].inner - 1})
+			blocks[at].frame = append(blocks[at].frame, p.frame...)
+			blocks[at].inner++
+		}
+	}
+	for i := range blocks {
+		blocks[i].frame = wire.AppendCommand(blocks[i].frame, "EXEC")
+	}
+	return step{parts: blocks, writes: t.writes, merge: func(replies []wire.Value) []byte {
+		return mergeBlocks(t.steps, places, replies)
+	}}
+}
+
+// mergeBlocks gives each command of a block that failed the block's error, since other blocks may have run.
+func mergeBlocks(steps []step, places [][2]int, blocks []wire.Value) []byte {
+	if !slices.ContainsFunc(blocks, func(v wire.Value) bool { return !v.IsError() }) {
+		return blocks[0].Raw
+	}
+	merged := wire.AppendArray(nil, len(steps))
+	for _, st := range steps {
+		replies := make([]wire.Value, len(st.parts))
+		for i := range replies {
+			if replies[i] = blocks[places[0][0]]; places[0][1] < len(replies[i].Items) {
+				replies[i] = replies[i].Items[places[0][1]]
+			}
+			places = places[1:]
+		}
+		if st.merge != nil {
+			merged = append(merged, st.merge(replies)...)
+		} else {
+			merged = append(merged, replies[0].Raw...)
+		}
+	}
+	return merged
+}
