@@ -122,7 +122,7 @@ func (l *lab) measure(w workload) ([]result, error) {
 	}
 	for i, s := range servers {
 		if s != nil && results[i].err == nil && l.profiles(s.contender) {
-			results[i].err = l.profile(w, s)
+			results[i].err = l.profile(w, s, origin)
 		}
 	}
 	return results, nil
@@ -135,7 +135,7 @@ func (l *lab) warm(w workload, s *server) error {
 			return s.explain(err)
 		}
 	}
-	// A generator that takes a count runs until its runs last long enough to give the rate, and to make a key hot.
+	// A generator that takes a count learns the server's rate here.
 	for spent := 0.0; spent < warmUp.Seconds()*0.9; {
 		t, err := w.load(l, s, warmUp)
 		if err != nil {
@@ -144,6 +144,17 @@ func (l *lab) warm(w workload, s *server) error {
 		spent += t.seconds
 	}
 	return nil
+}
+
+// reheat loads Hearth until the key is hot again, for it cools while the other servers take their turns.
+func (l *lab) reheat(w workload, s, origin *server) error {
+	const most, each = 20, 200 * time.Millisecond
+	for i := 0; w.hotKey && s.lua != "" && i < most; i++ {
+		if t, err := l.loadCounted(w, s, origin, each); err != nil || t.check(0) == nil {
+			return err
+		}
+	}
+	return nil // the turn's own check reports a key that stays cold
 }
 
 func (l *lab) timeStart(c contender, p protocol, origin *server) (turn, error) {
@@ -155,21 +166,28 @@ func (l *lab) timeStart(c contender, p protocol, origin *server) (turn, error) {
 	return turn{startUp: s.startUp, memory: s.memory()}, nil
 }
 
-func (l *lab) takeTurn(w workload, s, origin *server) (t turn, err error) {
-	s.repin()
+func (l *lab) loadCounted(w workload, s, origin *server, d time.Duration) (t turn, err error) {
 	asked, err := w.protocol.originRequests(origin)
 	if err != nil {
 		return t, err
 	}
-	if t.traffic, err = w.load(l, s, l.duration); err != nil {
+	if t.traffic, err = w.load(l, s, d); err != nil {
 		return t, err
 	}
 	t.cpuSeconds, t.memory = s.lastCPUSeconds, s.memory()
 	askedSince, err := w.protocol.originRequests(origin)
-	if err != nil {
+	t.originShare = (askedSince - asked) / t.requests
+	return t, err
+}
+
+func (l *lab) takeTurn(w workload, s, origin *server) (t turn, err error) {
+	s.repin()
+	if err := l.reheat(w, s, origin); err != nil {
 		return t, err
 	}
-	t.originShare = (askedSince - asked) / t.requests
+	if t, err = l.loadCounted(w, s, origin, l.duration); err != nil {
+		return t, err
+	}
 	want := w.missShare
 	if s.relays {
 		want = 1
@@ -212,7 +230,10 @@ func (l *lab) generate(s *server, command []string) (string, error) {
 }
 
 // profile takes a turn of its own, so that the figures do not pay for it.
-func (l *lab) profile(w workload, s *server) error {
+func (l *lab) profile(w workload, s, origin *server) error {
+	if err := l.reheat(w, s, origin); err != nil {
+		return err
+	}
 	save := func(kind, path string) error {
 		profile, err := fetch(s.port+portsEach-1, "/debug/pprof/"+path, l.duration+startTimeout)
 		file := filepath.Join(l.profileDir, fmt.Sprintf("%s.%s.%s.prof", w.name, s.name, kind))

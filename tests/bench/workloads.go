@@ -15,6 +15,8 @@ type workload struct {
 	load func(l *lab, s *server, d time.Duration) (traffic, error)
 	// missShare is the part of the requests that has to reach the origin.
 	missShare float64
+	// hotKey marks hits that depend on query_cache having found the key hot.
+	hotKey bool
 	// The first contender is Hearth. It aims at target times the rival's requests per CPU-second.
 	contenders []contender
 	rival      string
@@ -129,12 +131,12 @@ func workloads() []workload {
 			rival:      "hearth-10k", target: 0.8,
 		},
 		{
-			name: "resp-get", about: "GET of one 100-byte key, 50 clients", protocol: resp, load: getKeys(1, 1),
+			name: "resp-get", about: "GET of one 100-byte key, 50 clients", protocol: resp, load: getKeys(1, 1), hotKey: true,
 			contenders: []contender{onRESP, redis(), twemproxy},
 			rival:      "redis", target: 1.1,
 		},
 		{
-			name: "resp-pipeline", about: "the same in pipelines of 16", protocol: resp, load: getKeys(1, 16),
+			name: "resp-pipeline", about: "the same in pipelines of 16", protocol: resp, load: getKeys(1, 16), hotKey: true,
 			contenders: []contender{onRESP, redis(), twemproxy, hearth("hearth-lua", "resp", trivialHook)},
 			rival:      "redis", target: 1.2,
 		},
