@@ -63,7 +63,7 @@ type runtime struct {
 func newRuntime(host *Host, dir string) *runtime {
 	rt := &runtime{
 		host: host, engine: host.Engine, log: host.log, warned: map[string]bool{},
-		vm: vm.New(vm.Options{Dir: dir, Stdout: host.Stdout}),
+		vm: vm.New(vm.Options{Dir: dir, Stdout: host.Stdout, Wall: host.Engine.Clock().Wall}),
 	}
 	for _, bind := range []func(*runtime){
 		bindGlobals, bindModules, bindProcess, bindLog, bindUser, bindNet, bindCache, bindStats,

@@ -107,6 +107,12 @@ func TestUnloadAndReloadEndTimers(t *testing.T) {
 	r.want("stats.ticks, stats.others", "[5,3]")
 }
 
+func TestScriptsReadTheEnginesClock(t *testing.T) {
+	r := newScriptRig(t, "began = now()")
+	r.clock.Advance(90 * time.Second)
+	r.want("now() - began, os.time(), os.date('!%F %T')", `[90,1800000090,"2027-01-15 08:01:30"]`)
+}
+
 func TestTTLTable(t *testing.T) {
 	r := newScriptRig(t, `t = ttl_table({ size = 3, ttl = 10, bytes = 2000 })`)
 	r.do("t:set('a', 'text') t:set(2, false, 0) t:add('n')")

@@ -9,10 +9,10 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-func osDate(L *lua.LState) int {
-	moment := time.Now()
+func (s *State) osDate(L *lua.LState) int {
+	moment := s.wall()
 	if L.Get(2) != lua.LNil {
-		moment = time.Unix(integer(L, 2), 0)
+		moment = time.Unix(integer(L, 2), 0).In(moment.Location())
 	}
 	format, utc := strings.CutPrefix(optText(L, 1, "%c"), "!")
 	if utc {

@@ -36,6 +36,8 @@ type Options struct {
 	Dir string
 	// Stdout receives print and io.write. The default is the process's own.
 	Stdout io.Writer
+	// Wall gives os.time and os.date the time of day. Deadlines always follow real time.
+	Wall func() time.Time
 }
 
 // State is one Lua world. Everything but the locking methods needs the lock
@@ -50,6 +52,7 @@ type State struct {
 
 	dir    string
 	stdout io.Writer
+	wall   func() time.Time
 
 	lock     chan struct{} // full while held
 	lockedAt atomic.Int64  // a reading of now; zero while free
@@ -67,6 +70,9 @@ func New(options Options) *State {
 	s := &State{dir: options.Dir, stdout: options.Stdout, lock: make(chan struct{}, 1), born: time.Now()}
 	if s.stdout == nil {
 		s.stdout = os.Stdout
+	}
+	if s.wall = options.Wall; s.wall == nil {
+		s.wall = time.Now
 	}
 	s.L = lua.NewState(lua.Options{
 		SkipOpenLibs:     true,

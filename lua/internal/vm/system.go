@@ -86,8 +86,15 @@ func (s *State) mendSystem() {
 			return s.readCommand(L, open)
 		},
 	})
+	timeOfDate := original(system, "time")
 	s.L.SetFuncs(system, functions{
-		"date":    osDate,
+		"date": s.osDate,
+		"time": func(L *lua.LState) int {
+			if L.Get(1) != lua.LNil {
+				return timeOfDate(L)
+			}
+			return push(L, lua.LNumber(s.wall().Unix()))
+		},
 		"execute": func(L *lua.LState) int { return push(L, lua.LNumber(s.runCommand(L, s.output()))) },
 		"exit": func(L *lua.LState) int {
 			raisef(L, "os.exit is not available: quit() stops the server, and error() rejects a config")
