@@ -1,22 +1,149 @@
-// Package http is a front end.
+// Package http is the HTTP front end: a shared cache (RFC 9111) and reverse proxy.
+//
+// Every HTTP/1 connection is read by a gate, which checks how each request is framed. The
+// gate's fast lane answers plain hits from stored bytes; for anything else, the connection is
+// lent to net/http for that one request. HTTP/2 connections belong to net/http throughout.
+//
+//	gate ─┬─ lane ─ lookup ─ hit ─ stored bytes
+//	      └─ net/http ─ exchange ─┬─ hit ─ reply
+//	                              ├─ lead ─ fetch ─ transfer ─ reply, and those who join
+//	                              └─ pass ─ relay or tunnel
 package http
 
 import (
-	"errors"
+	"context"
+	"crypto/rand"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/internal/stream"
 )
 
-// Server is the front end.
-type Server struct{}
+// Server is the front end. It answers 404 until a Setup is applied.
+type Server struct {
+	cache *engine.Cache
+	clock engine.Clock
+	log   *slog.Logger
+	// pseudonym is this process's name in a request's Via, by which it knows a loop.
+	pseudonym string
+	setup     atomic.Pointer[Setup]
+	applying  sync.Mutex
 
-// NewServer returns a server with no listeners.
-func NewServer(*engine.Engine) *Server { return &Server{} }
+	// background is the parent of fetches that outlive their client. It ends at Close.
+	background context.Context
+	stop       context.CancelFunc
 
-// Listen implements engine.Frontend.
-func (*Server) Listen(engine.Endpoint) (engine.Listener, error) {
-	return nil, errors.New("this kind of listener is not built yet")
+	buffers     stream.Pool
+	requests    sync.Pool // of *laneRequest
+	connections atomic.Int64
+	// buffered is the memory held by responses on their way into the cache.
+	buffered atomic.Int64
+	// listeningPorts has a key for each *listener, and its port as the value.
+	listeningPorts sync.Map
+	accessLog      accessLog
+	counters       counters
+}
+
+type counters struct {
+	responses                    [4]*engine.Counter // 2xx to 5xx
+	laneHits, unmatched, refused *engine.Counter
+	revalidated, failovers       *engine.Counter
+}
+
+// NewServer attaches a server with no listeners to the engine's "http" cache.
+func NewServer(e *engine.Engine) *Server {
+	s := &Server{cache: e.Cache("http"), clock: e.Clock(), log: e.Log(), pseudonym: field.Device + "-" + strings.ToLower(rand.Text()[:8])}
+	s.background, s.stop = context.WithCancel(context.Background())
+	s.requests.New = func() any { return &laneRequest{request: s.newRequest()} }
+	s.registerMetrics(e.Metrics())
+	empty, _ := Prepare(Options().Defaults(), nil) // names no file, so cannot fail
+	s.setup.Store(empty)
+	s.cache.Attach(origin{s}, engine.AdmitAll)
+	return s
+}
+
+func (s *Server) registerMetrics(registry *engine.Metrics) {
+	counter := func(name, help string) *engine.Counter {
+		return registry.Counter(engine.Metric{Name: "http." + name, Help: help})
+	}
+	gauge := func(name, help string, value *atomic.Int64) {
+		registry.Func(engine.Metric{Name: "http." + name, Help: help}, engine.GaugeMetric, func() float64 { return float64(value.Load()) })
+	}
+	for i := range s.counters.responses {
+		class := strconv.Itoa(i+2) + "xx"
+		s.counters.responses[i] = registry.Counter(engine.Metric{
+			Name: "http.responses." + class, Family: "http.responses", Help: "Responses by class of status.",
+			Labels: []engine.Label{{Name: "class", Value: class}},
+		})
+	}
+	s.counters.laneHits = counter("lane_hits", "Hits answered by the fast lane.")
+	s.counters.unmatched = counter("unmatched", "Requests that no rule matched.")
+	s.counters.refused = counter("connections_refused", "Connections closed because max_connections was reached.")
+	s.counters.revalidated = counter("revalidated", "Stored responses that the origin confirmed with 304.")
+	s.counters.failovers = counter("failovers", "Requests sent to another origin after one failed.")
+	s.accessLog.log, s.accessLog.dropped = s.log, counter("access_log_dropped", "Lines lost because the access log could not keep up.")
+	gauge("connections", "Open client connections.", &s.connections)
+	gauge("fill_bytes", "Memory held by responses on their way into the cache.", &s.buffered)
+}
+
+// Apply puts a setup in force, once. Requests under way end on the one that they began with.
+// Connections, entries and what is known of origins all stay.
+func (s *Server) Apply(next *Setup) {
+	s.applying.Lock()
+	defer s.applying.Unlock()
+	old := s.setup.Load()
+	next.transports = map[dialling]*http.Transport{}
+	known, listed := map[string]*health{}, map[string]bool{}
+	for _, h := range old.origins {
+		known[h.address] = h
+	}
+	var routes []*engine.Route
+	for _, r := range next.routes {
+		if !r.Forwards() {
+			continue
+		}
+		routes = append(routes, &r.Route)
+		r.transport = next.transportFor(r, old)
+		for _, target := range r.To {
+			address := target.Scheme + "://" + target.Authority
+			if known[address] == nil {
+				known[address] = &health{address: address}
+			}
+			if r.origins = append(r.origins, known[address]); !listed[address] {
+				next.origins, listed[address] = append(next.origins, known[address]), true
+			}
+		}
+	}
+	s.cache.SetRoutes(routes)
+	s.accessLog.open(next.accessLog)
+	s.setup.Store(next)
+	for key, transport := range old.transports {
+		if next.transports[key] == nil {
+			transport.CloseIdleConnections()
+		}
+	}
+}
+
+func (s *Setup) transportFor(r *route, old *Setup) *http.Transport {
+	if s.transports[r.dialling] == nil {
+		if s.transports[r.dialling] = old.transports[r.dialling]; s.transports[r.dialling] == nil {
+			s.transports[r.dialling] = newTransport(r.dialling, r.authorities)
+		}
+	}
+	return s.transports[r.dialling]
 }
 
 // Close implements engine.Frontend.
-func (*Server) Close() {}
+func (s *Server) Close() {
+	s.stop()
+	for _, transport := range s.setup.Load().transports {
+		transport.CloseIdleConnections()
+	}
+	s.accessLog.open("")
+}

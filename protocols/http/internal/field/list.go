@@ -31,11 +31,13 @@ func Members(list string) iter.Seq[string] {
 }
 
 func cutMember(list string) (member, rest string) {
-	quoted := false
-	for i := 0; i < len(list); i++ {
+	// Without a bound, a list of quotes that never close would take quadratic time.
+	const longestQuote = 512
+	quoted, opened := false, 0
+	for i := 0; i < len(list) && (!quoted || i-opened < longestQuote); i++ {
 		switch c := list[i]; {
 		case c == '"':
-			quoted = !quoted
+			quoted, opened = !quoted, i
 		case c == '\\' && quoted:
 			i++
 		case c == ',' && !quoted:

@@ -1,0 +1,117 @@
+package http
+
+import (
+	"net/http"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
+)
+
+const mostLaneFields = 48
+
+// laneHead is the head of a request that is plain enough for the lane. It accepts only what
+// net/http accepts, and reads it the same way; a fuzz test holds the two together.
+type laneHead struct {
+	method, target, host string
+	count                int
+	// lengths has a bit for the length of each name, which settles most searches at once.
+	lengths uint64
+	fields  [mostLaneFields]laneField
+}
+
+type laneField struct{ name, value string }
+
+// parse reports whether the head, which ends at its first empty line, is an HTTP/1.1 GET or HEAD
+// with nothing unusual about it.
+func (h *laneHead) parse(head string) bool {
+	line, rest, ok := cutLine(head)
+	if !ok || !h.parseRequestLine(line) {
+		return false
+	}
+	h.host, h.count, h.lengths = "", 0, 0
+	for rest != "\r\n" {
+		if line, rest, ok = cutLine(rest); !ok {
+			return false
+		}
+		name, value, ok := strings.Cut(line, ":")
+		if !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) || !h.add(name, field.Trim(value)) {
+			return false
+		}
+	}
+	return h.host != ""
+}
+
+func cutLine(text string) (line, rest string, ok bool) {
+	end := strings.IndexByte(text, '\n')
+	if end < 1 || text[end-1] != '\r' {
+		return "", "", false
+	}
+	return text[:end-1], text[end+1:], true
+}
+
+func (h *laneHead) parseRequestLine(line string) bool {
+	line, current := strings.CutSuffix(line, " HTTP/1.1")
+	method, target, _ := strings.Cut(line, " ")
+	switch h.target = target; method {
+	case http.MethodGet:
+		h.method = http.MethodGet
+	case http.MethodHead:
+		h.method = http.MethodHead
+	default:
+		return false
+	}
+	inQuery := false
+	for i := range len(target) {
+		switch c := target[i]; {
+		case c <= ' ' || c > '~':
+			return false
+		case c == '?':
+			inQuery = true
+		case c == '%' && !inQuery && (i+2 >= len(target) || !isHex(target[i+1]) || !isHex(target[i+2])):
+			return false
+		}
+	}
+	return current && strings.HasPrefix(target, "/")
+}
+
+func isHex(c byte) bool { return '0' <= c && c <= '9' || 'a' <= c|0x20 && c|0x20 <= 'f' }
+
+// add reports false for a field that the lane leaves to net/http.
+func (h *laneHead) add(name, value string) bool {
+	is := func(other string) bool { return len(name) == len(other) && strings.EqualFold(name, other) }
+	switch {
+	case is("Host"):
+		first := h.host == ""
+		h.host = value
+		return first && value != "" && httpguts.ValidHostHeader(value)
+	case is("Connection") && !strings.EqualFold(value, "keep-alive"),
+		is("Pragma") && value == "no-cache", // net/http would add a Cache-Control
+		is("Content-Length"), is("Transfer-Encoding"), is("Trailer"), is("Expect"), is("Upgrade"),
+		is("Range"), is("If-None-Match"), is("If-Modified-Since"),
+		h.count == mostLaneFields:
+		return false
+	}
+	h.fields[h.count] = laneField{name, value}
+	h.count++
+	h.lengths |= 1 << (len(name) % 64)
+	return true
+}
+
+// field allocates only for a field of several lines.
+func (h *laneHead) field(name string) (value string, present bool) {
+	if h.lengths&(1<<(len(name)%64)) == 0 {
+		return "", false
+	}
+	for _, f := range h.fields[:h.count] {
+		switch {
+		case len(f.name) != len(name) || !strings.EqualFold(f.name, name):
+		case present:
+			value += ", " + f.value
+		default:
+			value, present = f.value, true
+		}
+	}
+	return value, present
+}

@@ -1,0 +1,231 @@
+package http
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/stored"
+)
+
+const (
+	leastFillBudget = 64 << 20
+	firstSegment    = 4 << 10
+	largestSegment  = 64 << 10
+	// window is how far the origin may run ahead of the slowest reader of a body that will not be stored.
+	window = 256 << 10
+)
+
+// budget bounds the memory of all transfers together.
+type budget struct {
+	used  *atomic.Int64
+	limit int64
+}
+
+func (b budget) take(size int64) bool {
+	if b.used.Add(size) > b.limit {
+		b.used.Add(-size)
+		return false
+	}
+	return true
+}
+
+type segment struct {
+	data []byte
+	next *segment
+}
+
+// transfer is a response that one goroutine receives while any number of clients read it. If it
+// outgrows what can be stored, it takes no new readers and keeps only what they have yet to read.
+type transfer struct {
+	head          stored.Head
+	length        int64 // -1 if unknown
+	born          engine.Instant
+	lifetime      time.Duration
+	vary, variant string
+	largest       int64
+	budget        budget
+
+	// Only the receiving goroutine writes what follows, apart from readers and changed.
+	mu          sync.Mutex
+	first, last *segment // first is nil once the transfer has outgrown the cache
+	received    int64
+	reserved    int64
+	err         error // io.EOF at the end
+	readers     map[*transferReader]struct{}
+	// changed is closed when there is more to read or to make room for. It exists only while someone waits.
+	changed chan struct{}
+}
+
+// start reports false if there is no memory for the transfer.
+func (t *transfer) start() bool {
+	if t.reserved = t.length; t.length < 0 {
+		t.reserved = firstSegment
+	}
+	if !t.budget.take(t.reserved) {
+		return false
+	}
+	t.first = &segment{data: slices.Grow([]byte(nil), int(t.reserved))} // the capacity shows the true allocation
+	t.last, t.readers = t.first, map[*transferReader]struct{}{}
+	return true
+}
+
+// Received implements engine.Progress.
+func (t *transfer) Received() int64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.received
+}
+
+// room returns where the next bytes go, and whether the body can still be stored.
+func (t *transfer) room() (room []byte, fits bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.received > t.largest {
+		t.first = nil
+	}
+	if full := t.last.data; len(full) == cap(full) {
+		size := min(2*cap(full), largestSegment)
+		t.last.next = &segment{data: make([]byte, 0, size)}
+		if t.last = t.last.next; t.first != nil && t.budget.take(int64(size)) {
+			t.reserved += int64(size)
+		} else {
+			t.first = nil
+		}
+	}
+	return t.last.data[len(t.last.data):cap(t.last.data)], t.first != nil
+}
+
+// whole returns the body, of which the last n bytes are in room but not yet published.
+func (t *transfer) whole(n int) []byte {
+	tail := t.last.data[:len(t.last.data)+n]
+	if t.length >= 0 {
+		return tail
+	}
+	body := slices.Grow([]byte(nil), int(t.received)+n)
+	for s := t.first; s != t.last; s = s.next {
+		body = append(body, s.data...)
+	}
+	return append(body, tail...)
+}
+
+// publish lets readers have n more bytes of room. An error, io.EOF included, ends the transfer.
+func (t *transfer) publish(n int, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.last.data, t.received, t.err = t.last.data[:len(t.last.data)+n], t.received+int64(n), err
+	if err != nil {
+		t.release()
+	}
+	t.announce()
+}
+
+func (t *transfer) release() {
+	t.budget.used.Add(-t.reserved)
+	t.reserved = 0
+}
+
+// awaitReaders waits until every reader is within the window, and reports whether there are any.
+// A reader that stalls is closed by its client's timeout.
+func (t *transfer) awaitReaders() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for t.lagging() {
+		t.wait(context.Background())
+	}
+	t.release()
+	return len(t.readers) > 0
+}
+
+func (t *transfer) lagging() bool {
+	for r := range t.readers {
+		if t.received-r.position > window {
+			return true
+		}
+	}
+	return false
+}
+
+func (t *transfer) announce() {
+	if t.changed != nil {
+		close(t.changed)
+		t.changed = nil
+	}
+}
+
+// wait gives up the lock until something has changed or ctx ends.
+func (t *transfer) wait(ctx context.Context) {
+	if t.changed == nil {
+		t.changed = make(chan struct{})
+	}
+	changed := t.changed
+	t.mu.Unlock()
+	defer t.mu.Lock()
+	select {
+	case <-changed:
+	case <-ctx.Done():
+	}
+}
+
+// transferReader is one client's place in a transfer.
+type transferReader struct {
+	transfer *transfer
+	segment  *segment
+	offset   int
+	position int64
+}
+
+// newReader returns nil if the start of the body is gone.
+func (t *transfer) newReader() *transferReader {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.first == nil {
+		return nil
+	}
+	r := &transferReader{transfer: t, segment: t.first}
+	t.readers[r] = struct{}{}
+	return r
+}
+
+func (r *transferReader) ready() bool {
+	t := r.transfer
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return r.position < t.received || t.err != nil
+}
+
+func (r *transferReader) next(ctx context.Context, _ []byte) ([]byte, error) {
+	t := r.transfer
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for r.position == t.received {
+		if t.err != nil {
+			return nil, t.err
+		}
+		if t.wait(ctx); ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+	}
+	if r.offset == len(r.segment.data) {
+		r.segment, r.offset = r.segment.next, 0
+	}
+	data := r.segment.data[r.offset:]
+	r.offset, r.position = r.offset+len(data), r.position+int64(len(data))
+	if t.first == nil {
+		t.announce()
+	}
+	return data, nil
+}
+
+func (r *transferReader) close() {
+	t := r.transfer
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.readers, r)
+	if t.first == nil {
+		t.announce()
+	}
+}
