@@ -60,6 +60,9 @@ type health struct {
 	roundTrip          atomic.Int64
 	// restsUntil is 0 while the origin is healthy.
 	restsUntil atomic.Int64
+	// quietUntil keeps an origin that fails now and then from filling the log. reported is set while the log's last word is a failure.
+	quietUntil atomic.Int64
+	reported   atomic.Bool
 }
 
 // available lets one request through after each rest.
@@ -73,14 +76,17 @@ func (s *Server) noteSuccess(h *health, took time.Duration) {
 		took = (7*time.Duration(before) + took) / 8
 	}
 	h.roundTrip.Store(int64(took))
-	if h.restsUntil.Load() != 0 && h.restsUntil.Swap(0) != 0 {
+	if h.restsUntil.Load() != 0 && h.restsUntil.Swap(0) != 0 && h.reported.Swap(false) {
 		s.log.Info("HTTP origin " + h.address + " answers again")
 	}
 }
 
 func (s *Server) noteFailure(h *health, err error) {
 	h.failures.Add(1)
-	if h.restsUntil.Swap(int64(s.clock.Now().Add(restAfterFailure))) == 0 {
+	now := s.clock.Now()
+	h.restsUntil.Store(int64(now.Add(restAfterFailure)))
+	if int64(now) >= h.quietUntil.Load() && !h.reported.Swap(true) {
+		h.quietUntil.Store(int64(now.Add(time.Minute)))
 		s.log.Warn("HTTP origin "+h.address+" failed", "error", err)
 	}
 }
