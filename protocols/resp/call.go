@@ -179,7 +179,7 @@ func (c *call) Method(name string) func([]engine.Value) (engine.Value, error) {
 			return engine.Value{}, errors.New("a Redis answer is one value; put several in a list")
 		}
 		reply, err := appendValue(nil, append(args, engine.Value{})[0], c.protocol)
-		if err == nil && !c.open {
+		if err == nil {
 			c.reply = reply
 			c.req.Answer()
 		}

@@ -209,7 +209,7 @@ func (s *session) forward(c *call, frame []byte) {
 func (s *session) prepare(c *call, size int) {
 	t := s.state.transaction
 	c.barrier = c.kind.isBarrier() || c.kind == kindExec && t != nil && len(t.special) > 0
-	c.blocks = c.command != nil && c.command.Blocks(c.args) && t == nil
+	c.blocks = c.command != nil && c.command.Blocks(c.args) && (t == nil || s.changing > 0)
 	if c.kind == kindSubscription {
 		c.confirmations = len(c.args) - 1
 	}

@@ -37,6 +37,8 @@ type link struct {
 	collected []byte
 	// paused is set while replies are not read because the client takes none.
 	paused bool
+	// halfClosed is set once Redis has been told that no more requests will come.
+	halfClosed bool
 
 	// heard is when Redis last showed life, or began to owe a reply.
 	heard    engine.Instant
@@ -169,6 +171,14 @@ func (l *link) close(err error) {
 	l.upstream.release(l)
 }
 
+// closeWrite passes on the end of the client's input, if the link can. Redis
+// then answers what does not block, and closes.
+func (l *link) closeWrite() bool {
+	plain, isTCP := l.conn.(*net.TCPConn)
+	l.halfClosed, l.heard = isTCP && plain.CloseWrite() == nil, l.session.server.clock.Now()
+	return l.halfClosed
+}
+
 // detach lets go of the link.
 func (s *session) detach() {
 	l := s.link
@@ -198,7 +208,7 @@ func (s *session) lose(err error) {
 		return
 	}
 	s.detach()
-	left := errors.Is(err, errClientLeft)
+	left := l.halfClosed || errors.Is(err, errClientLeft)
 	// After half a reply, an error would be read as the rest of it.
 	silent := left || l.use == useRelay || l.use == usePush
 	fatal := silent || s.state.pinned() || s.changing > 0
@@ -305,7 +315,7 @@ func (l *link) checkLife() {
 		return
 	}
 	left := l.upstream.timeout
-	if !s.first.blocks && !l.paused {
+	if (!s.first.blocks || l.halfClosed) && !l.paused {
 		left -= s.server.clock.Now().Sub(l.heard)
 	}
 	if left <= 0 {

@@ -86,7 +86,8 @@ func (s *session) close(error) {
 	s.process(s.reader.Rest())
 	// Redis must hear at once that a blocked client has left, or it pops for nobody.
 	// Any other call is waited for, so that a write's entries are dropped after it.
-	for s.first != nil && !s.first.blocks {
+	told := s.blocking > 0 && s.link.closeWrite()
+	for s.first != nil && (told || !s.first.blocks) {
 		s.moved.Wait()
 	}
 	s.ending = true
