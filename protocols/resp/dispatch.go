@@ -136,7 +136,7 @@ func deniedReply(refusal engine.Refusal) []byte {
 	if refusal.Module != "" {
 		text += " by " + refusal.Module
 	}
-	if reason := string(refusal.Reason); reason != "" && !strings.HasPrefix(reason, "denied") {
+	if reason := string(refusal.Reason); reason != "" && !strings.HasPrefix(reason, "denied by") {
 		text += ": " + reason
 	}
 	return wire.AppendError(nil, text)

@@ -24,6 +24,7 @@ type link struct {
 	session  *session
 	upstream *upstream
 	conn     net.Conn
+	reader   *stream.Reader
 	writer   stream.Writer
 
 	// gathered is the requests not yet written. It is nil whenever the lock is free.
@@ -162,7 +163,8 @@ func (s *session) attach(u *upstream, conn net.Conn, authenticated bool) {
 	}
 	s.link, s.state.authenticated = l, authenticated
 	u.learnCommands()
-	go func() { l.close(s.server.buffers.NewReader(conn).Run(l.receive)) }()
+	l.reader = s.server.buffers.NewReader(conn)
+	l.reader.Start(l.receive, l.close)
 }
 
 func (l *link) close(err error) {
@@ -186,7 +188,10 @@ func (s *session) detach() {
 		l.watchdog.Stop()
 	}
 	// Closing waits for the link's reader, which may be waiting for the lock.
-	go l.conn.Close()
+	go func() {
+		_ = l.conn.Close()
+		l.reader.Wake()
+	}()
 	s.moved.Broadcast()
 }
 

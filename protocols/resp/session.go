@@ -72,11 +72,11 @@ func newSession(l *listener, conn net.Conn, client netip.Addr) *session {
 }
 
 func (s *session) serve() {
-	if s.listener.shakeHands(s.conn) != nil {
-		s.close(nil)
+	if err := s.listener.shakeHands(s.conn); err != nil {
+		s.close(err)
 		return
 	}
-	s.close(s.reader.Run(s.receive))
+	s.reader.Start(s.receive, s.close)
 }
 
 // close answers what has been asked, however reading ended, and frees everything.

@@ -40,6 +40,7 @@ type Pool struct {
 	// Portable turns off the paths that are particular to one system.
 	Portable bool
 	buffers  sync.Pool
+	lot      lot
 }
 
 // Buffer is what a Pool lends.
@@ -71,6 +72,9 @@ type Reader struct {
 
 	mu    sync.Mutex // keeps woken and the deadline in step
 	woken bool
+
+	reads int
+	background
 }
 
 // NewReader returns a reader of conn. Only a *net.TCPConn takes the fast path.
@@ -92,7 +96,7 @@ func (r *Reader) Run(handle Handler) error {
 		}
 		var err error
 		if r.socket != nil {
-			err = r.socket.run(r, handle)
+			err = r.socket.run(r, handle, true)
 		} else {
 			err = r.runPortably(handle)
 		}
@@ -110,6 +114,7 @@ func (r *Reader) Wake() {
 	if !r.woken {
 		r.woken = true
 		_ = r.conn.SetReadDeadline(time.Unix(1, 0)) // on a closed connection Run ends anyway
+		r.unpark()
 	}
 }
 
@@ -169,6 +174,7 @@ func (r *Reader) room() []byte {
 // took notes that n bytes have been read into room.
 func (r *Reader) took(n int) {
 	r.buffer = r.buffer[:len(r.buffer)+n]
+	r.reads += min(n, 1)
 	r.Discard(0)
 }
 

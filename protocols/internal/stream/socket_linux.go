@@ -44,12 +44,15 @@ func newSocket(conn net.Conn) *socket {
 	return s
 }
 
-func (s *socket) run(r *Reader, handle Handler) error {
+// run returns errIdle instead of waiting, unless wait is set.
+func (s *socket) run(r *Reader, handle Handler, wait bool) error {
 	for {
 		var failure error
 		var ended bool
 		err := s.raw.Read(func(fd uintptr) (done bool) {
-			done, ended, failure = s.drain(fd, r, handle)
+			if done, ended, failure = s.drain(fd, r, handle); !done && !wait {
+				done, ended, failure = true, true, errIdle
+			}
 			return done
 		})
 		if err != nil {

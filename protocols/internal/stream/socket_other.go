@@ -8,10 +8,13 @@ import "net"
 type (
 	socket       struct{}
 	socketWriter struct{}
+	lot          struct{}
 )
 
 func newSocket(net.Conn) *socket             { return nil }
 func newSocketWriter(net.Conn) *socketWriter { return nil }
 
-func (*socket) run(r *Reader, handle Handler) error { return r.runPortably(handle) }
-func (*socketWriter) tryWrite([]byte) int           { return 0 }
+func (*socket) run(r *Reader, handle Handler, _ bool) error { return r.runPortably(handle) }
+func (*lot) enter(*Reader) int32                            { return 0 }
+func (*lot) leave(*Reader)                                  {}
+func (*socketWriter) tryWrite([]byte) int                   { return 0 }

@@ -128,3 +128,41 @@ func TestExchangeAllocatesNothing(t *testing.T) {
 		}
 	})
 }
+
+func TestStartServesQuietAndBusySpells(t *testing.T) {
+	onBothPaths(t, func(t *testing.T, pool *Pool, client, server *net.TCPConn) {
+		reader, ended, wakes := pool.NewReader(server), make(chan error, 1), make(chan struct{}, 1)
+		reader.Start(func(input []byte) (int, Next) {
+			if len(input) == 0 {
+				wakes <- struct{}{}
+			}
+			_, _ = server.Write(input)
+			return len(input), More
+		}, func(err error) { ended <- err })
+		_ = client.SetDeadline(time.Now().Add(30 * time.Second))
+		for range 2 {
+			for range 5 * busyAfter {
+				_, _ = client.Write([]byte("x"))
+				if _, err := client.Read(make([]byte, 1)); err != nil {
+					t.Fatal(err)
+				}
+				reader.Wake()
+				<-wakes
+			}
+			for reader.socket != nil && !isParked(reader) {
+				time.Sleep(10 * time.Millisecond)
+			}
+		}
+		_ = server.Close()
+		reader.Wake()
+		if err := <-ended; !errors.Is(err, net.ErrClosed) {
+			t.Fatalf("ended with %v", err)
+		}
+	})
+}
+
+func isParked(r *Reader) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.ticket != 0
+}
