@@ -17,8 +17,8 @@ const (
 	// hookDeadline bounds a hook and its wait for the Lua lock together.
 	hookDeadline = 50 * time.Millisecond
 
-	// A hook is suspended after overrunLimit overruns within overrunWindow, or
-	// failureLimit errors in a row.
+	// A hook is suspended once it has been stopped overrunLimit times within
+	// overrunWindow or has ended late as often in a row, or after failureLimit errors in a row.
 	overrunLimit  = 5
 	overrunWindow = 10 * time.Second
 	failureLimit  = 20
@@ -37,7 +37,7 @@ func newHookCounters(metrics *engine.Metrics) hookCounters {
 	}
 	return hookCounters{
 		errors:      counter("hook_errors", "Lua hooks that raised an error."),
-		timeouts:    counter("hook_timeouts", "Lua hooks that were stopped at their deadline."),
+		timeouts:    counter("hook_timeouts", "Lua hooks that passed their deadline."),
 		skipped:     counter("hook_skips", "Lua hooks that did not run, because they were suspended or Lua was busy."),
 		suspensions: counter("hook_suspensions", "Times that a Lua hook was suspended."),
 	}
@@ -51,13 +51,15 @@ type guard struct {
 	// script is the module that the code belongs to, if any.
 	script   *script
 	deadline time.Duration
+	// patient is set if no request waits for the code, which can then wait for the lock.
+	patient bool
 
 	suspendedUntil atomic.Int64 // an engine.Instant; 0 while running
 	complaints     complaints
 
 	// Guarded by the Lua lock.
-	failuresInARow, overruns int
-	firstOverrun             engine.Instant
+	failuresInARow, lateInARow, overruns int
+	firstOverrun                         engine.Instant
 }
 
 // newGuard makes a guard that the log calls label.
@@ -88,6 +90,10 @@ func (g *guard) enter() (left time.Duration, entered bool) {
 			rt.log.Info(g.label + " runs again after its suspension")
 		}
 	}
+	if g.patient {
+		rt.vm.Lock()
+		return g.deadline, true
+	}
 	waited, locked := rt.vm.LockWithin(g.deadline)
 	if !locked {
 		rt.scripts.counters.skipped.Add(1)
@@ -104,8 +110,25 @@ func (g *guard) call(left time.Duration, fn glua.LValue, args ...glua.LValue) (f
 		g.failed(err, left)
 		return glua.LNil, glua.LNil, false
 	}
-	g.failuresInARow = 0
+	if g.failuresInARow = 0; g.rt.vm.Late() {
+		g.endedLate(fn)
+	} else {
+		g.lateInARow = 0
+	}
 	return first, second, true
+}
+
+// endedLate is for a hook that lost its time in one slow call, or waiting for a core.
+func (g *guard) endedLate(fn glua.LValue) {
+	err := fmt.Errorf("it took more than %v", g.deadline)
+	if source, _ := fn.(*glua.LFunction); source != nil && !source.IsG {
+		err = fmt.Errorf("%s:%d: %w", source.Proto.SourceName, source.Proto.LineDefined, err)
+	}
+	g.rt.scripts.counters.timeouts.Add(1)
+	g.complaints.log(g.rt, g.label, "ended late", err)
+	if g.lateInARow++; g.lateInARow >= overrunLimit {
+		g.suspend(fmt.Sprintf("%d overruns in a row", overrunLimit), err)
+	}
 }
 
 func (g *guard) callBody(left time.Duration, body func(L *glua.LState)) bool {
@@ -140,7 +163,7 @@ func (g *guard) failed(err error, allowed time.Duration) {
 }
 
 func (g *guard) suspend(why string, last error) {
-	g.failuresInARow, g.overruns = 0, 0
+	g.failuresInARow, g.lateInARow, g.overruns = 0, 0, 0
 	g.suspendedUntil.Store(int64(g.rt.engine.Clock().Now().Add(suspension)))
 	g.rt.scripts.counters.suspensions.Add(1)
 	g.rt.log.Error(fmt.Sprintf("%s is suspended for %v after %s; the last was: %s", g.label, suspension, why, shorten(last)))

@@ -73,7 +73,7 @@ func (s *script) rewire() (changed bool, err error) {
 }
 
 func (s *script) newGuard(hook string, deadline time.Duration) *guard {
-	return &guard{rt: s.rt, script: s, deadline: deadline, label: fmt.Sprintf("hook %s of module %s", hook, s.name)}
+	return &guard{rt: s.rt, script: s, deadline: deadline, patient: hook == hookEvict, label: fmt.Sprintf("hook %s of module %s", hook, s.name)}
 }
 
 func (s *script) declaredHooks() (map[string]*glua.LFunction, error) {

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	glua "github.com/yuin/gopher-lua"
+
 	"github.com/hearthcache/hearth/engine"
 )
 
@@ -118,6 +120,23 @@ func TestEndlessHookIsStoppedThenSuspended(t *testing.T) {
 	}
 }
 
+func TestHookThatEndsLateTakesEffectUntilItIsAHabit(t *testing.T) {
+	r := newScriptRig(t, `modules = { 'm' }`, "m", `M.deadline = 100 function M.hooks.request(req) req:deny() stall() end`)
+	rt := r.host.lockCurrent()
+	rt.function("stall", "()", "", func(*glua.LState) int {
+		time.Sleep(120 * time.Millisecond) // deadlines follow real time
+		return 0
+	})
+	rt.vm.Unlock()
+	for range 2 * overrunLimit {
+		if r.ask("a") != engine.OutcomeDenied {
+			break
+		}
+	}
+	r.wantLogged("is suspended", 1)
+	r.wantOutcomes("b", "miss")
+}
+
 func TestOnlyErrorsInARowSuspendAndTheLogIsLimited(t *testing.T) {
 	r := newScriptRig(t, `modules = { 'm' }`, "m", `function M.hooks.request(req) assert(req.name == 'good', 'no good') end`)
 	for range 2 * failureLimit {
@@ -205,4 +224,15 @@ func BenchmarkHook(b *testing.B) {
 			}
 		})
 	}
+}
+
+func BenchmarkContendedHook(b *testing.B) {
+	r := newScriptRig(b, `modules = { 'm' }`, "m", "function M.hooks.request(req) end")
+	b.SetParallelism(8)
+	b.RunParallel(func(pb *testing.PB) {
+		c, req := r.engine.Cache("dns"), &engine.Request{Key: []byte("a")}
+		for pb.Next() {
+			r.serve(c, req)
+		}
+	})
 }

@@ -99,6 +99,9 @@ func (s *State) CallPinned(owner any, limit time.Duration, fn lua.LValue, args .
 	return first, second, err
 }
 
+// Late reports whether the last call passed its limit, even if it then ran to its end.
+func (s *State) Late() bool { return s.late }
+
 // Pinned reports whether CallPinned is running.
 func (s *State) Pinned() bool { return s.entry.pinned }
 
@@ -120,7 +123,7 @@ func (s *State) call(limit time.Duration, fn lua.LValue, args []lua.LValue) (*th
 		err = &Error{Message: s.describe(t.failure), Timeout: s.entry.expired}
 	}
 	if outermost {
-		s.entry = entry{}
+		s.late, s.entry = s.entry.graced, entry{}
 	}
 	return t, err
 }

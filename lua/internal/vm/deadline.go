@@ -9,6 +9,10 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
+// grace is what a pinned call gets once it is found to be overdue. On an overloaded
+// machine a short hook may lose its whole limit waiting for a core.
+const grace = time.Millisecond
+
 // entry is one call into Lua from outside, with all that nests in it.
 type entry struct {
 	running  *thread // innermost; nil between entries
@@ -16,6 +20,7 @@ type entry struct {
 	limit    time.Duration
 	deadline time.Duration // a reading of State.now; zero for none
 	expired  bool
+	graced   bool      // the deadline has been put off by grace
 	stdout   io.Writer // replaces the State's
 	owner    any
 	pinned   bool // a request waits for it, so Unlocked keeps the lock and the deadline
@@ -56,7 +61,12 @@ func (s *State) overdue() bool {
 func (s *State) answerAlarm() bool {
 	s.alarm.rang.Store(false)
 	s.alarm.setFor = 0
-	s.entry.expired = s.entry.deadline != 0 && s.now() >= s.entry.deadline
+	e, now := &s.entry, s.now()
+	if overdue := e.deadline != 0 && now >= e.deadline; overdue && e.pinned && !e.graced {
+		e.graced, e.deadline = true, now+grace
+	} else if overdue {
+		e.expired = true
+	}
 	s.watchDeadline()
 	return s.entry.expired
 }

@@ -59,6 +59,7 @@ type State struct {
 	born     time.Time
 
 	entry   entry
+	late    bool
 	alarm   alarm
 	idle    []*thread
 	guard   *lua.LFunction

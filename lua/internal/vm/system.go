@@ -161,7 +161,8 @@ func (s *State) runCommand(L *lua.LState, stdout io.Writer) int {
 	command.WaitDelay = commandOutputGrace
 	err := command.Run()
 	if ctx.Err() != nil {
-		s.answerAlarm()
+		s.entry.expired = true
+		s.watchDeadline()
 		CheckDeadline(L)
 	}
 	if err != nil && !errors.As(err, new(*exec.ExitError)) && !errors.Is(err, exec.ErrWaitDelay) {
