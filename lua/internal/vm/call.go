@@ -90,7 +90,8 @@ func (s *State) CallAs(owner any, limit time.Duration, fn lua.LValue, args ...lu
 }
 
 // CallPinned is CallAs for a caller that a request waits for: it never lets go of
-// the lock, since getting that back could take any time. It must not be nested in a call.
+// the lock, since getting that back could take any time. Its limit counts from
+// when the lock was taken. It must not be nested in a call.
 func (s *State) CallPinned(owner any, limit time.Duration, fn lua.LValue, args ...lua.LValue) (first, second lua.LValue, err error) {
 	s.entry.owner, s.entry.pinned = owner, true
 	t, err := s.call(limit, fn, args)
@@ -111,7 +112,11 @@ func (s *State) Owner() any { return s.entry.owner }
 func (s *State) call(limit time.Duration, fn lua.LValue, args []lua.LValue) (*thread, error) {
 	outermost := s.entry.running == nil
 	if outermost && limit > 0 {
-		s.entry.limit, s.entry.deadline = limit, s.now()+limit
+		start := time.Duration(s.lockedAt.Load()) // a pinned call has just taken the lock
+		if !s.entry.pinned {
+			start = s.now()
+		}
+		s.entry.limit, s.entry.deadline = limit, start+limit
 		s.watchDeadline()
 	}
 	t := s.borrow(fn)

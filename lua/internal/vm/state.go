@@ -54,8 +54,9 @@ type State struct {
 	stdout io.Writer
 	wall   func() time.Time
 
-	lock     chan struct{} // full while held
-	lockedAt atomic.Int64  // a reading of now; zero while free
+	lockedAt atomic.Int64 // the lock: a reading of now while held, else zero
+	waiters  atomic.Int32
+	wake     chan struct{} // tells one waiter to try again
 	born     time.Time
 
 	entry   entry
@@ -68,7 +69,7 @@ type State struct {
 
 // New returns a State with the standard library open.
 func New(options Options) *State {
-	s := &State{dir: options.Dir, stdout: options.Stdout, lock: make(chan struct{}, 1), born: time.Now()}
+	s := &State{dir: options.Dir, stdout: options.Stdout, wake: make(chan struct{}, 1), born: time.Now()}
 	if s.stdout == nil {
 		s.stdout = os.Stdout
 	}
@@ -110,52 +111,6 @@ func (s *State) Resolve(path string) string {
 // now is monotonic and never zero.
 func (s *State) now() time.Duration { return time.Since(s.born) + 1 }
 
-// Lock waits for the State.
-func (s *State) Lock() {
-	s.lock <- struct{}{}
-	s.lockedAt.Store(int64(s.now()))
-}
-
-// TryLock waits for the State for at most wait. It does not wait at all for a
-// holder that has already had it for that long.
-func (s *State) TryLock(wait time.Duration) bool {
-	_, ok := s.LockWithin(wait)
-	return ok
-}
-
-// LockWithin is TryLock that also says how long it waited.
-func (s *State) LockWithin(wait time.Duration) (waited time.Duration, ok bool) {
-	start := s.now()
-	// Most holders leave within a microsecond, which is less than parking costs.
-	for range 200 {
-		select {
-		case s.lock <- struct{}{}:
-			s.lockedAt.Store(int64(start))
-			return 0, true
-		default:
-		}
-	}
-	if since := time.Duration(s.lockedAt.Load()); since != 0 && start-since >= wait {
-		return 0, false
-	}
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
-	select {
-	case s.lock <- struct{}{}:
-		now := s.now()
-		s.lockedAt.Store(int64(now))
-		return now - start, true
-	case <-timer.C:
-		return wait, false
-	}
-}
-
-// Unlock releases the State.
-func (s *State) Unlock() {
-	s.lockedAt.Store(0)
-	<-s.lock
-}
-
 // Unlocked runs slow Go work for a bound function with the lock released and the
 // deadline paused. Other entries run meanwhile, so work must not touch Lua values.
 // Inside CallPinned it only runs work.
@@ -164,7 +119,7 @@ func (s *State) Unlocked(work func()) {
 		work()
 		return
 	}
-	if len(s.lock) == 0 { // not shared yet, so nobody took the lock
+	if s.lockedAt.Load() == 0 { // not shared yet, so nobody took the lock
 		defer s.pause()()
 		work()
 		return

@@ -2,7 +2,9 @@ package vm
 
 import (
 	"errors"
+	"runtime"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -76,12 +78,37 @@ func TestOtherEntriesRunWhileOneIsUnlocked(t *testing.T) {
 	expect(t, s, `local n = 0; function bump() n = n + 1 return n end; slow(); return bump(), n`, "3,3")
 }
 
+func TestLockExcludesAndWakesEveryone(t *testing.T) {
+	t.Parallel()
+	s := newState(t)
+	var workers sync.WaitGroup
+	count := 0
+	for range 16 {
+		workers.Go(func() {
+			for i := range 200 {
+				if _, locked := s.LockWithin(time.Duration(i%3) * time.Microsecond); !locked {
+					s.Lock()
+				}
+				before := count
+				if i%50 == 0 {
+					runtime.Gosched()
+				}
+				count = before + 1
+				s.Unlock()
+			}
+		})
+	}
+	if workers.Wait(); count != 16*200 {
+		t.Errorf("counted %d", count)
+	}
+}
+
 func BenchmarkCall(b *testing.B) {
 	s := newState(b)
 	chunk, _ := s.LoadString(`return function() return true end`, "bench")
 	fn, _ := s.CallOne(0, chunk)
 	for b.Loop() {
-		s.TryLock(time.Second)
+		s.LockWithin(time.Second)
 		_, _ = s.CallOne(50*time.Millisecond, fn, lua.LTrue)
 		s.Unlock()
 	}
