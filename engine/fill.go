@@ -19,7 +19,7 @@ type Progress interface {
 }
 
 // Fill is one fetch for the cache. Its leader must end it with Complete,
-// Uncacheable, Fail or Abandon; all calls after the first do nothing. It may
+// Uncacheable, Fail, Skip or Abandon; all calls after the first do nothing. It may
 // outlive the request that opened it: the methods that run hooks take that
 // request or a Clone of it.
 type Fill struct {
@@ -45,9 +45,9 @@ type Fill struct {
 
 	done chan struct{}
 	// Written before done is closed.
-	entry            *Entry
-	err              error
-	stored, borrowed bool
+	entry                     *Entry
+	err                       error
+	stored, borrowed, skipped bool
 }
 
 // fillID is what requests must have in common to share a fetch.
@@ -212,6 +212,15 @@ func (f *Fill) Fail(req *Request, err error) {
 	f.end(nil, err)
 }
 
+// Skip ends a fill whose origin was not asked, such as one known to be failing.
+// Those who joined get err.
+func (f *Fill) Skip(err error) {
+	if !f.ended.Swap(true) {
+		f.skipped = true
+		f.end(nil, err)
+	}
+}
+
 // Abandon ends a fill without learning anything about its key.
 func (f *Fill) Abandon() {
 	if !f.ended.Swap(true) {
@@ -223,10 +232,12 @@ func (f *Fill) end(entry *Entry, err error) {
 	c := f.cache
 	c.store.shard(f.hash).closeFill(f)
 	f.entry, f.err, f.previous = entry, err, nil
-	if !f.borrowed {
+	if !f.borrowed && !f.skipped {
 		c.counters.fetches.Add(1)
 	}
-	if f.job != nil {
+	if f.job != nil && f.skipped {
+		f.job.report(PrefetchSkipped)
+	} else if f.job != nil {
 		c.counters.prefetches.Add(1)
 		if !f.stored {
 			f.job.report(PrefetchFailed)

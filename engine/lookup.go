@@ -32,11 +32,7 @@ type Result struct {
 
 // Lookup starts a request, and never waits for an origin. Finish must follow.
 func (c *Cache) Lookup(req *Request) Result {
-	if req.stripe == 0 {
-		req.stripe = int(c.engine.readers.Add(1))
-	}
-	req.lookupState = lookupState{cache: c, chain: c.chain.Load(), now: c.engine.clock.Now()}
-	req.began, req.splits, req.Length = req.now, req.splits[:0], 0
+	c.begin(req)
 	if runHooks(req, req.chain.request); req.decision != undecided {
 		return c.decided(req)
 	}
@@ -49,6 +45,25 @@ func (c *Cache) Lookup(req *Request) Result {
 		return c.hit(req)
 	}
 	return c.miss(req, true)
+}
+
+// Settle takes the place of Lookup for a request that the front end's own rules
+// have Denied or Answered. Request hooks see it, and may overrule an answer.
+func (c *Cache) Settle(req *Request, status Status) Result {
+	c.begin(req)
+	if runHooks(req, req.chain.request); status == Denied {
+		req.Deny("denied by a rule")
+	}
+	req.decide(decidedAnswer, "answered by a rule")
+	return c.decided(req)
+}
+
+func (c *Cache) begin(req *Request) {
+	if req.stripe == 0 {
+		req.stripe = int(c.engine.readers.Add(1))
+	}
+	req.lookupState = lookupState{cache: c, chain: c.chain.Load(), now: c.engine.clock.Now()}
+	req.began, req.splits, req.Length = req.now, req.splits[:0], 0
 }
 
 // Retry looks up again a request whose shared fetch gave it nothing to use. It
