@@ -25,6 +25,8 @@ type module struct {
 	permanent bool
 	// anchor lets 'a > b' name the module as b even when it is not loaded.
 	anchor bool
+	// dismiss, if set, runs on unload but not on a restart; for an anchor, even if it was not loaded.
+	dismiss func(L *glua.LState)
 
 	// builtIn modules take their options through the lineup; object is their table.
 	builtIn bool
@@ -257,6 +259,9 @@ func (rt *runtime) loadAndConfigure(L *glua.LState, text string, options glua.LV
 
 func (rt *runtime) unloadModule(L *glua.LState, name string) error {
 	m := rt.known[name]
+	if m != nil && m.dismiss != nil {
+		m.dismiss(L)
+	}
 	if m != nil && m.anchor && !rt.isLoaded(name) {
 		return nil
 	}

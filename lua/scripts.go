@@ -211,8 +211,11 @@ func (s *script) callIfPresent(limit time.Duration, name string) (err error) {
 // field reads the module's table without running Lua code.
 func (s *script) field(name string) glua.LValue { return s.table.RawGetString(name) }
 
-// relinkScripts applies what a command has changed in the tables of running modules.
+// relinkScripts applies what a command has changed in the tables of running modules, and in policy.rules.
 func (rt *runtime) relinkScripts() {
+	if err := rt.readRules(); err != nil {
+		rt.warn(nil, "%v", err)
+	}
 	for _, s := range rt.scripts.running {
 		changed, err := s.rewire()
 		if err != nil {

@@ -1,22 +1,159 @@
-// Package dns is a front end.
+// Package dns is the DNS front end: a caching forwarder over UDP, TCP, TLS and HTTPS.
 package dns
 
 import (
+	"context"
 	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/policy"
+	"github.com/hearthcache/hearth/protocols/dns/upstream"
 )
 
+// Config is everything but the listeners. It does not change once it is in use.
+type Config struct {
+	Policy policy.Policy
+	// Groups are all that the policy may forward to.
+	Groups   []*upstream.Group
+	Upstream upstream.Settings
+
+	// MinTTL and MaxTTL bound the TTLs of what is fetched, in seconds. A TTL of 0
+	// stays 0 unless RaiseZeroTTL is set.
+	MinTTL, MaxTTL uint32
+	RaiseZeroTTL   bool
+	// UDPSize is the largest datagram sent to a client.
+	UDPSize int
+	NSID    string
+	// PadTo is the block size of replies over TLS, or 0.
+	PadTo int
+
+	RotateAddresses, RefuseRebinding, AllowNonRecursive bool
+
+	// MaxPending bounds the queries that wait for an upstream.
+	MaxPending int
+	// These concern TCP, TLS and HTTPS clients.
+	MaxConnections, MaxPipelined int
+	IdleTimeout                  time.Duration
+}
+
+// DefaultConfig forwards nowhere.
+func DefaultConfig() Config {
+	// unfragmented fits the smallest IPv6 packet.
+	const unfragmented, replyBlock = 1232, 468
+	return Config{
+		Policy:   policy.Policy{Clients: policy.PrivateSubnets(), Canned: policy.NewCanned()},
+		Upstream: upstream.Settings{Timeout: 4 * time.Second, UDPSize: unfragmented},
+		MinTTL:   5, MaxTTL: 86400, UDPSize: unfragmented, PadTo: replyBlock, RotateAddresses: true,
+		MaxPending: 4096, MaxConnections: 16384, MaxPipelined: 100, IdleTimeout: 10 * time.Second,
+	}
+}
+
 // Server is the front end.
-type Server struct{}
+type Server struct {
+	cache  *engine.Cache
+	clock  engine.Clock
+	log    *slog.Logger
+	config atomic.Pointer[Config]
 
-// NewServer returns a server with no listeners.
-func NewServer(*engine.Engine) *Server { return &Server{} }
+	pool     *upstream.Pool
+	failures failureCache
+	stats    *stats
 
-// Listen implements engine.Frontend.
-func (*Server) Listen(engine.Endpoint) (engine.Listener, error) {
-	return nil, errors.New("this kind of listener is not built yet")
+	pending, fetches, connections gate
+	udpPorts                      portCounts
+	// portableUDP lets tests run the path of other systems on Linux.
+	portableUDP bool
+
+	// lifetime ends at Close, which then waits for busy: the work that no listener waits for.
+	lifetime context.Context
+	stop     context.CancelFunc
+	busy     sync.WaitGroup
+}
+
+// NewServer returns a server with no listeners, attached to the engine's DNS cache.
+func NewServer(e *engine.Engine) *Server {
+	s := &Server{cache: e.Cache("dns"), clock: e.Clock(), log: e.Log(), pool: upstream.NewPool(e.Log())}
+	s.lifetime, s.stop = context.WithCancel(context.Background())
+	s.stats = newStats(e.Metrics(), s)
+	s.Configure(DefaultConfig())
+	s.cache.Attach(origin{s}, engine.AdmitAll)
+	return s
+}
+
+// Configure replaces the config. Queries under way end with the one they began with.
+func (s *Server) Configure(config Config) {
+	s.config.Store(&config)
+	s.pool.Keep(config.Groups)
+}
+
+// Upstreams reports on the resolvers of the config.
+func (s *Server) Upstreams() []upstream.Status {
+	config := s.config.Load()
+	return s.pool.Report(config.Groups, &config.Upstream)
+}
+
+// ForgetFailures lets every name that has just failed be tried again at once.
+func (s *Server) ForgetFailures() { s.failures.reset() }
+
+// Listen implements engine.Frontend for the kinds "dns", "tls" and "doh2".
+func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
+	if endpoint.Kind == "doh2" {
+		return s.listenHTTPS(endpoint)
+	}
+	stream, err := s.listenStream(endpoint)
+	if err != nil {
+		return nil, err
+	}
+	if endpoint.TLS != nil || endpoint.Path != "" {
+		return stream, nil
+	}
+	datagrams, err := s.listenUDP(endpoint)
+	if err != nil {
+		return nil, errors.Join(err, stream.listener.Close())
+	}
+	return listenerPair{stream, datagrams}, nil
 }
 
 // Close implements engine.Frontend.
-func (*Server) Close() {}
+func (s *Server) Close() {
+	s.stop()
+	s.busy.Wait()
+	s.pool.Close()
+}
+
+type listenerPair [2]engine.Listener
+
+func (p listenerPair) Serve() {
+	p[0].Serve()
+	p[1].Serve()
+}
+
+func (p listenerPair) Shutdown(ctx context.Context) {
+	var first sync.WaitGroup
+	first.Go(func() { p[0].Shutdown(ctx) })
+	p[1].Shutdown(ctx)
+	first.Wait()
+}
+
+// gate counts those inside, up to a limit.
+type gate struct{ inside atomic.Int64 }
+
+func (g *gate) enter(limit int) bool {
+	if g.inside.Add(1) > int64(limit) {
+		g.leave()
+		return false
+	}
+	return true
+}
+
+func (g *gate) leave() { g.inside.Add(-1) }
+
+// drain waits for a listener's work, which abort cuts short when ctx ends.
+func drain(ctx context.Context, work *sync.WaitGroup, abort func()) {
+	defer context.AfterFunc(ctx, abort)()
+	work.Wait()
+}

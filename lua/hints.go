@@ -1,0 +1,172 @@
+package lua
+
+import (
+	"math"
+	"net/netip"
+	"strings"
+
+	glua "github.com/yuin/gopher-lua"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/hints"
+	"github.com/hearthcache/hearth/protocols/dns/wire"
+)
+
+const systemHosts = "/etc/hosts"
+
+// hintState copies the table on write once the server reads it.
+type hintState struct {
+	table  *hints.Table // nil while there are no hints
+	shared bool
+}
+
+func (h *hintState) publish() *hints.Table {
+	h.shared = true
+	return h.table
+}
+
+func (h *hintState) read() *hints.Table {
+	if h.table == nil {
+		return hints.NewTable()
+	}
+	return h.table
+}
+
+// editHints returns Knot's { result = true }, or false if edit says so.
+func (rt *runtime) editHints(L *glua.LState, edit func(*hints.Table) bool) int {
+	h := &rt.dns.hints
+	if h.table == nil || h.shared {
+		h.table, h.shared = h.read().Clone(), false
+	}
+	done := edit(h.table)
+	rt.dns.changed()
+	return results(L, fromValue(L, engine.Record(field("result", engine.Bool(done)))))
+}
+
+func bindHints(rt *runtime) {
+	h := &rt.dns.hints
+	o := rt.newObject("hints", "Fixed addresses for names: hints['nas.lan'] = '192.0.2.7'.")
+	rt.declareModule(&module{spec: &engine.ModuleSpec{Name: "hints"}, table: o.table, dismiss: func(*glua.LState) {
+		h.table = nil
+		rt.dns.changed()
+	}})
+	add := func(L *glua.LState, pair string) int {
+		name, address := checkHint(L, pair)
+		if !address.IsValid() {
+			raisef(L, "hints: %s needs an address", engine.Text(pair))
+		}
+		return rt.editHints(L, func(table *hints.Table) bool {
+			raiseIf(L, table.Add(name, address))
+			return true
+		})
+	}
+	remove := func(L *glua.LState, pair string) int {
+		name, address := checkHint(L, pair)
+		return rt.editHints(L, func(table *hints.Table) bool { return table.Delete(name, address) })
+	}
+	o.function("set", "(pair)", "Adds a hint, given as 'name address'.", func(L *glua.LState) int { return add(L, L.CheckString(1)+" "+L.OptString(2, "")) })
+	o.function("del", "(pair)", "Removes the hints of 'name', or one given as 'name address'.", func(L *glua.LState) int {
+		return remove(L, L.CheckString(1)+" "+L.OptString(2, ""))
+	})
+	o.set = func(L *glua.LState, name, address glua.LValue) bool {
+		if address == glua.LNil {
+			remove(L, name.String())
+			return true
+		}
+		for _, item := range checkOption(L, engine.Option{Name: "a hint", Type: engine.ListOption}, address).Items() {
+			add(L, name.String()+" "+item.Text())
+		}
+		return true
+	}
+	o.get = func(L *glua.LState, text string) glua.LValue {
+		name, _ := wire.ParseName(text) // what is no name has no hints
+		return fromValue(L, hintedAddresses(h.read(), name))
+	}
+	o.function("get", "(name)", "Returns a name's addresses or, with no name, all hints.", func(L *glua.LState) int {
+		if L.Get(1) != glua.LNil {
+			return results(L, o.get(L, L.CheckString(1)))
+		}
+		all := L.NewTable()
+		for name := range h.read().Names() {
+			all.RawSetString(name.String(), fromValue(L, hintedAddresses(h.read(), name)))
+		}
+		return results(L, all)
+	})
+	bindHintFiles(rt, o)
+	o.function("ttl", "(seconds)", "Sets or returns the TTL of hints (5).", func(L *glua.LState) int {
+		if given := L.Get(1); given != glua.LNil {
+			rt.editHints(L, func(table *hints.Table) bool {
+				table.TTL = uint32(checkWhole(L, "hints.ttl", given, 0, math.MaxInt32))
+				return true
+			})
+		}
+		return results(L, fromValue(L, engine.Record(field("ttl", engine.Number(h.read().TTL)))))
+	})
+	o.function("use_nodata", "(on)", "Says whether a name hinted in one address family has none in the other (true).", func(L *glua.LState) int {
+		return rt.editHints(L, func(table *hints.Table) bool {
+			table.NoData = checkSwitch(L, "hints.use_nodata", L.Get(1))
+			return true
+		})
+	})
+	for _, name := range []string{"root", "root_file"} {
+		rt.ignored(o, name, "root hints have no effect: "+onlyForwards)
+	}
+}
+
+func bindHintFiles(rt *runtime, o *object) {
+	load := func(L *glua.LState, given string, replace bool) int {
+		read, warnings, err := hints.NewTable(), []string(nil), error(nil)
+		if path := rt.vm.Resolve(given); given != "" {
+			rt.vm.Unlocked(func() { read, warnings, err = hints.ReadHosts(path) })
+		}
+		if err != nil {
+			raisef(L, "hints: %w", err)
+		}
+		for _, warning := range warnings {
+			rt.log.Warn(warning)
+		}
+		return rt.editHints(L, func(table *hints.Table) bool {
+			if replace {
+				read.TTL, read.NoData = table.TTL, table.NoData
+				*table = *read
+			} else {
+				raiseIf(L, table.Merge(read))
+			}
+			return len(warnings) == 0
+		})
+	}
+	o.function("add_hosts", "(path)", "Adds the hints of a hosts file, by default /etc/hosts.", func(L *glua.LState) int {
+		return load(L, L.OptString(1, systemHosts), false)
+	})
+	o.function("config", "(path)", "Removes all hints, then reads a hosts file if one is given.", func(L *glua.LState) int {
+		return load(L, L.OptString(1, ""), true)
+	})
+}
+
+// checkHint reads 'name' or 'name address', in either order.
+func checkHint(L *glua.LState, pair string) (name wire.Name, address netip.Addr) {
+	words := strings.Fields(pair)
+	if len(words) == 0 || len(words) > 2 {
+		raisef(L, "hints: expected 'name address', not %s", engine.Text(pair))
+	}
+	if len(words) == 2 {
+		var err error
+		if address, err = netip.ParseAddr(words[0]); err == nil {
+			words = words[1:]
+		} else if address, err = netip.ParseAddr(words[1]); err != nil {
+			raisef(L, "hints: %s is not an IP address", engine.Text(words[1]))
+		}
+	}
+	return checkName(L, "hints", glua.LString(words[0])), address
+}
+
+func hintedAddresses(table *hints.Table, name wire.Name) engine.Value {
+	var texts []string
+	for _, address := range table.Addresses(name) {
+		texts = append(texts, address.String())
+	}
+	if texts == nil {
+		return engine.Value{}
+	}
+	return engine.Texts(texts...)
+}

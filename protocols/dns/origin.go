@@ -1,0 +1,166 @@
+package dns
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/policy"
+	"github.com/hearthcache/hearth/protocols/dns/upstream"
+	"github.com/hearthcache/hearth/protocols/dns/wire"
+)
+
+// origin is the server as the engine sees it.
+type origin struct{ *Server }
+
+var errRerouted = errors.New("the name no longer goes to that upstream")
+
+func (s *Server) internalExchange(question wire.Question) *exchange {
+	x := s.newExchange(policy.Internal)
+	x.config = s.config.Load()
+	x.query.Parse(question.Message(x.config.UDPSize, 0))
+	return x
+}
+
+// Repeat implements engine.Origin.
+func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
+	question, fingerprint, err := parseKey([]byte(job.Recipe.Key))
+	if err != nil {
+		return err
+	}
+	x := o.internalExchange(question)
+	if x.query.Group = x.groupOf(fingerprint); x.query.Group == nil {
+		return errRerouted
+	}
+	x.query.Verdict, x.req.Job = policy.Verdict{Group: x.query.Group}, job
+	x.lookup()
+	if fill := x.result.Fill; x.result.Status == engine.Lead {
+		x.fill(ctx, fill)
+		if _, err = fill.Result(); err != nil {
+			x.req.Outcome = engine.OutcomeError
+		}
+	}
+	o.cache.Finish(&x.req)
+	return err
+}
+
+// groupOf returns the group with that fingerprint, unless the config would not send the query there.
+func (x *exchange) groupOf(fingerprint uint64) *upstream.Group {
+	groups := x.config.Groups
+	if rules := &x.config.Policy; !rules.DependsOnClient() {
+		rules.Route(&x.query)
+		groups = []*upstream.Group{x.query.Group}
+	}
+	if i := slices.IndexFunc(groups, func(g *upstream.Group) bool { return g != nil && g.Fingerprint() == fingerprint }); i >= 0 {
+		return groups[i]
+	}
+	return nil
+}
+
+// Describe implements engine.Origin.
+func (origin) Describe(recipe engine.Recipe) (name, kind string) {
+	question, _, err := parseKey([]byte(recipe.Key))
+	if err != nil {
+		return fmt.Sprintf("%q", recipe.Key), ""
+	}
+	return question.Name.String(), dns.Type(question.Type).String()
+}
+
+// Locate implements engine.Origin for a client that no view covers. A name that
+// no rule forwards still has a key, so that a replay needs no upstream.
+func (o origin) Locate(name, kind string) (recipes []engine.Recipe, err error) {
+	question, types := wire.Question{Class: dns.ClassINET}, []uint16{dns.TypeA, dns.TypeAAAA}
+	if question.Name, err = wire.ParseName(name); err != nil {
+		return nil, err
+	}
+	if kind != "" {
+		if question.Type, err = wire.ParseType(kind); err != nil {
+			return nil, err
+		}
+		types = []uint16{question.Type}
+	}
+	for _, question.Type = range types {
+		var fingerprint uint64
+		x := o.internalExchange(question)
+		if x.config.Policy.Route(&x.query); x.query.Group != nil {
+			fingerprint = x.query.Group.Fingerprint()
+		}
+		recipes = append(recipes, engine.Recipe{Key: string(appendKey(nil, question, fingerprint))})
+	}
+	return recipes, nil
+}
+
+// A pattern reads "exact" or "below", a type or "*", and a name.
+const patternExact, patternBelow, anyType = "exact", "below", "*"
+
+// Select implements engine.Origin. It is always a pattern, since a name has a
+// key for each type, set of flags and upstream.
+func (origin) Select(selector engine.Selector) ([]engine.Purge, error) {
+	name, err := wire.ParseName(selector.Name)
+	if err != nil {
+		return nil, err
+	}
+	scope, kind := patternExact, anyType
+	if selector.Below {
+		scope = patternBelow
+	}
+	if selector.Kind != "" {
+		qtype, err := wire.ParseType(selector.Kind)
+		if err != nil {
+			return nil, err
+		}
+		kind = fmt.Sprint(qtype)
+	}
+	return []engine.Purge{{Kind: engine.PurgePattern, Text: fmt.Sprintf("%s %s %s", scope, kind, strings.ReplaceAll(name.String(), `\ `, `\032`))}}, nil
+}
+
+// Matcher implements engine.Origin.
+func (origin) Matcher(pattern string) (func(key []byte) bool, error) {
+	words := strings.Fields(pattern)
+	if len(words) != 3 || words[0] != patternExact && words[0] != patternBelow {
+		return nil, fmt.Errorf("%q is not a pattern of DNS names", pattern)
+	}
+	name, err := wire.ParseName(words[2])
+	var qtype uint16
+	if err == nil && words[1] != anyType {
+		qtype, err = wire.ParseType(words[1])
+	}
+	below, allTypes := words[0] == patternBelow, words[1] == anyType
+	return func(key []byte) bool {
+		question, _, err := parseKey(key)
+		return err == nil && (allTypes || question.Type == qtype) && (below || len(question.Name) == len(name)) && question.Name.Within(name)
+	}, err
+}
+
+// Upstreams implements engine.Origin.
+func (o origin) Upstreams() (upstreams []engine.Upstream) {
+	for _, status := range o.Server.Upstreams() {
+		upstreams = append(upstreams, status.Upstream)
+	}
+	return upstreams
+}
+
+// Resolve makes a query of the server's own and gives its reply to done, on
+// another goroutine. With renew, it fetches even what is cached. It reports
+// false, and does nothing, if too many queries are waiting.
+func (s *Server) Resolve(question wire.Question, renew bool, done func(q *policy.Query, reply wire.Reply)) bool {
+	x := s.internalExchange(question)
+	if s.lifetime.Err() != nil || !s.pending.enter(x.config.MaxPending) {
+		return false
+	}
+	if renew {
+		x.req.Usable = func(*engine.Entry, engine.Instant) bool { return false }
+	}
+	s.busy.Go(func() {
+		x.decide()
+		x.lookup()
+		x.waitingSince = x.req.Now()
+		done(&x.query, x.end(s.lifetime))
+	})
+	return true
+}

@@ -1,0 +1,106 @@
+package policy
+
+import (
+	"encoding/binary"
+	"hash/maphash"
+
+	"github.com/hearthcache/hearth/protocols/dns/wire"
+)
+
+// scope says which of a name's two actions is meant.
+type scope int
+
+const (
+	exactly scope = iota
+	below
+
+	idSize     = 4
+	idsSize    = 2 * idSize
+	firstSlots = 8
+	// depthLimit and deeper share one bit.
+	depthLimit = 63
+)
+
+// nameTable holds millions of names with no pointer for the collector to follow.
+// A name that is absent, as most are, is usually ruled out by one byte of tags.
+type nameTable struct {
+	// arena holds records: two action ids, then the name.
+	arena []byte
+	// tags has 0 for a free slot and otherwise a byte of the hash; offsets has the record.
+	tags    []uint8
+	offsets []uint32
+	count   int
+	seed    maphash.Seed
+	// depths has, for each scope, a bit for each number of labels that occurs.
+	depths [2]uint64
+}
+
+// probe returns the name's slot, or the free one where it would go.
+func (t *nameTable) probe(name wire.Name) (slot int, tag uint8) {
+	hash, mask := maphash.Bytes(t.seed, name), len(t.tags)-1
+	tag = max(uint8(hash>>56), 1)
+	for slot = int(hash) & mask; t.tags[slot] != 0; slot = (slot + 1) & mask {
+		if t.tags[slot] != tag {
+			continue
+		}
+		// No name is a prefix of another, so the stored one need not be measured.
+		if stored := t.arena[t.offsets[slot]+idsSize:]; len(stored) >= len(name) && string(stored[:len(name)]) == string(name) {
+			break
+		}
+	}
+	return slot, tag
+}
+
+func (t *nameTable) put(name wire.Name, s scope, action ActionID) {
+	if 2*t.count >= len(t.tags) {
+		t.grow()
+	}
+	slot, tag := t.probe(name)
+	if t.tags[slot] == 0 {
+		t.tags[slot], t.offsets[slot] = tag, uint32(len(t.arena))
+		t.arena = append(append(t.arena, make([]byte, idsSize)...), name...)
+		t.count++
+	}
+	binary.LittleEndian.PutUint32(t.arena[int(t.offsets[slot])+int(s)*idSize:], uint32(action))
+	t.depths[s] |= 1 << min(name.Depth(), depthLimit)
+}
+
+func (t *nameTable) grow() {
+	if t.tags == nil {
+		t.seed = maphash.MakeSeed()
+	}
+	size := max(2*len(t.tags), firstSlots)
+	t.tags, t.offsets = make([]uint8, size), make([]uint32, size)
+	for at := 0; at < len(t.arena); {
+		name := t.arena[at+idsSize:]
+		name = name[:wire.NameLength(name)]
+		slot, tag := t.probe(name)
+		t.tags[slot], t.offsets[slot] = tag, uint32(at)
+		at += idsSize + len(name)
+	}
+}
+
+func (t *nameTable) get(name wire.Name, s scope) ActionID {
+	if t.count == 0 {
+		return 0
+	}
+	slot, _ := t.probe(name)
+	if t.tags[slot] == 0 {
+		return 0
+	}
+	return ActionID(binary.LittleEndian.Uint32(t.arena[int(t.offsets[slot])+int(s)*idSize:]))
+}
+
+// find returns the name's own action, or else that of the closest name above it.
+func (t *nameTable) find(name wire.Name) ActionID {
+	for s, depth := exactly, name.Depth(); ; s, depth, name = below, depth-1, name.Parent() {
+		if t.depths[s]&(1<<min(depth, depthLimit)) != 0 {
+			if action := t.get(name, s); action != 0 {
+				return action
+			}
+		}
+		if depth == 0 {
+			return 0
+		}
+	}
+}

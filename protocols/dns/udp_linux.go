@@ -1,0 +1,162 @@
+package dns
+
+import (
+	"encoding/binary"
+	"net"
+	"net/netip"
+	"runtime"
+	"strconv"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/hearthcache/hearth/protocols/dns/policy"
+)
+
+const (
+	batchSize  = 32
+	maxSockets = 32
+)
+
+// socketSharing gives each core a socket, over which the kernel spreads clients.
+func socketSharing() (sockets int, share func(fd uintptr) error) {
+	return min(runtime.GOMAXPROCS(0), maxSockets), func(fd uintptr) error {
+		return unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
+	}
+}
+
+// mmsghdr is the kernel's struct of that name.
+type mmsghdr struct {
+	header unix.Msghdr
+	length uint32
+}
+
+// slot is the memory of one query and its reply.
+type slot struct {
+	peer    unix.RawSockaddrInet6 // large enough for IPv4 too
+	in, out unix.Iovec
+	control [controlRoom]byte
+	query   [maxQueryDatagram]byte
+	reply   [replyRoom]byte
+}
+
+// batch moves many datagrams with one system call each way.
+type batch struct {
+	listener          *udpListener
+	socket            *net.UDPConn
+	exchange          *exchange
+	received, replies [batchSize]mmsghdr
+	slots             [batchSize]slot
+}
+
+func (l *udpListener) read(socket *net.UDPConn) {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return
+	}
+	b := &batch{listener: l, socket: socket, exchange: l.server.newExchange(policy.UDP)}
+	b.exchange.query.Server = l.address
+	for i := range b.slots {
+		s := &b.slots[i]
+		s.in.Base = &s.query[0]
+		s.in.SetLen(len(s.query))
+		b.received[i].header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.peer)), Iov: &s.in, Iovlen: 1}
+		b.rearm(i)
+	}
+	// Staying inside one Read keeps the poller from forgetting an event, so a batch
+	// that is not full needs no further call to learn that the socket is empty.
+	_ = raw.Read(func(fd uintptr) (done bool) { // it ends with Shutdown's deadline
+		for !l.stopping.Load() {
+			count, errno := transfer(unix.SYS_RECVMMSG, fd, b.received[:])
+			if errno == unix.EINTR {
+				continue
+			}
+			if b.send(fd, b.answer(count)); count < batchSize {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+// transfer never blocks, so the scheduler need not hear of it.
+func transfer(call, fd uintptr, messages []mmsghdr) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), 0
+}
+
+// rearm restores the lengths that the kernel overwrites.
+func (b *batch) rearm(i int) {
+	header := &b.received[i].header
+	header.Namelen = unix.SizeofSockaddrInet6
+	if b.listener.wildcard {
+		header.Control = &b.slots[i].control[0]
+		header.SetControllen(controlRoom)
+	}
+}
+
+// answer returns the replies that are ready at once.
+func (b *batch) answer(count int) []mmsghdr {
+	x, replies := b.exchange, b.replies[:0]
+	for i := range count {
+		s, header := &b.slots[i], b.received[i].header
+		b.rearm(i)
+		control := s.control[:header.Controllen]
+		if x.query.Client = peerAddress(&s.peer); len(control) > 0 {
+			x.query.Server = netip.AddrPortFrom(reflectControl(control), b.listener.address.Port())
+		}
+		reply, waiting := x.begin(s.query[:b.received[i].length], s.reply[:])
+		if waiting != nil {
+			b.listener.await(b.socket, waiting, control)
+		} else if reply != nil {
+			s.out.Base = &reply[0]
+			s.out.SetLen(len(reply))
+			header.Iov = &s.out
+			replies = append(replies, mmsghdr{header: header})
+		}
+	}
+	return replies
+}
+
+func (b *batch) send(fd uintptr, replies []mmsghdr) {
+	for len(replies) > 0 {
+		sent, errno := transfer(unix.SYS_SENDMMSG, fd, replies)
+		if errno != 0 && errno != unix.EINTR { // the first one is at fault
+			b.listener.server.stats.unsent.Add(1)
+			sent = 1
+		}
+		replies = replies[sent:]
+	}
+}
+
+func peerAddress(peer *unix.RawSockaddrInet6) netip.AddrPort {
+	port := binary.BigEndian.Uint16((*[2]byte)(unsafe.Pointer(&peer.Port))[:])
+	if peer.Family == unix.AF_INET {
+		return netip.AddrPortFrom(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(peer)).Addr), port)
+	}
+	address := netip.AddrFrom16(peer.Addr)
+	if peer.Scope_id != 0 {
+		address = address.WithZone(strconv.FormatUint(uint64(peer.Scope_id), 10))
+	}
+	return netip.AddrPortFrom(address, port)
+}
+
+// reflectControl returns the address that was asked, and turns the control
+// message that says so into one that answers from there by any interface.
+func reflectControl(control []byte) netip.Addr {
+	data := unsafe.Pointer(&control[unix.CmsgLen(0)])
+	if (*unix.Cmsghdr)(unsafe.Pointer(&control[0])).Level == unix.IPPROTO_IP {
+		info := (*unix.Inet4Pktinfo)(data)
+		info.Ifindex = 0
+		return netip.AddrFrom4(info.Addr)
+	}
+	info := (*unix.Inet6Pktinfo)(data)
+	address := netip.AddrFrom16(info.Addr)
+	if !address.IsLinkLocalUnicast() {
+		info.Ifindex = 0
+	}
+	return address
+}

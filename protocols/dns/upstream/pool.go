@@ -1,0 +1,182 @@
+// Package upstream asks other resolvers: it chooses among them by round-trip
+// time, fails over, and takes only replies that match their query.
+package upstream
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+// Settings apply to every exchange.
+type Settings struct {
+	// Timeout bounds a whole exchange, with its retries.
+	Timeout time.Duration
+	// UDPSize is the largest reply asked for over UDP.
+	UDPSize        int
+	NoIPv4, NoIPv6 bool
+	// SourceIPv4 and SourceIPv6, if valid, are the addresses to ask from.
+	SourceIPv4, SourceIPv6 netip.Addr
+}
+
+func (s *Settings) allows(address netip.Addr) bool {
+	return address.Is4() && !s.NoIPv4 || address.Is6() && !s.NoIPv6
+}
+
+func (s *Settings) sourceFor(address netip.Addr) netip.Addr {
+	if address.Is4() {
+		return s.SourceIPv4
+	}
+	return s.SourceIPv6
+}
+
+// Group is a set of resolvers that give the same answers. It is only a
+// description, and never changes.
+type Group struct {
+	targets     []Target
+	identities  []string
+	fingerprint uint64
+}
+
+// NewGroup returns the group of the targets, which are first tried in that order.
+func NewGroup(targets ...Target) *Group {
+	g := &Group{}
+	var sources []string
+	for _, target := range targets {
+		if identity := target.identity(); !slices.Contains(g.identities, identity) {
+			g.targets, g.identities = append(g.targets, target), append(g.identities, identity)
+			sources = append(sources, target.source())
+		}
+	}
+	slices.Sort(sources)
+	digest := sha256.Sum256([]byte(strings.Join(sources, "\n")))
+	g.fingerprint = binary.BigEndian.Uint64(digest[:])
+	return g
+}
+
+// Fingerprint is the same for the same resolvers in any order and in any process.
+func (g *Group) Fingerprint() uint64 { return g.fingerprint }
+
+// Identity is equal for groups that are alike in every way.
+func (g *Group) Identity() string { return strings.Join(g.identities, "\n") }
+
+// String lists the addresses.
+func (g *Group) String() string {
+	names := make([]string, len(g.targets))
+	for i, target := range g.targets {
+		names[i] = target.String()
+	}
+	return strings.Join(names, ", ")
+}
+
+// Pool holds the connections to resolvers and what is known of their health,
+// which outlive any one config.
+type Pool struct {
+	log *slog.Logger
+	// lifetime ends at Close, which then waits for busy.
+	lifetime context.Context // connections and probes outlive requests
+	stop     context.CancelFunc
+	busy     sync.WaitGroup
+	buffers  sync.Pool
+
+	mu      sync.RWMutex
+	servers map[string]*server // by identity
+}
+
+// NewPool returns an empty pool.
+func NewPool(log *slog.Logger) *Pool {
+	p := &Pool{log: log, servers: map[string]*server{}}
+	p.lifetime, p.stop = context.WithCancel(context.Background())
+	p.buffers.New = func() any { return new([maxDatagram]byte) }
+	return p
+}
+
+// members returns the group's servers that the settings allow.
+func (p *Pool) members(g *Group, settings *Settings) []*server {
+	servers := make([]*server, 0, len(g.targets))
+	for i, target := range g.targets {
+		if settings.allows(target.Address.Addr()) {
+			servers = append(servers, p.server(g.identities[i], target))
+		}
+	}
+	return servers
+}
+
+func (p *Pool) server(identity string, target Target) *server {
+	p.mu.RLock()
+	s := p.servers[identity]
+	p.mu.RUnlock()
+	if s != nil {
+		return s
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.servers[identity] == nil {
+		p.servers[identity] = newServer(p, target)
+	}
+	return p.servers[identity]
+}
+
+// Keep forgets the servers that are in none of the groups. Their connections
+// finish what is under way and close when idle.
+func (p *Pool) Keep(groups []*Group) {
+	wanted := map[string]bool{}
+	for _, g := range groups {
+		for _, identity := range g.identities {
+			wanted[identity] = true
+		}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	maps.DeleteFunc(p.servers, func(identity string, _ *server) bool { return !wanted[identity] })
+}
+
+// Down reports whether every resolver of the group has lately failed to reply.
+func (p *Pool) Down(g *Group, settings *Settings) bool {
+	now := time.Now()
+	return !slices.ContainsFunc(p.members(g, settings), func(s *server) bool { return !s.health.knownDown(now) })
+}
+
+// Recoveries grows whenever a resolver of the group replies after having been down.
+func (p *Pool) Recoveries(g *Group, settings *Settings) (count uint64) {
+	for _, s := range p.members(g, settings) {
+		count += s.health.recoveries.Load()
+	}
+	return count
+}
+
+// Status is what is known of one resolver.
+type Status struct {
+	engine.Upstream
+	// RoundTrips are the latest measurements, oldest first.
+	RoundTrips []time.Duration
+}
+
+// Report describes each resolver of the groups once, sorted by address.
+func (p *Pool) Report(groups []*Group, settings *Settings) (report []Status) {
+	seen := map[*server]bool{}
+	for _, g := range groups {
+		for _, s := range p.members(g, settings) {
+			if !seen[s] {
+				seen[s], report = true, append(report, s.status())
+			}
+		}
+	}
+	slices.SortFunc(report, func(a, b Status) int { return strings.Compare(a.Address+a.Role, b.Address+b.Role) })
+	return report
+}
+
+// Close ends every connection. No exchange may be under way or follow.
+func (p *Pool) Close() {
+	p.stop()
+	p.busy.Wait()
+}

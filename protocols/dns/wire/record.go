@@ -1,0 +1,49 @@
+package wire
+
+import (
+	"bytes"
+	"errors"
+	"strings"
+
+	"github.com/miekg/dns"
+)
+
+// ParseRecord reads a type and its data as a zone file has them, such as
+// "MX 10 mail". Relative names end in origin. The owner and TTL are left unset.
+func ParseRecord(text, origin string) (Record, error) {
+	parser := dns.NewZoneParser(strings.NewReader(". 0 IN "+text+"\n"), origin, "")
+	rr, ok := parser.Next()
+	if !ok && parser.Err() == nil {
+		return Record{}, errors.New("there is no record")
+	}
+	if !ok {
+		// Its position is within the one line, which would mislead.
+		message, _, _ := strings.Cut(parser.Err().Error(), " at line: ")
+		return Record{}, errors.New(strings.TrimPrefix(message, "dns: "))
+	}
+	data := RecordData(rr)
+	if len(data) == 0 || len(strings.Fields(text)) < 2 {
+		return Record{}, errors.New("the record has no data")
+	}
+	return Record{Type: rr.Header().Rrtype, Data: data}, nil
+}
+
+// IsRecordData reports whether data is well formed for the type, and not compressed.
+func IsRecordData(rtype uint16, data []byte) bool {
+	if len(data) == 0 || len(data) > MaxMessage {
+		return false
+	}
+	packed := append(appendWords([]byte{0}, int(rtype), dns.ClassINET, 0, 0, len(data)), data...)
+	rr, end, err := dns.UnpackRR(packed, 0)
+	return err == nil && end == len(packed) && bytes.Equal(RecordData(rr), data)
+}
+
+// RecordData returns a record's data, uncompressed, or nil if it cannot be packed.
+func RecordData(rr dns.RR) []byte {
+	packed := make([]byte, dns.Len(rr)+1)
+	end, err := dns.PackRR(rr, packed, 0, nil, false)
+	if err != nil {
+		return nil
+	}
+	return packed[NameLength(packed)+recordHead : end]
+}
