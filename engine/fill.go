@@ -160,6 +160,9 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 	if f.ended.Swap(true) {
 		return entry, false
 	}
+	if f.job != nil {
+		restIfFutile(entry, f.previous, now)
+	}
 	var buffer [4]departure
 	gone := buffer[:0]
 	if wanted {

@@ -90,6 +90,15 @@ func (c *Cache) pauseRefresh(entry *Entry) {
 	entry.refreshAt.Store(c.engine.clock.Now().Add(refreshPause).second())
 }
 
+// restIfFutile keeps an entry from being refreshed if fetching it early brought no
+// more time. That is how another cache answers, until its own copy has expired.
+func restIfFutile(entry, previous *Entry, now Instant) {
+	if previous != nil && now < previous.expires && entry.expires.Sub(previous.expires).Abs() <= time.Second &&
+		entry.expires.Sub(now) < previous.Lifetime()/4*3 {
+		entry.refreshAt.Store(entry.expires.second() + 1)
+	}
+}
+
 func (c *Cache) runJob(job *Job) {
 	if origin := c.Origin(); origin != nil {
 		if err := origin.Repeat(c.engine.background, job); err != nil {
