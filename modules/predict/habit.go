@@ -43,7 +43,12 @@ type habit struct {
 	turns  turns
 	// shots counts the fetches weighed for this turn.
 	shots uint8
+	// looked is set once this turn has made sure that the record's entry has not been evicted or purged.
+	looked bool
 }
+
+// expect starts a turn.
+func (h *habit) expect(due engine.Instant) { *h = habit{due: due, spread: h.spread, turns: h.turns} }
 
 // mostShots bounds the fetches for one turn of a habit that strays by more than its lifetime.
 const mostShots = 4
@@ -63,6 +68,14 @@ type schedule struct {
 func (h *habit) cover(s schedule) (shots int, reach time.Duration) {
 	shots = min(1+int(3*h.spread/s.lifetime), mostShots)
 	return shots, min(time.Duration(shots)*s.lifetime/2, s.tolerance)
+}
+
+func (h *habit) nextLook(s schedule) engine.Instant {
+	if h.looked {
+		return never
+	}
+	_, reach := h.cover(s)
+	return h.due.Add(-reach)
 }
 
 // nextShot is when the habit next wants a fetch in this turn, or never if the cached entry will do.
@@ -109,7 +122,7 @@ func (h *habit) matches(s schedule, at engine.Instant) bool {
 
 func (h *habit) closes(s schedule) engine.Instant { return h.due.Add(s.tolerance + 1) }
 
-// keep ends the turn with a visit, and returns the part of its error that the next turn should allow for.
+// keep notes that a visit has kept the turn, and returns the part of its error that the next turn should allow for.
 func (h *habit) keep(s schedule, at engine.Instant) (correction time.Duration) {
 	off := at.Sub(h.due)
 	_, reach := h.cover(s)
@@ -119,7 +132,7 @@ func (h *habit) keep(s schedule, at engine.Instant) (correction time.Duration) {
 	}
 	kept := time.Duration(h.turns.kept())
 	h.spread += (off.Abs() - h.spread) / (kept + 1)
-	h.turns, h.shots, h.resume = h.turns.then(true), 0, 0
+	h.turns = h.turns.then(true)
 	return off / (kept + 2)
 }
 
@@ -133,5 +146,5 @@ func (h *habit) pass(s schedule, now, watchedSince engine.Instant) {
 	if h.due.Add(-s.tolerance) >= watchedSince || h.turns.kept() == 0 {
 		h.turns = h.turns.then(false)
 	}
-	h.due, h.shots, h.resume = h.due.Add((overdue/s.every+1)*s.every), 0, 0
+	h.expect(h.due.Add((overdue/s.every + 1) * s.every))
 }

@@ -69,7 +69,7 @@ func (p *planner) learnVisit(r *record, at engine.Instant) {
 	slot := slices.IndexFunc(r.slots, func(h habit) bool { return h.matches(s, at) })
 	if slot >= 0 {
 		h := &r.slots[slot]
-		h.due = h.due.Add(h.keep(s, at) + p.period)
+		h.expect(h.due.Add(h.keep(s, at) + p.period))
 	}
 	if onBeat := p.learnRhythm(r, at, slot >= 0); slot < 0 && !onBeat {
 		p.addSlot(r, at)
@@ -85,7 +85,7 @@ func (p *planner) learnRhythm(r *record, at engine.Instant, inSlot bool) (onBeat
 	if r.interval != 0 {
 		if s := p.rhythmSchedule(r); r.rhythm.matches(s, at) {
 			r.interval = max(r.interval+r.rhythm.keep(s, at), shortestLifetime)
-			r.rhythm.due = at.Add(r.interval)
+			r.rhythm.expect(at.Add(r.interval))
 			if r.rhythm.turns.kept() >= 2 {
 				// The rhythm explains the earlier visits better than the times of the period that they were taken for.
 				r.slots = slices.DeleteFunc(r.slots, func(h habit) bool { return h.turns.kept() == 0 })
@@ -129,7 +129,7 @@ func (p *planner) closeTurns(r *record, now engine.Instant) {
 		case now < h.closes(s):
 		case h.matches(s, r.last) && s.why == becausePeriod && h.turns.kept() > 0:
 			// Demand that was already under way hid the visit.
-			h.due, h.shots, h.resume = h.due.Add(s.every), 0, 0
+			h.expect(h.due.Add(s.every))
 		default:
 			h.pass(s, now, p.watchedSince)
 		}

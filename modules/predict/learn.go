@@ -50,13 +50,14 @@ func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
 func (p *planner) startRecord(id uint64, entry *engine.Entry, at engine.Instant) *record {
 	// An older entry was paid for when it was stored, and its record has been forgotten since.
 	if at.Sub(entry.Born()) < time.Second {
-		p.budget.earn(p.tuning)
+		p.budget.plain++
 	}
 	r := &record{id: id, recipe: entry.Recipe(), variant: entry.Variant(), plainExpires: entry.Expires()}
 	if len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant) > maxRecipeBytes {
 		return nil
 	}
-	r.noteEntry(entry)
+	r.noteEntry(entry, at)
+	p.recall(r, at)
 	p.history.add(r)
 	return r
 }
@@ -66,27 +67,24 @@ func (p *planner) account(r *record, entry *engine.Entry, at engine.Instant) {
 	if entry.Expires() == r.expires || at < r.fetched {
 		if at >= r.plainExpires { // a prefetch stood in for this client's fetch
 			r.plainExpires = at.Add(entry.Lifetime())
-			p.budget.earn(p.tuning)
+			p.budget.plain++
 			p.budget.charge(-1)
 		}
 		return
 	}
 	if r.plainExpires <= max(r.expires, at) {
+		// What overlaps the entry before is time that a plain cache would not have paid for.
+		overlap := min(max(1-float64(entry.Expires().Sub(r.expires))/float64(max(entry.Lifetime(), shortestLifetime)), 0), 1)
 		r.plainExpires = entry.Expires()
-		p.budget.earn(p.tuning)
+		p.budget.plain += 1 - overlap
+		p.budget.refreshing += overlap
 	} else { // the prefetched entry began earlier than a plain one, and so ran out sooner
 		p.budget.charge(1)
 	}
 	if recipe := entry.Recipe(); len(recipe.Key)+len(recipe.Extra)+len(r.variant) <= maxRecipeBytes {
 		r.recipe.Extra = recipe.Extra
 	}
-	r.noteEntry(entry)
-}
-
-func (p *planner) trim() {
-	for r := p.history.surplus(p.memory); r != nil; r = p.history.surplus(p.memory) {
-		p.history.remove(r)
-	}
+	r.noteEntry(entry, at)
 }
 
 // cached returns the record's entry, fresh or stale, or nil.

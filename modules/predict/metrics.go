@@ -97,5 +97,5 @@ func (m *module) publishGauges() {
 	sum("queue", "Prefetches planned for the rest of the current window.", (*planner).queued)
 	sum("learned", "Different requests seen in the current window.", func(p *planner) int64 { return p.learned })
 	sum("tracked", "Requests whose history is kept.", func(p *planner) int64 { return int64(len(p.history.records)) })
-	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 { return p.history.bytes() })
+	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 { return p.history.bytes() + int64(len(p.glimpses))*glimpseBytes })
 }

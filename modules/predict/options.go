@@ -34,8 +34,9 @@ func options() engine.Options {
 type tuning struct {
 	// period is a whole number of windows, or 0.
 	window, period time.Duration
-	budget         float64
-	memory         int64
+	// share is the budget option.
+	share  float64
+	memory int64
 }
 
 func readTuning(settings engine.Settings) tuning {
@@ -43,7 +44,7 @@ func readTuning(settings engine.Settings) tuning {
 	window := time.Duration(math.Round(settings.Float("window")*60e6)) * time.Microsecond
 	return tuning{
 		window: window, period: window * time.Duration(settings.Int("period")),
-		budget: settings.Float("budget"), memory: settings.Int("memory"),
+		share: settings.Float("budget"), memory: settings.Int("memory"),
 	}
 }
 

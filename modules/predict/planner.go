@@ -35,10 +35,9 @@ type planner struct {
 type knowledge struct {
 	// tuning is the last with a period.
 	tuning
-	history    history
-	budget     budget
-	steadyOdds steadyOdds
-	habitOdds  habitOdds
+	lessons
+	history  history
+	glimpses glimpses
 
 	// ran is when the planner last looked at the clock, and offset the local time minus that.
 	ran    engine.Instant
@@ -69,6 +68,9 @@ func (p *planner) configure(t tuning) {
 	if t.window != before.window {
 		p.windowStart = 0
 	}
+	if t.memory != before.memory {
+		p.glimpses = nil
+	}
 	p.changePeriod(before.period)
 	p.readClock()
 	p.replanAll()
@@ -85,7 +87,7 @@ func (p *planner) changePeriod(old time.Duration) {
 	for _, r := range p.history.agenda {
 		for i := range r.slots {
 			h := &r.slots[i]
-			h.due, h.shots, h.resume = h.due.Add(p.period-old), 0, 0
+			h.expect(h.due.Add(p.period - old))
 			if p.period%old != 0 {
 				h.turns = noTurns
 			}
@@ -142,7 +144,7 @@ func (p *planner) catchUp() (now engine.Instant) {
 			p.watchedSince = p.ran
 		}
 	}
-	p.budget.charge(float64(p.wastedRefreshes.Swap(0)))
+	p.budget.refreshing += float64(p.wastedRefreshes.Swap(0))
 	return p.ran
 }
 
@@ -174,7 +176,7 @@ func (p *planner) followWallClock(jump time.Duration) {
 	for _, r := range p.history.agenda {
 		for i := range r.slots {
 			h := &r.slots[i]
-			h.due, h.resume = h.due.Add(-jump), 0
+			h.expect(h.due.Add(-jump))
 			if ahead := h.due.Sub(p.ran); ahead > 2*p.period {
 				h.due = p.ran.Add(ahead % p.period)
 			}

@@ -3,7 +3,6 @@ package predict
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"github.com/hearthcache/hearth/engine"
 )
@@ -33,7 +32,7 @@ func (p *planner) nextWake(r *record) engine.Instant {
 		wake = min(wake, r.renewalTime())
 	}
 	for h, s := range p.habits(r) {
-		wake = min(wake, h.nextShot(s, r), h.closes(s))
+		wake = min(wake, h.nextLook(s), h.nextShot(s, r), h.closes(s))
 	}
 	return wake
 }
@@ -69,6 +68,11 @@ func (p *planner) weigh(r *record, now engine.Instant) plan {
 		best.why, best.chance = becauseSteady, p.weighRenewal(r, now)
 	}
 	for h, s := range p.habits(r) {
+		if now >= h.nextLook(s) {
+			if h.looked = true; now < r.expires && p.cached(r) == nil {
+				r.expires, r.plainExpires, r.demand.weighed = now, min(r.plainExpires, now), true
+			}
+		}
 		if chance := h.weigh(s, r, now); chance > best.chance {
 			best.why, best.chance = s.why, chance
 		}
@@ -102,10 +106,7 @@ func (p *planner) settle(r *record, result engine.PrefetchResult) {
 	if entry == nil || !p.history.holds(r) {
 		return
 	}
-	if r.fetched < r.expires && r.lifetime > 4*time.Second && entry.Expires().Sub(r.expires) <= time.Second {
-		r.countsDown = true
-	}
 	r.fetched = p.engine.Clock().Now()
-	r.noteEntry(entry)
+	r.noteEntry(entry, r.fetched)
 	p.history.refile(r, p.nextWake(r), false)
 }

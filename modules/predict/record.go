@@ -45,11 +45,14 @@ type record struct {
 }
 
 // noteEntry takes in an entry that the record has not heard of.
-func (r *record) noteEntry(entry *engine.Entry) {
-	r.expires = entry.Expires()
+func (r *record) noteEntry(entry *engine.Entry, now engine.Instant) {
 	// Another cache hands on only what is left of a lifetime, so one short answer is not believed at once.
-	r.lifetime = min(max(entry.Lifetime(), r.lifetime/2, shortestLifetime), longestLifetime)
-	r.demand.weighed = false
+	if now < r.expires && entry.Expires().Sub(r.expires).Abs() <= time.Second && entry.Expires().Sub(now) < r.lifetime*3/4 {
+		r.countsDown = true
+	} else {
+		r.lifetime = min(max(entry.Lifetime(), r.lifetime/2, shortestLifetime), longestLifetime)
+	}
+	r.expires, r.demand.weighed = entry.Expires(), false
 }
 
 // renewalTime is when to fetch so that the next entry follows on from the cached one.

@@ -9,7 +9,7 @@ import (
 
 const (
 	// Demand is counted over a short and a long past, measured in lifetimes.
-	shortPast = 2
+	shortPast = 3
 	longPast  = 20
 	// Sightings closer than a lifetime divided by this are one burst, and count once.
 	burstDivisor = 10
