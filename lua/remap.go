@@ -69,6 +69,18 @@ func bindHTTP(rt *runtime) {
 	}
 }
 
+// Routes returns the HTTP routes of the config in force, even offline, and a function that
+// finds the route of a URL, or nil.
+func (h *Host) Routes() (all []*engine.Route, match func(url string) *engine.Route) {
+	rt := h.current.Load()
+	if rt == nil {
+		return nil, func(string) *engine.Route { return nil }
+	}
+	rt.vm.Lock()
+	defer rt.vm.Unlock()
+	return rt.http.prepared.Routes(), rt.http.prepared.RouteOf
+}
+
 func (rt *runtime) verifyHTTP() (err error) {
 	h := &rt.http
 	if len(h.rules.Rules()) == 0 && slices.ContainsFunc(rt.listeners.specs, func(s listenerSpec) bool { return s.kind == kindHTTP }) {

@@ -103,12 +103,10 @@ func (s *Server) Apply(next *Setup) {
 	for _, h := range old.origins {
 		known[h.address] = h
 	}
-	var routes []*engine.Route
 	for _, r := range next.routes {
 		if !r.Forwards() {
 			continue
 		}
-		routes = append(routes, &r.Route)
 		r.transport = next.transportFor(r, old)
 		for _, target := range r.To {
 			address := target.Scheme + "://" + target.Authority
@@ -120,7 +118,7 @@ func (s *Server) Apply(next *Setup) {
 			}
 		}
 	}
-	s.cache.SetRoutes(routes)
+	s.cache.SetRoutes(next.Routes())
 	s.accessLog.open(next.accessLog)
 	s.setup.Store(next)
 	for key, transport := range old.transports {

@@ -147,6 +147,26 @@ func (s *Setup) match(u remap.URL, listeningPort int) *route {
 	return nil
 }
 
+// Routes returns the routes of the rules that lead to an origin.
+func (s *Setup) Routes() (routes []*engine.Route) {
+	for _, r := range s.routes {
+		if r.Forwards() {
+			routes = append(routes, &r.Route)
+		}
+	}
+	return routes
+}
+
+// RouteOf returns the one of Routes that a URL takes when asked for on its own port, or nil.
+func (s *Setup) RouteOf(url string) *engine.Route {
+	if u, err := remap.ParseURL(url); err == nil {
+		if r := s.match(u, u.Port); r != nil && r.Forwards() {
+			return &r.Route
+		}
+	}
+	return nil
+}
+
 // authoritySet is a tls_ca file. The zero value stands for the system's authorities.
 type authoritySet struct {
 	pool   *x509.CertPool
