@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -87,8 +88,9 @@ func (b *Backend) routes() bool { return b.isCluster() || b.readsReplicas() }
 
 // Dial returns what behaves like a new connection to one standalone Redis: not
 // authenticated, in database 0, speaking RESP2. Write it arrays of bulk strings
-// only, cut anywhere, and keep reading while writing. While Redis is down, Dial
-// fails at once or, where there are several servers, the commands for that one do.
+// only, cut anywhere, and never CLIENT REPLY OFF or SKIP; keep reading while
+// writing. While Redis is down, Dial fails at once or, where there are several
+// servers, the commands for that one do: see Failure.
 func (b *Backend) Dial(ctx context.Context) (net.Conn, error) {
 	current, err := b.awaitLayout(ctx)
 	switch {
@@ -100,6 +102,17 @@ func (b *Backend) Dial(ctx context.Context) (net.Conn, error) {
 		return b.dialElected(ctx, current)
 	}
 	return current.shards[0].primary.dial(ctx)
+}
+
+const failurePrefix = "ERR upstream failed: "
+
+// Failure returns the cause if a reply says that a server could not be reached
+// or did not answer, and nil for any reply of Redis's own.
+func Failure(reply []byte) error {
+	if !hasPrefix(reply, "-"+failurePrefix) {
+		return nil
+	}
+	return errors.New(strings.TrimSpace(string(reply[len("-"+failurePrefix):])))
 }
 
 func (b *Backend) awaitLayout(ctx context.Context) (*layout, error) {

@@ -180,7 +180,7 @@ func (s *session) runBatch() {
 	if b.untracked {
 		// A read that tracking missed is made good by voiding the client's whole cache.
 		b.untracked = false
-		s.push([]byte(">2\r\n$10\r\ninvalidate\r\n_\r\n"))
+		s.emit([]byte(">2\r\n$10\r\ninvalidate\r\n_\r\n"))
 	}
 	s.release()
 	s.layout = s.backend.layout.Load()
@@ -194,7 +194,7 @@ func (s *session) pass(st *step, p *part) {
 		s.emit(failure)
 		return
 	}
-	s.relay(p.link, s.emit)
+	s.relay(p.link)
 	p.link.owed--
 }
 

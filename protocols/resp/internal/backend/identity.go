@@ -10,15 +10,15 @@ import (
 func (s *session) admit(r request) {
 	s.onHome(func(l *link) {
 		reply := s.call(l, []byte(encode("PING")))
+		s.admitted = l.err == nil && !hasPrefix(reply, "-NOAUTH")
+		l.spoiled = !s.admitted
 		switch {
-		case l.err != nil:
+		case l.err != nil || r.name == "ping" && len(r.args) == 1:
 			s.emit(reply)
-		case hasPrefix(reply, "-NOAUTH"):
-			l.spoiled = true
-			s.emit(s.call(l, r.frame))
-		default:
-			s.admitted = true
+		case s.admitted:
 			s.dispatch(r)
+		default:
+			s.emit(s.call(l, r.frame))
 		}
 	})
 }

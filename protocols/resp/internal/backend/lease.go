@@ -26,7 +26,7 @@ func unsentReply(n *node, err error) []byte {
 	if reply, refused := errors.AsType[refusedError](err); refused {
 		return reply
 	}
-	return wire.AppendError(nil, "ERR cannot reach Redis at "+n.address+": "+err.Error())
+	return wire.AppendError(nil, failurePrefix+"cannot reach "+n.address+": "+err.Error())
 }
 
 // linkTo returns the session's link to a server, leasing one if need be. If idle

@@ -200,8 +200,8 @@ func (s *session) hold(l *link, dst []byte, limit int) ([]byte, error) {
 }
 
 // relay streams the next value to the client, whose stream is ruined if only part of it comes.
-func (s *session) relay(l *link, sink func([]byte)) {
-	if err := s.stream(l, sink); err != nil {
+func (s *session) relay(l *link) {
+	if err := s.stream(l, s.emit); err != nil {
 		s.end(err)
 	}
 }
@@ -248,7 +248,7 @@ func lostReply(n *node, err error) []byte {
 		return []byte("-ERR the reply is too large to put together from several servers\r\n")
 	}
 	n.failures.Add(1)
-	return wire.AppendError(nil, "ERR no reply from Redis at "+n.address+", the command may have run: "+err.Error())
+	return wire.AppendError(nil, failurePrefix+"no reply from "+n.address+", so the command may have run: "+err.Error())
 }
 
 func isError(reply []byte) bool { return len(reply) > 0 && (reply[0] == '-' || reply[0] == '!') }

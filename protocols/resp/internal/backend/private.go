@@ -109,28 +109,6 @@ func (s *session) setCaching(r request) {
 	s.emit([]byte(okReply))
 }
 
-// setReplyMode leaves the servers replying, since a redirect must be seen.
-func (s *session) setReplyMode(r request) {
-	on, off, skip := wire.Is(r.args[2], "on"), wire.Is(r.args[2], "off"), wire.Is(r.args[2], "skip")
-	frame := r.frame
-	if off || skip {
-		frame = []byte(encode("CLIENT", "REPLY", "ON")) // for Redis to check the user's rights
-	}
-	s.onHome(func(l *link) {
-		reply := s.call(l, frame)
-		switch {
-		case isError(reply):
-		case on:
-			s.silent, s.skips = false, 0
-		case off:
-			s.silent = true
-		case !s.silent:
-			s.skips = 2 // this command and the next
-		}
-		s.emit(reply)
-	})
-}
-
 func (s *session) monitor(r request) {
 	if s.monitoring {
 		return // Redis does not answer a second MONITOR

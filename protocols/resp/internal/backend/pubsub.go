@@ -57,7 +57,7 @@ func (s *session) relayMessages(except *link) {
 
 func (s *session) relayMessage(l *link) {
 	if len(s.subscriptions.shards) == 0 {
-		s.relay(l, s.push)
+		s.relay(l)
 	} else if message, err := s.hold(l, nil, maxHeldReply); err != nil {
 		s.end(err)
 	} else {
@@ -71,7 +71,7 @@ func (s *session) deliver(message wire.Value) {
 		s.doomed = true
 		return
 	}
-	s.push(message.Raw)
+	s.emit(message.Raw)
 }
 
 // answer returns a subscribed link's next value that is not a message, and relays those that are.
@@ -89,7 +89,7 @@ func (s *session) answer(l *link) wire.Value {
 		if kind := kindOf(value); kind != "invalidate" && !strings.HasSuffix(kind, "message") {
 			return value
 		}
-		s.push(raw)
+		s.emit(raw)
 	}
 }
 
@@ -141,7 +141,7 @@ func (s *session) subscribe(r request) {
 			} else {
 				set[name] = true
 			}
-			s.push(reply.Raw)
+			s.emit(reply.Raw)
 		}
 		s.corked = true
 		if !leaving && s.mirror(r.args[0], names, leaving) != nil {
@@ -261,5 +261,5 @@ func (s *session) confirmShard(kind string, name []byte) {
 	} else {
 		reply = wire.AppendBulk(reply, name)
 	}
-	s.push(wire.AppendInt(reply, int64(len(s.subscriptions.shards))))
+	s.emit(wire.AppendInt(reply, int64(len(s.subscriptions.shards))))
 }

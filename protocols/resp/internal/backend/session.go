@@ -60,9 +60,6 @@ type clientState struct {
 	settings []string
 	// optIn is the CLIENT CACHING argument that tracking allows; caching, that request if it is pending.
 	optIn, caching string
-	// silent is CLIENT REPLY OFF. skips counts down from CLIENT REPLY SKIP.
-	silent bool
-	skips  int
 
 	subscriptions subscriptions
 	monitoring    bool
@@ -139,10 +136,7 @@ func (s *session) work() {
 			continue
 		}
 		s.dispatch(s.describe(s.parser.Args, s.parser.Frame))
-		if s.marked = false; s.skips > 0 {
-			s.runBatch()
-			s.skips--
-		}
+		s.marked = false
 	}
 	s.runBatch()
 	s.release()
@@ -243,8 +237,6 @@ func privateHandler(name string) handler {
 		return (*session).changeSetting
 	case "client|caching":
 		return (*session).setCaching
-	case "client|reply":
-		return (*session).setReplyMode
 	case "sync", "psync", "replconf", "script|debug", "shutdown":
 		return (*session).refuseOnCluster
 	}
@@ -303,17 +295,10 @@ func (s *session) pause(limit <-chan time.Time) bool {
 
 const okReply = "+OK\r\n"
 
-// emit sends all or part of a reply.
-func (s *session) emit(data []byte) {
-	if !s.silent && s.skips == 0 {
-		s.push(data)
-	}
-}
-
 func (s *session) fail(text string) { s.emit(wire.AppendError(nil, text)) }
 
-// push sends what CLIENT REPLY does not suppress.
-func (s *session) push(data []byte) {
+// emit sends all or part of a value to the client.
+func (s *session) emit(data []byte) {
 	switch {
 	case s.err != nil:
 	case len(s.output)+len(data) > queueSize:

@@ -17,7 +17,7 @@ func (s *session) splice(r request) {
 			if err != nil {
 				_ = s.lose(l, err)
 			}
-			s.push(l.unread)
+			s.emit(l.unread)
 			s.flush()
 			l.unread = nil
 			if s.chunk, err = s.requests.take(s.chunk); err != nil {

@@ -44,7 +44,7 @@ type transaction struct {
 // batchTransaction adds a transaction to the batch like one command, if it has
 // arrived whole and keeps to one slot. That saves two round trips.
 func (s *session) batchTransaction(multi request) bool {
-	if !s.admitted || s.multi != nil || s.watch.link != nil || s.skips > 0 || s.subscriptions.any() {
+	if !s.admitted || s.multi != nil || s.watch.link != nil || s.subscriptions.any() {
 		return false
 	}
 	whole := part{slot: noSlot, inner: 1, manyKeys: s.backend.isCluster()}
@@ -93,7 +93,7 @@ func (s *session) watchKeys(r request) {
 		s.emit(failure)
 		return
 	}
-	s.relay(p.link, s.emit)
+	s.relay(p.link)
 	p.link.owed--
 	if s.watch.link == nil {
 		s.watch = watch{link: p.link, slot: slot, asking: p.unseen > 0}
@@ -258,7 +258,7 @@ func (s *session) execDirect(r request) {
 	case err != nil:
 		s.emit(lostReply(l.node, err))
 	case kind != '-':
-		s.relay(l, s.emit)
+		s.relay(l)
 	default:
 		failure, err := s.next(l, nil)
 		if l.spoiled = l.spoiled || !hasPrefix(failure, "-EXECABORT"); err != nil {
