@@ -155,7 +155,7 @@ func (s *session) inTransaction(r request) {
 		// Redis refuses these without queueing them, and without harm to the transaction.
 		reply := s.call(t.link, r.frame)
 		if isElsewhere(reply) || hasPrefix(reply, "-CROSSSLOT") {
-			reply, t.aborted = []byte("-ERR WATCH inside MULTI is not allowed\r\n"), true
+			reply, s.watch.broken = []byte("-ERR WATCH inside MULTI is not allowed\r\n"), s.watch.broken || t.direct
 		}
 		s.emit(reply)
 		return
