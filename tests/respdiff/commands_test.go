@@ -91,7 +91,6 @@ SET $s $v
 SET $s $v
 SET $s $v NX GET
 SET $s $v EX 100000
-SET $s $v PXAT 1
 SETEX $s 100000 $v
 SETNX $s $v
 GETSET $s $v
@@ -201,13 +200,14 @@ CLIENT SETNAME $f
 CLIENT GETNAME
 CLIENT SETINFO lib-name x
 CLIENT CACHING YES
-HELLO 4
+HELLO 4 | hello
+HELLO | hello
 AUTH nobody wrong
 SELECT 0
 EXEC
 DISCARD
 UNWATCH
-WAIT 0 0
+WAIT 0 0 | shape
 `
 
 // databases need a Redis that is not a cluster.

@@ -107,6 +107,11 @@ func startUpstream(t *testing.T, topology string) (options, primary string) {
 		return "cluster = " + rediscluster.Start(t, rediscluster.Options{Password: password, Args: serverArgs()}).Lua(), ""
 	}
 	origin := harness.StartRedis(t, serverArgs()...)
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("the origin's log:\n%.4000s", origin.Log())
+		}
+	})
 	options = fmt.Sprintf("address = %q", origin.Addr)
 	if topology == "replicas" {
 		replica := harness.StartRedis(t, serverArgs("--replicaof", "127.0.0.1", strconv.Itoa(origin.Port))...)

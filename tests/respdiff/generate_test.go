@@ -132,6 +132,11 @@ func (g *generator) read() step {
 }
 
 func (g *generator) pipeline() (steps []step) {
+	// RESET signs out, and Redis closes a stranger's connection if much output is pending. So it comes first.
+	if g.IntN(15) == 0 {
+		return slices.Concat(g.script(pick(g, "MULTI", "WATCH $s", "SUBSCRIBE one", "PING"), "RESET"), []step{g.read()},
+			g.script("HELLO 3", "HELLO "+strconv.Itoa(g.protocol)+" AUTH default "+password+" SETNAME $f | hello"))
+	}
 	for range 1 + g.IntN(24) {
 		switch n := g.IntN(100); {
 		case n < 50:
@@ -198,8 +203,7 @@ func (g *generator) scene() []step {
 		return slices.Concat(g.script("AUTH reader secret"), []step{g.read(), g.read(), g.from(writes)},
 			g.script("ACL WHOAMI", "AUTH default wrong", "GET $s", "AUTH default "+password))
 	case 6:
-		return slices.Concat(g.script(pick(g, "MULTI", "WATCH $s", "SUBSCRIBE one", "PING"), "RESET"), []step{g.read()},
-			g.script("HELLO 3", hello+" AUTH default "+password+" SETNAME $f | hello"))
+		return g.script("PSUBSCRIBE __keyevent@0__:evicted", "PUNSUBSCRIBE")
 	case 7:
 		return slices.Concat(g.script("CLIENT TRACKING ON OPTIN", "CLIENT CACHING YES", "GET never-written", "CLIENT TRACKINGINFO"),
 			[]step{g.read()}, g.script("CLIENT TRACKING OFF"))

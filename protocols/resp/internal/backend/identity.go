@@ -25,8 +25,8 @@ func (s *session) admit(r request) {
 
 // changeIdentity runs AUTH, HELLO or SELECT. Redis judges each one.
 func (s *session) changeIdentity(r request) {
-	next, name := s.who, s.name
-	hasPassword := r.name == "auth"
+	next, hasPassword := s.who, r.name == "auth"
+	var name []byte
 	switch r.name {
 	case "auth":
 		next.auth = string(r.frame)
@@ -35,7 +35,7 @@ func (s *session) changeIdentity(r request) {
 			next.db = ""
 		}
 	case "hello":
-		hasPassword = readHello(r.args, &next, &name)
+		name, hasPassword = readHello(r.args, &next)
 	}
 	change := func(l *link) {
 		reply := s.call(l, r.frame)
@@ -45,9 +45,10 @@ func (s *session) changeIdentity(r request) {
 			s.emit(reply)
 			return
 		}
-		renamed := name != s.name
-		s.who, s.name, s.admitted, l.who = next, name, true, next
-		s.unname(l, renamed)
+		if name != nil {
+			s.name, l.name = string(name), string(name)
+		}
+		s.who, s.admitted, l.who = next, true, next
 		s.carryOver(l, r.frame)
 		if r.name == "hello" {
 			reply = bytes.Replace(reply, []byte("$4\r\nmode\r\n$7\r\ncluster\r\n"), []byte("$4\r\nmode\r\n$10\r\nstandalone\r\n"), 1)
@@ -83,7 +84,7 @@ func (s *session) carryOver(done *link, frame []byte) {
 }
 
 // readHello applies the options of a HELLO, supposing that Redis accepts it.
-func readHello(args [][]byte, who *identity, name *string) (hasPassword bool) {
+func readHello(args [][]byte, who *identity) (name []byte, hasPassword bool) {
 	if len(args) > 1 {
 		who.resp3 = string(args[1]) == "3"
 	}
@@ -93,11 +94,11 @@ func readHello(args [][]byte, who *identity, name *string) (hasPassword bool) {
 			who.auth, hasPassword = encode("AUTH", string(args[i+1]), string(args[i+2])), true
 			i += 2
 		case wire.Is(args[i], "setname") && i+1 < len(args):
-			*name = string(args[i+1])
+			name = args[i+1]
 			i++
 		}
 	}
-	return hasPassword
+	return name, hasPassword
 }
 
 // setName keeps the name in the session, since clients that name themselves must still share links.
@@ -106,7 +107,7 @@ func (s *session) setName(r request) {
 		reply := s.call(l, r.frame)
 		if !isError(reply) {
 			s.name = string(r.args[2])
-			s.unname(l, true)
+			l.name = s.name
 		}
 		s.emit(reply)
 	})
@@ -125,15 +126,10 @@ func (s *session) getName(r request) {
 	})
 }
 
-func (s *session) unname(l *link, named bool) {
-	if named && !l.kept && isError(s.call(l, []byte(encode("CLIENT", "SETNAME", "")))) {
-		l.spoiled = true
-	}
-}
-
+// applyName names a link that is becoming the client's own.
 func (s *session) applyName(l *link) {
-	if s.name != "" {
-		s.call(l, []byte(encode("CLIENT", "SETNAME", s.name)))
+	if l.name != s.name && !isError(s.call(l, []byte(encode("CLIENT", "SETNAME", s.name)))) {
+		l.name = s.name
 	}
 }
 

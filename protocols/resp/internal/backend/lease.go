@@ -41,12 +41,17 @@ func (s *session) linkTo(n *node, replica, idle bool) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(s.settings) > 0 {
-		if err := s.prepare(l, s.settings); err != nil {
-			return nil, err
-		}
-		s.keep(l)
+	if len(s.settings) == 0 {
+		return l, nil
 	}
+	for _, setting := range s.settings {
+		// The client may since have become a user with fewer rights. Only tracking cannot be done without.
+		if reply := s.call(l, []byte(setting.frame)); isError(reply) && setting.name == "client|tracking" {
+			s.doomed, l.spoiled = true, true
+			return nil, refusedError(reply)
+		}
+	}
+	s.keep(l)
 	return l, nil
 }
 

@@ -26,6 +26,7 @@ type link struct {
 	claims atomic.Int32
 
 	who           identity
+	name          string // as given by the last client to name itself on it
 	idleSince     time.Time
 	out           []byte
 	chunk, unread []byte

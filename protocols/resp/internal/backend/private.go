@@ -1,13 +1,15 @@
 package backend
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
 // The commands here give a client of a cluster connections of its own.
+
+// setting is a request such as CLIENT TRACKING, which each of a session's links must have seen.
+type setting struct{ name, frame string }
 
 func (s *session) askAnchor(r request) {
 	s.onAnchor(func(l *link) { s.emit(s.call(l, r.frame)) })
@@ -46,11 +48,12 @@ func (s *session) changeSetting(r request) {
 func (s *session) remember(r request) {
 	// Prefixes add up until tracking is turned off. Any other setting replaces the last of its name.
 	adds := hasTrackingOption(r.args, "prefix")
-	s.settings = slices.DeleteFunc(s.settings, func(frame string) bool {
-		words := parse([]byte(frame)).Items
-		return frame == string(r.frame) || !adds && bytes.EqualFold(words[1].Text, r.args[1])
+	s.settings = slices.DeleteFunc(s.settings, func(old setting) bool {
+		return old.frame == string(r.frame) || !adds && old.name == r.name
 	})
-	s.settings = append(s.settings, string(r.frame))
+	if !wire.Is(r.args[2], "off") {
+		s.settings = append(s.settings, setting{r.name, string(r.frame)})
+	}
 	if r.name != "client|tracking" {
 		return
 	}

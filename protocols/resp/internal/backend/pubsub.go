@@ -148,7 +148,23 @@ func (s *session) subscribe(r request) {
 			s.doomed = true
 		}
 		s.corked = false
+		s.closeUnusedTaps()
 	})
+}
+
+func (s *session) closeUnusedTaps() {
+	for _, set := range []map[string]bool{s.subscriptions.channels, s.subscriptions.patterns} {
+		for name := range set {
+			if s.subscriptions.taps == nil || isKeyEvent([]byte(name)) {
+				return
+			}
+		}
+	}
+	for _, l := range s.subscriptions.taps {
+		l.kept = false
+	}
+	s.subscriptions.taps = nil
+	s.release()
 }
 
 // mirror repeats a change in subscriptions to key events on the other primaries.

@@ -55,9 +55,8 @@ type clientState struct {
 	writers   map[*node]*link
 
 	// anchor is the link that stands for the connection in CLIENT ID and the like.
-	anchor *link
-	// settings are requests such as CLIENT TRACKING, which every link must have seen.
-	settings []string
+	anchor   *link
+	settings []setting
 	// optIn is the CLIENT CACHING argument that tracking allows; caching, that request if it is pending.
 	optIn, caching string
 

@@ -119,6 +119,9 @@ func (s *session) unwatch(r request) {
 func (s *session) beginTransaction(r request) {
 	begin := func(l *link) {
 		direct := l == s.watch.link || !s.backend.isCluster()
+		if !s.backend.isCluster() {
+			s.applyName(l) // in case of a splice, when it would be too late
+		}
 		if direct && s.watch.asking {
 			s.call(l, []byte(encode("ASKING")))
 		} else if direct && s.caching != "" {
