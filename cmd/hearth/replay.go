@@ -168,7 +168,7 @@ func (c *replayCommand) startServer(clock engine.Clock, speak bool) (replay.Serv
 		s.close()
 		return replay.Server{}, err
 	}
-	return replay.Server{Engine: s.engine, Sizing: s.host.Sizing, Run: s.host.Run, Close: func() {
+	return replay.Server{Engine: s.engine, Sizing: s.host.Sizing, Run: s.host.Run, Routes: s.host.Routes, Close: func() {
 		s.drain(context.Background())
 		s.close()
 	}}, nil

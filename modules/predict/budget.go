@@ -8,7 +8,7 @@ import (
 const (
 	// floorFetches is how many plain fetches' worth of budget a server has with no traffic at all.
 	floorFetches = 64
-	// spendable leaves a margin for the floor, and for what the account can only estimate.
+	// spendable leaves a margin for what the account can only estimate.
 	spendable = 0.95
 	// leastChance is the chance of use below which nothing is fetched, even with the whole budget unspent.
 	leastChance = 0.2
@@ -38,7 +38,7 @@ func (b *budget) age(t tuning, elapsed time.Duration) {
 // of it for the surest. Refreshes take at most half, or a few hot keys with short lifetimes would leave habits nothing.
 func (b *budget) threshold(t tuning) float64 {
 	earned := b.plain * t.share * spendable
-	allowed := earned - min(b.refreshing, earned/2) + floorFetches*min(t.share, 1)
+	allowed := max(earned-min(b.refreshing, earned/2), floorFetches*min(t.share, 1))
 	left := allowed - b.spent
 	if left < 1 {
 		return math.Inf(1)

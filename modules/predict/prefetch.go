@@ -108,5 +108,8 @@ func (p *planner) settle(r *record, result engine.PrefetchResult) {
 	}
 	r.fetched = p.engine.Clock().Now()
 	r.noteEntry(entry, r.fetched)
+	for h := range p.habits(r) {
+		h.resume = 0 // the entry now says how long the fetch lasts, which may be less than was expected
+	}
 	p.history.refile(r, p.nextWake(r), false)
 }

@@ -20,6 +20,11 @@ type detail struct {
 	answered bool
 }
 
+// commandDetail is for a Redis command with keys. It tells query_cache that the request's tags are those keys.
+type commandDetail struct{ *detail }
+
+func (d commandDetail) Database() int { return d.logged.DB }
+
 func (d *detail) Name() string { return d.logged.Name }
 
 func (d *detail) verb() string {

@@ -38,7 +38,7 @@ func (o *origin) fill(req *engine.Request, fill *engine.Fill, logged *requestlog
 	if int(size) > len(o.zeros) {
 		o.zeros = make([]byte, min(2*size, largestBody)) // never written, so the system lends no pages for it
 	}
-	draft := engine.Draft{Lifetime: o.ttl, Unstated: o.ttl == 0 || o.run.cache.Name() == "resp", Extra: extraFor(logged)}
+	draft := engine.Draft{Lifetime: o.ttl, Unstated: o.ttl == 0, Extra: extraFor(logged)}
 	if size <= assumedSize {
 		draft.Value = o.zeros[:size]
 	} else {
@@ -68,7 +68,7 @@ func (o *origin) recall(recipe engine.Recipe) *requestlog.Request {
 	case compound && protocol == "resp":
 		logged.DB, _ = strconv.Atoi(first) // the log's reader wrote it
 		logged.Verb, _, _ = strings.Cut(rest, " ")
-		logged.Name, logged.Args, logged.Tags = recipe.Extra, []string{recipe.Extra}, []string{first + " " + recipe.Extra}
+		logged.Name, logged.Args, logged.Tags = recipe.Extra, []string{recipe.Extra}, []string{recipe.Extra}
 	case recipe.Extra != "":
 		logged.Size, _ = strconv.ParseInt(recipe.Extra, 10, 64) // extraFor wrote it
 	}

@@ -105,6 +105,9 @@ func (r *run) serve(logged *requestlog.Request) {
 func (r *run) prepare(req *engine.Request, d *detail, logged *requestlog.Request) {
 	*d = detail{protocol: r.cache.Name(), logged: logged, request: req}
 	req.Key, req.Client, req.Detail, req.Tags = append(req.Key[:0], logged.Key...), logged.Client, d, req.Tags[:0]
+	if logged.Tags != nil {
+		req.Detail = commandDetail{d}
+	}
 	for _, tag := range logged.Tags {
 		req.Tags = append(req.Tags, []byte(tag))
 	}

@@ -37,7 +37,7 @@ func (s *session) startConfigured(format requestlog.Format, variant Variant, spe
 		}
 	}
 	r.resize(server.Sizing(), entries)
-	if s.Protocol == "http" && server.Routes != nil {
+	if s.Protocol == "http" {
 		var routes []*engine.Route
 		routes, r.routeFor = server.Routes()
 		r.cache.SetRoutes(routes)
@@ -45,6 +45,7 @@ func (s *session) startConfigured(format requestlog.Format, variant Variant, spe
 	// A server caches no Redis reply by itself. A trace is not really of Redis, and may be there to try the eviction alone.
 	if settings, caches := r.modules["query_cache"]; s.Protocol == "resp" && (caches || !r.isTrace) {
 		r.cache.Attach(r.origin, engine.AdmitInvited)
+		r.origin.ttl = 0 // a reply has no lifetime until a module gives it one
 		r.seesWrites = caches && settings.Text("invalidate") != "none"
 		if !caches {
 			r.notes = append(r.notes, "query_cache is not loaded, so only what a Lua module admits is cached.")

@@ -44,7 +44,7 @@ func (m monitorLog) parse(line string) (Request, error) {
 		request.Args = append(request.Args, string(arg))
 	}
 	for _, key := range keys {
-		request.Tags = append(request.Tags, db+" "+string(args[key]))
+		request.Tags = append(request.Tags, string(args[key]))
 	}
 	if len(keys) > 0 {
 		request.Name = string(args[keys[0]])

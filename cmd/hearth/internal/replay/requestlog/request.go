@@ -39,7 +39,7 @@ type Request struct {
 	Use    Use
 	// Status belongs to HTTP.
 	Status int
-	// DB, Args and Tags belong to Redis. The tags name the keys that the command reads or writes.
+	// DB, Args and Tags belong to Redis. The tags are the keys that the command reads or writes.
 	DB         int
 	Args, Tags []string
 }
