@@ -203,7 +203,8 @@ func (t turn) check(wantShare float64) error {
 	switch {
 	case t.requests == 0 || t.failures > t.requests*mostFailures:
 		return fmt.Errorf("%.0f requests failed and %.0f were answered", t.failures, t.requests)
-	case math.Abs(t.originShare-wantShare) > shareTolerance:
+	// The origin has also counted the requests that were under way when the generator stopped.
+	case math.Abs(t.originShare-wantShare) > shareTolerance+wantShare*clients/t.requests:
 		return fmt.Errorf("%.1f%% of the requests reached the origin, not %.0f%%", 100*t.originShare, 100*wantShare)
 	}
 	return nil

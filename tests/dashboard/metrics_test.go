@@ -1,0 +1,92 @@
+package dashboard
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/hearthcache/hearth/tests/internal/harness"
+)
+
+func expectLines(t *testing.T, page string, wants ...string) {
+	t.Helper()
+	for _, want := range wants {
+		if !strings.Contains("\n"+page, "\n"+want) {
+			t.Errorf("no line starts with %q in:\n%s", want, page)
+		}
+	}
+}
+
+func TestMetricsPassPromtool(t *testing.T) {
+	t.Parallel()
+	s := start(t, "modules.load('serve_stale') modules.load('hints')")
+	s.traffic()
+	s.Do(`stats.set('my.queue', 7) stats.set('my queue', 8) stats.set('Zażółć "x"\n', 9)`)
+	s.WaitStat("resp.requests.hit", 1)
+	s.WaitStat(`plugin.cache_promote.a"b.total_requests`, 3)
+	s.WaitStat("dns.requests.hit", 2)
+	page := harness.Curl(t, s.url+"/metrics").Body
+
+	promtool := exec.Command(harness.Need(t, "promtool"), "check", "metrics")
+	promtool.Stdin = strings.NewReader(page)
+	if result := harness.Exec(t, promtool); result.Code != 0 {
+		t.Errorf("promtool:\n%s", result.Output())
+	}
+	expectLines(t, page,
+		`hearth_requests_total{protocol="dns",outcome="hit"} 2`+"\n",
+		`hearth_origin_fetches_total{protocol="http"} 2`+"\n",
+		`# TYPE hearth_request_duration_seconds histogram`,
+		`hearth_request_duration_seconds_bucket{protocol="dns",le="30"} 3`+"\n",
+		`hearth_request_duration_seconds_bucket{protocol="resp",le="0.001"} `,
+		`hearth_request_duration_seconds_count{protocol="http"} 3`+"\n",
+		`hearth_cache_promote_promoted_total{id="a\"b"} 1`+"\n",
+		`hearth_upstream_up{protocol="resp",address="`+s.redis.Addr+`"} 1`+"\n",
+		"hearth_predict_queue ", "hearth_my_queue 7\n", `hearth_custom{name="my queue"} 8`, "go_goroutines ")
+
+	var stats map[string]float64
+	if err := json.Unmarshal([]byte(harness.Curl(t, s.url+"/stats").Body), &stats); err != nil {
+		t.Fatal(err)
+	}
+	for name := range s.Stats() {
+		if _, listed := stats[name]; !listed {
+			t.Errorf("/stats lacks %s, which stats.list() has", name)
+		}
+	}
+	if stats["dns.requests.hit"] != 2 {
+		t.Errorf("/stats: %v", stats)
+	}
+}
+
+func TestKnotsSpellingOfTheSettings(t *testing.T) {
+	t.Parallel()
+	s := start(t, `modules = { 'stats', 'http' }
+		http.config({ tls = false }, 'webmgmt')
+		http.prometheus.namespace = 'resolver_'`)
+	expectLines(t, harness.Curl(t, s.url+"/metrics").Body, "resolver_predict_queue ")
+}
+
+func TestTokenAndHostsFollowAReload(t *testing.T) {
+	t.Parallel()
+	port := harness.Port(t)
+	listen := fmt.Sprintf("net.listen('127.0.0.1', %d, { kind = 'webmgmt' })\n", port)
+	h := harness.Start(t, listen)
+	expect := func(want int, path string, args ...string) {
+		t.Helper()
+		if got := harness.Curl(t, append(args, "http://"+harness.Addr(port)+path)...).Status; got != want {
+			t.Errorf("%s %q: got %d, want %d", path, args, got, want)
+		}
+	}
+	expect(http.StatusOK, "/metrics")
+	expect(http.StatusForbidden, "/metrics", "-H", "Host: cache.test")
+	expect(http.StatusNotFound, "/debug/pprof/heap")
+
+	h.WriteConfig(listen + "modules = { http = { token = 'correct-horse', hosts = { 'cache.test' }, pprof = true } }")
+	h.Do("reload()")
+	expect(http.StatusUnauthorized, "/metrics")
+	expect(http.StatusOK, "/health")
+	expect(http.StatusOK, "/metrics", "-H", "Host: cache.test", "-H", "Authorization: Bearer correct-horse")
+	expect(http.StatusOK, "/debug/pprof/profile?seconds=1", "-u", "any:correct-horse", "-o", "/dev/null")
+}
