@@ -81,6 +81,14 @@ func (c *Cache) Peek(key string) []*Entry {
 	return c.store.variants(c.Hash(key), key, c.engine.clock.Now())
 }
 
+// Splits returns the entries that hooks have split from the key, which Peek omits.
+func (c *Cache) Splits(key string) []*Entry {
+	now := c.engine.clock.Now()
+	c.store.mu.Lock()
+	defer c.store.mu.Unlock()
+	return c.store.tags.collect(nil, c.Hash(key), func(e *Entry) bool { return string(e.Key()) == key && now < e.drops })
+}
+
 // Tagged returns the entries that carry the tag.
 func (c *Cache) Tagged(tag string) []*Entry {
 	c.store.mu.Lock()
