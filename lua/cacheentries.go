@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	glua "github.com/yuin/gopher-lua"
@@ -93,7 +94,7 @@ func (t target) locate() (found []located, firstFailure error) {
 
 // longestLived returns the variant that expires last, or nil.
 func (l located) longestLived() (best *engine.Entry) {
-	for _, entry := range l.cache.Peek(l.recipe.Key) {
+	for _, entry := range append(l.cache.Peek(l.recipe.Key), l.cache.Splits(l.recipe.Key)...) {
 		if best == nil || entry.Expires() > best.Expires() {
 			best = entry
 		}
@@ -166,7 +167,7 @@ func (rt *runtime) explainCached(L *glua.LState) int {
 			return results(L, fromValue(L, explainEntry(place.cache, entry, now)))
 		}
 	}
-	return results(L, fromValue(L, explainAbsence(places, now)))
+	return results(L, fromValue(L, rt.explainAbsence(places, now)))
 }
 
 func explanation(c *engine.Cache, name, kind string, cached bool, summary string, more ...engine.Field) engine.Value {
@@ -190,7 +191,7 @@ func explainEntry(c *engine.Cache, entry *engine.Entry, now engine.Instant) engi
 	return explanation(c, name, kind, left > 0, summary, field("ttl", draftField(&draft, "ttl")), field("remaining", draftField(&draft, "remaining")))
 }
 
-func explainAbsence(places []located, now engine.Instant) engine.Value {
+func (rt *runtime) explainAbsence(places []located, now engine.Instant) engine.Value {
 	place, refusal, when := places[0], engine.Refusal{}, engine.Instant(0)
 	for _, candidate := range places {
 		if last, at, known := candidate.cache.LastRefusal(candidate.recipe.Key); known && at > when {
@@ -199,7 +200,14 @@ func explainAbsence(places []located, now engine.Instant) engine.Value {
 	}
 	name, kind := describe(place.cache, place.recipe)
 	if refusal.Reason == "" {
-		return explanation(place.cache, name, kind, false, "not cached, and no refusal is remembered: it was not asked for, or has expired, been evicted or been purged")
+		summary := "not cached, and no refusal is remembered: it was not asked for, or has expired, been evicted or been purged"
+		if !rt.serves(place.cache.Name()) {
+			summary = "not cached: there is no listener for " + place.cache.Name()
+		}
+		if place.cache.Name() == "dns" && strings.Contains(name, "/") {
+			summary += "; for a URL, write http://host/path in full"
+		}
+		return explanation(place.cache, name, kind, false, summary)
 	}
 	more := []engine.Field{field("reason", engine.Text(string(refusal.Reason)))}
 	summary := fmt.Sprintf("not cached: %s (%s ago)", refusal.Reason, roughly(now.Sub(when)))

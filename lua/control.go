@@ -46,7 +46,7 @@ func (h *Host) ServeConsole(quiet bool) (restore func()) {
 func (c commands) Evaluate(source string, style console.Style) console.Reply {
 	rt := c.host.lockCurrent()
 	defer rt.vm.Unlock()
-	chunk, isExpression, err := rt.compileCommand(source)
+	chunk, isExpression, err := rt.compileCommand(strings.TrimPrefix(source, "=")) // a habit from Lua's own prompt
 	if err != nil {
 		return console.Reply{Text: err.Error(), Failed: true, Incomplete: errors.Is(err, vm.ErrIncomplete)}
 	}

@@ -143,6 +143,8 @@ func TestGetPrefetchAndExplain(t *testing.T) {
 	if slices.Sort(r.fetches); !slices.Equal(r.fetches, []string{"early", "early", "key"}) {
 		t.Errorf("the origin was asked for %v", r.fetches)
 	}
+	r.want("cache.explain('/path').summary:match('for a URL')", `"for a URL"`)
+	r.want("cache.explain('http://host/').summary", `"not cached: there is no listener for http"`)
 	r.wantError("cache.get()", "needs a name")
 }
 

@@ -41,8 +41,12 @@
 ---@field rcode string DNS: such as 'NXDOMAIN', in finish.
 ---@field command string RESP: the command, in upper case.
 ---@field args string[] RESP: the arguments after the command.
+---@field keys string[] RESP: the keys among them.
+---@field user string RESP: the authenticated user.
 ---@field db integer RESP: the selected database.
 ---@field method string HTTP: such as 'GET'.
+---@field url string HTTP: the same as name.
+---@field port integer HTTP: the port asked for.
 ---@field scheme string HTTP: 'http' or 'https'.
 ---@field host string HTTP: the host asked for.
 ---@field path string HTTP: the path, without the query.

@@ -95,7 +95,7 @@ func (s *site) waitFor(expression string) {
 
 func TestTenLineModuleSeesAndVetoesOnEveryProtocol(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, `modules = { 'veto', query_cache = { enabled = 1, mode = 1, expire = 600000 } }`, harness.File("modules/veto.lua", `
+	s := startSite(t, `modules = { 'veto', query_cache = { enabled = 1, mode = 1, expire = 60000 } }`, harness.File("modules/veto.lua", `
 local M = { hooks = {}, seen = { dns = 0, resp = 0, http = 0 } }
 function M.hooks.request(req)
   if req.name ~= '' then M.seen[req.protocol] = M.seen[req.protocol] + 1 end
@@ -193,6 +193,7 @@ func TestVarySplitsTheKeyOnEveryProtocol(t *testing.T) {
 	}
 	s.expect("split", s.fetches("a"), "dns 2, resp 2, http 2")
 	for _, target := range []string{"'a.example.com'", "'a', { protocol = 'resp' }", "'" + s.url + "/a'"} {
+		s.expect(target, s.Eval("cache.explain("+target+").cached"), "true")
 		s.expect(target, s.Eval("cache.clear("+target+").count"), "2")
 	}
 }

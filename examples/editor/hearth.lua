@@ -1,0 +1,1245 @@
+---@meta
+-- Written by: hearth ctl 'annotations()'
+
+---1024 MB.
+---@type number
+GB = nil
+
+---1024 kB.
+---@type number
+MB = nil
+
+---Describes the API for the Lua language server, as the text of a definition file.
+---@return any ...
+function annotations(...) end
+
+---A day, in milliseconds.
+---@type number
+day = nil
+
+---Returns the value of a JSON text, with null as nil.
+---@param text? any
+---@return any ...
+function fromjson(text) end
+
+---Describes the API, or one part: help(cache), help(cache.clear), help('predict').
+---@param topic? any
+---@return any ...
+function help(topic) end
+
+---Returns the machine's name.
+---@return any ...
+function hostname(...) end
+
+---An hour, in milliseconds.
+---@type number
+hour = nil
+
+---1024 bytes.
+---@type number
+kB = nil
+
+---Writes a line to the log, formatted as by string.format.
+---@param format? any
+---@return any ...
+function log(format, ...) end
+
+---Sets or returns the level: 'crit', 'err', 'warning', 'notice', 'info' or 'debug'.
+---@param level? any
+---@return any ...
+function log_level(level) end
+
+---Returns 'stderr', where the log always goes.
+---@param target? any
+---@return any ...
+function log_target(target) end
+
+---Evaluates a string on every process, which is this one. Returns { result, n = 1 }.
+---@param expression? any
+---@return any ...
+function map(expression) end
+
+---A minute, in milliseconds.
+---@type number
+minute = nil
+
+---Only warns: mode() has no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function mode(...) end
+
+---Returns seconds, with fractions, on a clock that never runs backwards.
+---@return any ...
+function now(...) end
+
+---Only warns: option() has no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function option(...) end
+
+---Returns Hearth's version.
+---@return any ...
+function package_version(...) end
+
+---Raises an error; in a config, that keeps it from loading.
+---@param format? any
+---@return any ...
+function panic(format, ...) end
+
+---Lets requests under way end, saves the cache and exits with 0.
+---@return any ...
+function quit(...) end
+
+---Returns the lines of a text file as a list, however its editor encoded it.
+---@param path? any
+---@return any ...
+function read_lines(path) end
+
+---Loads the config again. If that fails, it raises and nothing changes.
+---@return any ...
+function reload(...) end
+
+---Sets or returns whether a name's addresses come in varying order (true).
+---@param on? any
+---@return any ...
+function reorder_RR(on) end
+
+---Starts a DNS query of the server's own, and calls finish(pkt, req) with its answer. Also takes one table of named arguments.
+---@param name? any
+---@param type? any
+---@param class? any
+---@param flags? any
+---@param finish? any
+---@return any ...
+function resolve(name, type, class, flags, finish) end
+
+---A second, in milliseconds.
+---@type number
+sec = nil
+
+---Returns values as the console shows them.
+---@return any ...
+function table_print(...) end
+
+---Returns a domain name in wire format and lower case.
+---@param name? any
+---@return any ...
+function todname(name) end
+
+---Returns a value as JSON. A table with the keys 1 to n is an array, any other an object.
+---@param value? any
+---@return any ...
+function tojson(value) end
+
+---Returns a bounded table whose entries expire, with the methods get, set, add, count and clear. Options: size, bytes, ttl (seconds).
+---@param options? any
+---@return hearth.TTLTable
+function ttl_table(options) end
+
+---Drops privileges for good, once the config's sockets are bound.
+---@param name? any
+---@param group? any
+---@return any ...
+function user(name, group) end
+
+---Switches between the levels 'debug' and 'notice', and returns whether it is 'debug'.
+---@param on? any
+---@return any ...
+function verbose(on) end
+
+---Writes a warning to the log.
+---@param format? any
+---@return any ...
+function warn(format, ...) end
+
+---Only warns: module bogus_log has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.bogus_log
+---@field [string] any
+bogus_log = {}
+
+---Only warns: module bogus_log has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@return any ...
+function bogus_log.config(...) end
+
+---The cache's size, contents and snapshot.
+---@class hearth.cache
+cache = {}
+
+---Purges everything, a DNS subtree or a URL; or as a table says: protocol, name, exact, prefix, type, tag, soft. Returns { count = n }.
+---@param name? any
+---@param exact? any
+---@param type? any
+---@return any ...
+function cache.clear(name, exact, type) end
+
+---Returns the number of entries, on one protocol or on all.
+---@param protocol? any
+---@return any ...
+function cache.count(protocol) end
+
+---The same as cache.size.
+---@type any
+cache.current_size = nil
+
+---The same as cache.storage.
+---@type any
+cache.current_storage = nil
+
+---What leaves a full cache: 's3fifo' or 'lru', or a table of those by protocol.
+---@type any
+cache.eviction = nil
+
+---Says whether a domain, key or URL is cached, for how long, and if not, why. Options: protocol, type.
+---@param name? any
+---@param options? any
+---@return any ...
+function cache.explain(name, options) end
+
+---Returns the size of the storage's file system, but at most half the machine's memory.
+---@return any ...
+function cache.fssize(...) end
+
+---Returns what is cached for a domain, key or URL as { name, type, protocol, ttl, remaining, fresh, size, tags }, or nil. Options: protocol, type.
+---@param name? any
+---@param options? any
+---@return any ...
+function cache.get(name, options) end
+
+---Sets or returns the greatest TTL of DNS records (86400).
+---@param seconds? any
+---@return any ...
+function cache.max_ttl(seconds) end
+
+---Sets or returns the least TTL of DNS records (5). A TTL of 0 is raised only once this has been set.
+---@param seconds? any
+---@return any ...
+function cache.min_ttl(seconds) end
+
+---Only warns: cache.ns_tout has no effect: upstreams that are down are tried every few seconds.
+---@return any ...
+function cache.ns_tout(...) end
+
+---Sets cache.size and cache.storage.
+---@param size? any
+---@param storage? any
+---@return any ...
+function cache.open(size, storage) end
+
+---Whether entries are saved in RUNDIR and survive a restart (true).
+---@type any
+cache.persist = nil
+
+---Fetches a domain, key or URL in the background, unless it is cached. Options: protocol, type, refresh. Returns true, or false and why.
+---@param name? any
+---@param options? any
+---@return any ...
+function cache.prefetch(name, options) end
+
+---Writes a snapshot now. Returns { count = n }.
+---@return any ...
+function cache.save(...) end
+
+---Seconds between snapshots (300).
+---@type any
+cache.save_interval = nil
+
+---Sets or returns the weights by which the protocols in use divide cache.size (1 each).
+---@param weights? any
+---@return any ...
+function cache.share(weights) end
+
+---Memory for entries on all protocols together, in bytes (100 * MB).
+---@type any
+cache.size = nil
+
+---Returns the store's counters, for one protocol or for all.
+---@param protocol? any
+---@return any ...
+function cache.stats(protocol) end
+
+---Knot's cache folder. Only cache.fssize() looks at it.
+---@type any
+cache.storage = nil
+
+---@class hearth.cache_promote.options
+---@field policy? "lru"|"chance"|"frequency" How a miss earns its place in the cache. Without one, every miss may be stored.
+---@field sample? number|string The percentage of misses that the policy considers; the others are not stored.
+---@field hits? integer lru: the number of the request that is stored; 0 and 1 act as 2.
+---@field bytes? integer lru: also promote a key once its misses have fetched more than this many bytes; 0 is off.
+---@field buckets? integer lru: how many keys are tracked, at least 10.
+---@field label? string lru: rules with the same label and settings share one tracker.
+---@field stats_enable_with_id? string Publishes statistics as plugin.cache_promote.ID.NAME.
+---@field internal_enabled? boolean|0|1 Makes prefetches earn promotion as clients' requests do; otherwise they are stored at once.
+---@field disable_on_redirect? boolean|0|1 Has no effect, because Hearth passes redirects on to the client instead of following them.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+
+---Stores a response only once its key has earned a place in the cache.
+---@class hearth.cache_promote: hearth.cache_promote.options
+cache_promote = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.cache_promote.options
+---@return any ...
+function cache_promote.config(options) end
+
+---Lists the rules in force, with the misses that each has promoted and refused.
+---@return any ...
+function cache_promote.rules(...) end
+
+---Only warns: module detect_time_jump has no effect: cache lifetimes do not follow the wall clock.
+---@class hearth.detect_time_jump
+---@field [string] any
+detect_time_jump = {}
+
+---Only warns: module detect_time_jump has no effect: cache lifetimes do not follow the wall clock.
+---@return any ...
+function detect_time_jump.config(...) end
+
+---Only warns: module detect_time_skew has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.detect_time_skew
+---@field [string] any
+detect_time_skew = {}
+
+---Only warns: module detect_time_skew has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@return any ...
+function detect_time_skew.config(...) end
+
+---Only warns: module dnstap has no effect: a Lua module's finish hook can log queries.
+---@class hearth.dnstap
+---@field [string] any
+dnstap = {}
+
+---Only warns: module dnstap has no effect: a Lua module's finish hook can log queries.
+---@return any ...
+function dnstap.config(...) end
+
+---The process's environment: env.HOME.
+---@class hearth.env
+---@field [string] any
+env = {}
+
+---Timers, in milliseconds. They start once the config is running.
+---@class hearth.event
+event = {}
+
+---Calls callback(id) once, after delay. Returns the id.
+---@param delay? any
+---@param callback? any
+---@return any ...
+function event.after(delay, callback) end
+
+---Ends a timer. Returns whether it existed.
+---@param id? any
+---@return any ...
+function event.cancel(id) end
+
+---Calls callback(id) at once and then every interval, until it raises an error. Returns the id.
+---@param interval? any
+---@param callback? any
+---@return any ...
+function event.recurrent(interval, callback) end
+
+---Moves a timer's next call to delay from now. Returns whether the timer exists.
+---@param id? any
+---@param delay? any
+---@return any ...
+function event.reschedule(id, delay) end
+
+---Only warns: module experimental_dot_auth has no effect: Hearth forwards and does not iterate from the root.
+---@class hearth.experimental_dot_auth
+---@field [string] any
+experimental_dot_auth = {}
+
+---Only warns: module experimental_dot_auth has no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function experimental_dot_auth.config(...) end
+
+---Only warns: module graphite has no effect: a webmgmt listener has /metrics.
+---@class hearth.graphite
+---@field [string] any
+graphite = {}
+
+---Only warns: module graphite has no effect: a webmgmt listener has /metrics.
+---@return any ...
+function graphite.config(...) end
+
+---Fixed addresses for names: hints['nas.lan'] = '192.0.2.7'.
+---@class hearth.hints
+---@field [string] any
+hints = {}
+
+---Adds the hints of a hosts file, by default /etc/hosts.
+---@param path? any
+---@return any ...
+function hints.add_hosts(path) end
+
+---Removes all hints, then reads a hosts file if one is given.
+---@param path? any
+---@return any ...
+function hints.config(path) end
+
+---Removes the hints of 'name', or one given as 'name address'.
+---@param pair? any
+---@return any ...
+function hints.del(pair) end
+
+---Returns a name's addresses or, with no name, all hints.
+---@param name? any
+---@return any ...
+function hints.get(name) end
+
+---Only warns: root hints have no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function hints.root(...) end
+
+---Only warns: root hints have no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function hints.root_file(...) end
+
+---Adds a hint, given as 'name address'.
+---@param pair? any
+---@return any ...
+function hints.set(pair) end
+
+---Sets or returns the TTL of hints (5).
+---@param seconds? any
+---@return any ...
+function hints.ttl(seconds) end
+
+---Says whether a name hinted in one address family has none in the other (true).
+---@param on? any
+---@return any ...
+function hints.use_nodata(on) end
+
+---@class hearth.http.options
+---@field token? string Required of every request but /health, as a bearer token or as the password of any user.
+---@field hosts? (string)[]|string Names that requests may use beside addresses, localhost and the machine's own name; '*' allows any.
+---@field namespace? string The prefix of the names in /metrics.
+---@field pprof? boolean|0|1 Serves Go's profiles under /debug/pprof/, for `go tool pprof`.
+---@field tls? boolean|0|1 Has no effect; for HTTPS, use net.tls(cert, key) and give the webmgmt listener tls = true.
+---@field cert? string Has no effect; see tls.
+---@field key? string Has no effect; see tls.
+---@field geoip? string Has no effect, because the dashboard has no map.
+
+---Settings of the dashboard and metrics, which a listener of kind 'webmgmt' serves.
+---@class hearth.http: hearth.http.options
+http = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.http.options
+---@return any ...
+function http.config(options) end
+
+---Settings of /metrics.
+---@type table
+http.prometheus = nil
+
+---Settings of /metrics.
+---@class hearth.http.prometheus
+http.prometheus = {}
+
+---Not supported; what stats.set and stats.add count appears in /metrics.
+---@type any
+http.prometheus.finalize = nil
+
+---Another name for http.namespace.
+---@type any
+http.prometheus.namespace = nil
+
+---Knot Resolver's constants and conversions.
+---@class hearth.kres
+kres = {}
+
+---A state of an action or a layer.
+---@type number
+kres.CONSUME = nil
+
+---A state of an action or a layer.
+---@type number
+kres.DONE = nil
+
+---A state of an action or a layer.
+---@type number
+kres.FAIL = nil
+
+---A state of an action or a layer.
+---@type number
+kres.PRODUCE = nil
+
+---A state of an action or a layer.
+---@type number
+kres.YIELD = nil
+
+---Classes by name.
+---@type table
+kres.class = nil
+
+---Returns a name in wire format as text, with its final dot.
+---@param name? any
+---@return any ...
+function kres.dname2str(name) end
+
+---The same as todname.
+---@param name? any
+---@return any ...
+function kres.dname2wire(name) end
+
+---Extended errors by name.
+---@type table
+kres.extended_error = nil
+
+---Turns a list such as { 'MX 10 mail.example.' } into data in wire format.
+---@param records? any
+---@return any ...
+function kres.parse_rdata(records) end
+
+---Response codes by name.
+---@type table
+kres.rcode = nil
+
+---The sections of a message.
+---@type table
+kres.section = nil
+
+---The same as todname.
+---@param name? any
+---@return any ...
+function kres.str2dname(name) end
+
+---Returns the bytes of an IP address, or nil.
+---@param address? any
+---@return any ...
+function kres.str2ip(address) end
+
+---The names of the numbers in kres.type, kres.class and the like.
+---@type table
+kres.tostring = nil
+
+---Record types by name, such as kres.type.AAAA.
+---@type table
+kres.type = nil
+
+---Loads modules: modules = { 'stats', predict = { window = 15 } }.
+---@class hearth.modules
+---@field [string] any
+modules = {}
+
+---Returns the names of the loaded modules, in the order they run.
+---@return any ...
+function modules.list(...) end
+
+---Loads a module, last or as placed by 'a > b' (after b) or 'a < b' (before b).
+---@param name? any
+---@return any ...
+function modules.load(name) end
+
+---Unloads a module.
+---@param name? any
+---@return any ...
+function modules.unload(name) end
+
+---Listeners and certificates.
+---@class hearth.net
+---@field [string] any
+net = {}
+
+---Sets or returns the largest DNS datagrams (1232); one number sets both.
+---@param to_clients? any
+---@param from_upstreams? any
+---@return any ...
+function net.bufsize(to_clients, from_upstreams) end
+
+---Stops listening on an address, and returns whether it was.
+---@param address? any
+---@param port? any
+---@return any ...
+function net.close(address, port) end
+
+---The subnets that DNS is served to without a view (loopback and private addresses).
+---@type any
+net.dns_clients = nil
+
+---How many TCP, TLS and HTTPS connections DNS clients may hold (16384).
+---@type any
+net.dns_max_connections = nil
+
+---How many DNS queries may wait for upstreams (4096).
+---@type any
+net.dns_max_pending = nil
+
+---Milliseconds that DNS upstreams have to answer, retries included (4000).
+---@type any
+net.dns_timeout = nil
+
+---Only warns: net.doh_headers has no effect: scripts do not see the headers of DoH requests.
+---@return any ...
+function net.doh_headers(...) end
+
+---Returns the machine's interfaces, each with addr and mac.
+---@return any ...
+function net.interfaces(...) end
+
+---Whether DNS upstreams are asked over IPv4 (true).
+---@type any
+net.ipv4 = nil
+
+---Whether DNS upstreams are asked over IPv6 (true).
+---@type any
+net.ipv6 = nil
+
+---Returns the listeners.
+---@return any ...
+function net.list(...) end
+
+---Serves on an address, a list, an interface such as net.lo, or a socket path. Options: kind, tls, freebind.
+---@param address? any
+---@param port? any
+---@param options? any
+---@return any ...
+function net.listen(address, port, options) end
+
+---Sets or returns the IPv4 address that DNS upstreams are asked from.
+---@param address? any
+---@return any ...
+function net.outgoing_v4(address) end
+
+---Sets or returns the IPv6 address that DNS upstreams are asked from.
+---@param address? any
+---@return any ...
+function net.outgoing_v6(address) end
+
+---Not supported: DNS listeners do not speak the PROXY protocol.
+---@return any ...
+function net.proxy_allowed(...) end
+
+---Sets or returns how long a DNS client's connection may sit idle (10000).
+---@param milliseconds? any
+---@return any ...
+function net.tcp_in_idle(milliseconds) end
+
+---Sets or returns how many DNS queries may wait on one connection (100).
+---@param count? any
+---@return any ...
+function net.tcp_pipeline(count) end
+
+---Sets or returns the PEM files that TLS listeners present.
+---@param cert_file? any
+---@param key_file? any
+---@return any ...
+function net.tls(cert_file, key_file) end
+
+---Not supported: give the options to policy.TLS_FORWARD.
+---@return any ...
+function net.tls_client(...) end
+
+---Sets or returns the block size that encrypted DNS replies are padded to (468); false turns it off.
+---@param block? any
+---@return any ...
+function net.tls_padding(block) end
+
+---Only warns: net.tls_sticket_secret has no effect: each process makes its own session ticket keys.
+---@return any ...
+function net.tls_sticket_secret(...) end
+
+---Only warns: net.tls_sticket_secret_file has no effect: each process makes its own session ticket keys.
+---@return any ...
+function net.tls_sticket_secret_file(...) end
+
+---Tells DNS clients which server they have reached (RFC 5001).
+---@class hearth.nsid
+nsid = {}
+
+---Sets or returns the server's identifier.
+---@param name? any
+---@return any ...
+function nsid.name(name) end
+
+---Rules that block, answer or forward DNS queries.
+---@class hearth.policy
+policy = {}
+
+---Answers from { [kres.type.A] = { rdata = ..., ttl = ... } }; with nodata, for other types too.
+---@param records? any
+---@param nodata? any
+---@return any ...
+function policy.ANSWER(records, nodata) end
+
+---Logs the query and its client, and goes on.
+---@type userdata
+policy.DEBUG_ALWAYS = nil
+
+---Not supported.
+---@type any
+policy.DEBUG_CACHE_MISS = nil
+
+---Not supported: log from a module's finish hook.
+---@return any ...
+function policy.DEBUG_IF(...) end
+
+---Answers NXDOMAIN.
+---@type userdata
+policy.DENY = nil
+
+---Answers NXDOMAIN, with the message in a TXT record.
+---@param message? any
+---@param extended_error? any
+---@return any ...
+function policy.DENY_MSG(message, extended_error) end
+
+---Answers SERVFAIL.
+---@type userdata
+policy.DROP = nil
+
+---Sets and clears NO_CACHE and ALLOW_LOCAL, and goes on.
+---@param set? any
+---@param clear? any
+---@return any ...
+function policy.FLAGS(set, clear) end
+
+---Asks resolvers, each given as 'ip' or 'ip@port'.
+---@param addresses? any
+---@return any ...
+function policy.FORWARD(addresses) end
+
+---Logs the query and its client, and goes on.
+---@type userdata
+policy.IPTRACE = nil
+
+---Not supported: queries are not copied elsewhere.
+---@return any ...
+function policy.MIRROR(...) end
+
+---Sends no reply.
+---@type userdata
+policy.NO_ANSWER = nil
+
+---Exempts the query from later rules, but for those that forward.
+---@type userdata
+policy.PASS = nil
+
+---Logs the query and its client, and goes on.
+---@type userdata
+policy.QTRACE = nil
+
+---Answers REFUSED.
+---@type userdata
+policy.REFUSE = nil
+
+---Logs the query and its client, and goes on.
+---@type userdata
+policy.REQTRACE = nil
+
+---Not supported: answers are not rewritten; policy.ANSWER gives fixed ones.
+---@return any ...
+function policy.REROUTE(...) end
+
+---The same as policy.FORWARD.
+---@param addresses? any
+---@return any ...
+function policy.STUB(addresses) end
+
+---Makes a UDP client ask again over TCP.
+---@type userdata
+policy.TC = nil
+
+---Asks resolvers over TLS, each given as { 'ip', hostname =, ca_file =, pin_sha256 =, insecure = }.
+---@param servers? any
+---@return any ...
+function policy.TLS_FORWARD(servers) end
+
+---Puts a rule last, and returns its record: id, count, suspended.
+---@param rule? any
+---@return any ...
+function policy.add(rule) end
+
+---A rule for every query.
+---@param action? any
+---@return any ...
+function policy.all(action) end
+
+---Removes a rule, and returns whether it was there.
+---@param id? any
+---@return any ...
+function policy.del(id) end
+
+---A rule for exactly the names.
+---@param action? any
+---@param names? any
+---@return any ...
+function policy.domains(action, names) end
+
+---A rule for the names whose wire format matches a Lua pattern.
+---@param action? any
+---@param pattern? any
+---@return any ...
+function policy.pattern(action, pattern) end
+
+---A rule that follows a response policy zone file, and its changes unless watch is false.
+---@param action? any
+---@param path? any
+---@param watch? any
+---@return any ...
+function policy.rpz(action, path, watch) end
+
+---The records of the rules, in the order they are tried.
+---@type any
+policy.rules = nil
+
+---Not supported: write a rule function that returns one of the actions.
+---@return any ...
+function policy.slice(...) end
+
+---Not supported: write a rule function that returns one of the actions.
+---@return any ...
+function policy.slice_randomize_psl(...) end
+
+---A rule for the names and all under them.
+---@param action? any
+---@param names? any
+---@return any ...
+function policy.suffix(action, names) end
+
+---The same as policy.suffix.
+---@param action? any
+---@param names? any
+---@return any ...
+function policy.suffix_common(action, names) end
+
+---Turns a list of names into wire format, in place, and returns it.
+---@param names? any
+---@return any ...
+function policy.todnames(names) end
+
+---@class hearth.predict.options
+---@field window? number The length of a window in minutes. A habit may stray by half of it either way.
+---@field period? integer The number of windows after which habits repeat. With 0, only expiring entries are refreshed.
+---@field budget? number|string The extra origin fetches that prediction may cause, as a share of those that a plain cache would make.
+---@field memory? integer The most bytes of history kept for each protocol.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+
+---Fetches what clients are about to ask for.
+---@class hearth.predict: hearth.predict.options
+predict = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.predict.options
+---@return any ...
+function predict.config(options) end
+
+---Returns the number of the current window within the period, or nil if period is 0.
+---@return any ...
+function predict.epoch(...) end
+
+---Lists the next prefetches, 100 or as many as given, each with its reason and chance of being used.
+---@return any ...
+function predict.upcoming(...) end
+
+---Only warns: module prefill has no effect: Hearth forwards and does not iterate from the root.
+---@class hearth.prefill
+---@field [string] any
+prefill = {}
+
+---Only warns: module prefill has no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function prefill.config(...) end
+
+---Only warns: module priming has no effect: Hearth forwards and does not iterate from the root.
+---@class hearth.priming
+---@field [string] any
+priming = {}
+
+---Only warns: module priming has no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function priming.config(...) end
+
+---@class hearth.query_cache.options
+---@field enabled? boolean|0|1 1 turns the cache on.
+---@field mode? integer 0 caches reads of hot keys only; 1 caches every key, and evicts by LRU.
+---@field expire? integer How long a reply is served, in milliseconds.
+---@field hot_qps? integer A key is hot above this many reads a second.
+---@field invalidate? "none"|"proxy"|"tracking" Which writes to Redis end an entry early: none, those through the proxy, or direct ones too.
+---@field include? (string)[]|string If any are given, only keys with one of these prefixes are cached.
+---@field exclude? (string)[]|string Keys with one of these prefixes are never cached.
+---@field max_size? integer The most bytes of Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default.
+---@field qps_limit? integer The most reads a second that the cache answers; 0 is no limit.
+---@field bandwidth_limit? integer The most bytes a second that the cache answers with; 0 is no limit.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+
+---Caches reads of hot Redis keys for a moment, and drops them on writes if asked.
+---@class hearth.query_cache: hearth.query_cache.options
+query_cache = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.query_cache.options
+---@return any ...
+function query_cache.config(options) end
+
+---Lists the hot keys, busiest first, with their reads a second. A number limits the list.
+---@return any ...
+function query_cache.hot(...) end
+
+---Maps the URLs that HTTP clients ask for to origins.
+---@class hearth.remap
+remap = {}
+
+---A file that gets a line for each request.
+---@type any
+remap.access_log = nil
+
+---Adds a rule. from is a URL or, for any host, a path; to is a URL or a list of them.
+---@param from? any
+---@param to? any
+---@param options? any
+---@return any ...
+function remap.add(from, to, options) end
+
+---Which of several healthy origins is asked.
+---@type any
+remap.balance = nil
+
+---Removes every rule.
+---@return any ...
+function remap.clear(...) end
+
+---Milliseconds for which a client may stall a body, in either direction.
+---@type any
+remap.client_timeout = nil
+
+---Milliseconds that a request waits for another's fetch before it makes its own.
+---@type any
+remap.collapse_timeout = nil
+
+---Changes the given settings and keeps the others. Returns them all.
+---@param options? any
+---@return any ...
+function remap.config(options) end
+
+---Milliseconds to connect to an origin, TLS included.
+---@type any
+remap.connect_timeout = nil
+
+---Answers plain HTTP/1.1 hits from stored bytes, without net/http.
+---@type any
+remap.fast_lane = nil
+
+---Sends the client's scheme in X-Forwarded-Proto, and keeps it in the key.
+---@type any
+remap.forwarded_proto = nil
+
+---Milliseconds for a client's TLS handshake, and for the head of a request.
+---@type any
+remap.header_timeout = nil
+
+---Milliseconds that a lifetime guessed from Last-Modified may reach; 0 never guesses.
+---@type any
+remap.heuristic_max = nil
+
+---Milliseconds for which a connection is kept between requests.
+---@type any
+remap.idle_timeout = nil
+
+---Ignores a request's no-cache, max-age and min-fresh.
+---@type any
+remap.ignore_reloads = nil
+
+---Milliseconds for which an expired response is kept, to be revalidated.
+---@type any
+remap.keep_stale = nil
+
+---Returns the rules.
+---@return any ...
+function remap.list(...) end
+
+---Adds the rules of a Traffic Server remap.config, and returns how many.
+---@param file? any
+---@return any ...
+function remap.load(file) end
+
+---Client connections, on all HTTP listeners together.
+---@type any
+remap.max_connections = nil
+
+---Bytes in the largest body that is stored.
+---@type any
+remap.max_object = nil
+
+---Milliseconds for which an origin may make no progress.
+---@type any
+remap.origin_timeout = nil
+
+---Sends the client's Host to the origin, and keeps it in the key.
+---@type any
+remap.pristine_host_hdr = nil
+
+---The clients that may send PURGE.
+---@type any
+remap.purge_from = nil
+
+---Milliseconds of stale-if-error for a response that states none.
+---@type any
+remap.stale_if_error = nil
+
+---Stores Set-Cookie, and so sends one client's cookie to the next.
+---@type any
+remap.store_cookies = nil
+
+---Milliseconds for which a WebSocket or an event stream may be silent.
+---@type any
+remap.stream_timeout = nil
+
+---A PEM file of the authorities to trust instead of the system's.
+---@type any
+remap.tls_ca = nil
+
+---The name to ask an https origin for and to check, instead of its host.
+---@type any
+remap.tls_name = nil
+
+---Checks the certificate of an https origin.
+---@type any
+remap.tls_verify = nil
+
+---The clients whose Forwarded, X-Forwarded-Host and similar fields reach the origin.
+---@type any
+remap.trusted_proxies = nil
+
+---The Redis proxy.
+---@class hearth.resp
+resp = {}
+
+---Changes the given limits, keeps the others, and returns them all.
+---@param options? any
+---@return any ...
+function resp.config(options) end
+
+---The longest argument, in bytes.
+---@type any
+resp.max_bulk = nil
+
+---The longest reply that is cached, in bytes.
+---@type any
+resp.max_cached_reply = nil
+
+---The most clients at a time.
+---@type any
+resp.max_clients = nil
+
+---The longest inline command, in bytes.
+---@type any
+resp.max_inline = nil
+
+---The most bytes that one client may have sent ahead.
+---@type any
+resp.max_input = nil
+
+---Sets the Redis behind the proxy. With no argument, returns its options.
+---@return any ...
+function resp.upstream(...) end
+
+---@class hearth.serve_stale.options
+---@field timeout? integer Milliseconds that a client waits for the origin before it gets the expired entry.
+---@field max_stale? integer Seconds after its expiry for which an entry may be served.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+
+---Answers from expired entries while their origin fails.
+---@class hearth.serve_stale: hearth.serve_stale.options
+serve_stale = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.serve_stale.options
+---@return any ...
+function serve_stale.config(options) end
+
+---@class hearth.shared_cache.options
+---@field address? string One Redis server, as host:port.
+---@field cluster? (string)[]|string Some nodes of a Redis Cluster, as host:port.
+---@field username? string The Redis user.
+---@field password? string The user's password.
+---@field tls? boolean|0|1 Whether to reach Redis over TLS.
+---@field ca_file? string The absolute path of the certificates to trust instead of the system's.
+---@field prefix? string Starts every Redis key. Nodes with the same prefix are one fleet.
+---@field timeout? integer Milliseconds to wait for a reply from Redis.
+---@field wait? integer Milliseconds to wait for another node's fetch.
+---@field max_value? integer The largest response to share, in bytes.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+
+---Shares responses and purges with other nodes through Redis.
+---@class hearth.shared_cache: hearth.shared_cache.options
+shared_cache = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.shared_cache.options
+---@return any ...
+function shared_cache.config(options) end
+
+---Metrics, and the table of what clients ask for.
+---@class hearth.stats
+---@field [string] any
+stats = {}
+
+---Adds amount, or 1, to a metric of your own.
+---@param name? any
+---@param amount? any
+---@return any ...
+function stats.add(name, amount) end
+
+---Empties the table that frequent() lists.
+---@return any ...
+function stats.clear_frequent(...) end
+
+---Changes the given options and keeps the others.
+---@param options? any
+---@return any ...
+function stats.config(options) end
+
+---Lists what clients have asked for, most frequent first.
+---@return any ...
+function stats.frequent(...) end
+
+---Returns a metric, or nil. stats[name] does the same.
+---@param name? any
+---@return any ...
+function stats.get(name) end
+
+---Returns a table of the metrics whose name starts with prefix.
+---@param prefix? any
+---@return any ...
+function stats.list(prefix) end
+
+---Sets a metric of your own. stats.set('name 5') and stats[name] = 5 do the same.
+---@param name? any
+---@param value? any
+---@return any ...
+function stats.set(name, value) end
+
+---Returns each upstream's recent round-trip time in milliseconds, as a list.
+---@return any ...
+function stats.upstreams(...) end
+
+---Only warns: module ta_sentinel has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.ta_sentinel
+---@field [string] any
+ta_sentinel = {}
+
+---Only warns: module ta_sentinel has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@return any ...
+function ta_sentinel.config(...) end
+
+---Only warns: module ta_signal_query has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.ta_signal_query
+---@field [string] any
+ta_signal_query = {}
+
+---Only warns: module ta_signal_query has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@return any ...
+function ta_signal_query.config(...) end
+
+---Only warns: module ta_update has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.ta_update
+---@field [string] any
+ta_update = {}
+
+---Only warns: module ta_update has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@return any ...
+function ta_update.config(...) end
+
+---Knot's DNSSEC settings. Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.trust_anchors
+---@field [string] any
+trust_anchors = {}
+
+---Not supported: Hearth does not validate DNSSEC and relies on its upstreams to; forward to a validating resolver with policy.TLS_FORWARD, and remove this line.
+---@return any ...
+function trust_anchors.add(...) end
+
+---Not supported: Hearth does not validate DNSSEC and relies on its upstreams to; forward to a validating resolver with policy.TLS_FORWARD, and remove this line.
+---@return any ...
+function trust_anchors.add_file(...) end
+
+---Not supported: Hearth does not validate DNSSEC and relies on its upstreams to; forward to a validating resolver with policy.TLS_FORWARD, and remove this line.
+---@return any ...
+function trust_anchors.config(...) end
+
+---Only warns.
+---@return any ...
+function trust_anchors.remove(...) end
+
+---Only warns.
+---@return any ...
+function trust_anchors.set_insecure(...) end
+
+---Only warns.
+---@return any ...
+function trust_anchors.summary(...) end
+
+---Only warns: module validate has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@class hearth.validate
+---@field [string] any
+validate = {}
+
+---Only warns: module validate has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---@return any ...
+function validate.config(...) end
+
+---DNS rules for some clients only.
+---@class hearth.view
+view = {}
+
+---Applies a rule to the queries from a subnet, or to it. Call it as view:addr.
+---@param subnet? any
+---@param rule? any
+---@param by_destination? any
+---@return any ...
+function view.addr(subnet, rule, by_destination) end
+
+---A rule for the queries to a subnet.
+---@param action? any
+---@param subnet? any
+---@return any ...
+function view.rule_dst(action, subnet) end
+
+---A rule for the queries from a subnet.
+---@param action? any
+---@param subnet? any
+---@return any ...
+function view.rule_src(action, subnet) end
+
+---Not supported: signatures of queries are not checked; tell clients apart by address.
+---@return any ...
+function view.tsig(...) end
+
+---Only warns: module watchdog has no effect: a webmgmt listener has /health for monitoring.
+---@class hearth.watchdog
+---@field [string] any
+watchdog = {}
+
+---Only warns: module watchdog has no effect: a webmgmt listener has /health for monitoring.
+---@return any ...
+function watchdog.config(...) end
+
+---Only warns: module workarounds has no effect: Hearth forwards and does not iterate from the root.
+---@class hearth.workarounds
+---@field [string] any
+workarounds = {}
+
+---Only warns: module workarounds has no effect: Hearth forwards and does not iterate from the root.
+---@return any ...
+function workarounds.config(...) end
+
+---This process, which uses every core.
+---@class hearth.worker
+worker = {}
+
+---The number of processes: 1.
+---@type number
+worker.count = nil
+
+---$SYSTEMD_INSTANCE or else the process id, as a string.
+---@type string
+worker.id = nil
+
+---The process id.
+---@type number
+worker.pid = nil
+
+---Returns queries, origin_fetches, err (requests that the origin failed), rss (bytes that Go holds) and goroutines.
+---@return any ...
+function worker.stats(...) end
