@@ -102,7 +102,7 @@ func bindHints(rt *runtime) {
 		}
 		return results(L, fromValue(L, engine.Record(field("ttl", engine.Number(h.read().TTL)))))
 	})
-	o.function("use_nodata", "(on)", "Says whether a name hinted in one address family has none in the other (true).", func(L *glua.LState) int {
+	o.function("use_nodata", "(on)", "Says whether a hinted name has no records but its hints (true).", func(L *glua.LState) int {
 		return rt.editHints(L, func(table *hints.Table) bool {
 			table.NoData = checkSwitch(L, "hints.use_nodata", L.Get(1))
 			return true

@@ -21,7 +21,7 @@ const maxAddresses = 1000
 // Table holds hints. One that is in use must not change: change a Clone.
 type Table struct {
 	TTL uint32
-	// NoData makes a name with addresses of one family have none of the other.
+	// NoData makes a hinted name have no records but its hints.
 	NoData bool
 
 	addresses map[string][]netip.Addr
@@ -116,12 +116,12 @@ func (t *Table) Answer(buffer []byte, name wire.Name, qtype uint16) wire.Answer 
 		return nil
 	}
 	addresses := t.addresses[string(name)]
-	if addresses == nil || qtype != dns.TypeA && qtype != dns.TypeAAAA {
+	if addresses == nil {
 		return nil
 	}
 	answer := wire.Answer(append(buffer[:0], t.empty...))
 	for _, address := range addresses {
-		if address.Is4() == (qtype == dns.TypeA) {
+		if address.Is4() && qtype == dns.TypeA || address.Is6() && qtype == dns.TypeAAAA {
 			data := address.As16()
 			answer = answer.With(wire.AnswerSection, wire.Record{Type: qtype, TTL: t.TTL, Data: data[len(data)-address.BitLen()/8:]})
 		}
