@@ -178,7 +178,9 @@ func (r *rules) admit(req *engine.Request) engine.Vote {
 }
 
 func (r *rules) store(req *engine.Request, draft *engine.Draft) {
-	if r.rules.Load() != r || !draft.Unstated || draft.Lifetime > 0 || !r.wants(req) || !r.coversRequest(req) {
+	// A lifetime that another module chose stands; one that the protocol guessed may grow.
+	settled := !draft.Unstated || draft.Lifetime >= draft.Age+r.expire || draft.Lifetime > 0 && r.ownsCache()
+	if settled || r.rules.Load() != r || !r.wants(req) || !r.coversRequest(req) {
 		return
 	}
 	if draft.Lifetime = draft.Age + r.expire; !r.ownsCache() {

@@ -34,7 +34,7 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 	c.describe(&s.state.scope, s.server.commands(s.link.upstreamOrNil()), args)
 	c.req.Client = s.client
 	if len(c.req.Tags) > 0 && len(frame) <= maxCachedRequest && s.mayUseCache(c) {
-		c.req.Key, c.req.Access = c.appendKey(c.req.Key, frame), engine.ReadWrite
+		c.req.Key, c.req.Access = c.appendKey(c.req.Key, frame, len(args[0])), engine.ReadWrite
 		c.req.Alone = s.link != nil && s.link.paused
 	}
 	result := s.server.cache.Lookup(&c.req)

@@ -22,16 +22,17 @@ const scopeSize = 8 + 1 + 4 + 4
 
 // appendKey appends the cache key of a request, given as an array of bulk
 // strings: the scope, then the request with its command in upper case.
-func (s *scope) appendKey(dst, frame []byte) []byte {
+func (s *scope) appendKey(dst, frame []byte, nameSize int) []byte {
 	dst = append(binary.BigEndian.AppendUint64(dst, s.upstream), byte(s.protocol))
 	dst = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(dst, uint32(s.db)), uint32(len(s.user)))
 	dst = append(append(dst, s.user...), frame...)
-	request := dst[len(dst)-len(frame):]
-	for i, lines := 0, 0; i < len(request) && lines < 3; i++ {
-		if c := request[i]; c == '\n' {
-			lines++
-		} else if c-'a' < 26 {
-			request[i] = c - ('a' - 'A')
+	name := dst[len(dst)-len(frame):]
+	for range 2 { // the headers of the array and of the name
+		name = name[bytes.IndexByte(name, '\r')+2:]
+	}
+	for i, c := range name[:nameSize] {
+		if c-'a' < 26 {
+			name[i] = c - ('a' - 'A')
 		}
 	}
 	return dst

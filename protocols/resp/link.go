@@ -36,6 +36,8 @@ type link struct {
 	scanner   wire.Scanner
 	use       use
 	collected []byte
+	// halfSaid is set while the client has been given only a part of it.
+	halfSaid bool
 	// paused is set while replies are not read because the client takes none.
 	paused bool
 	// halfClosed is set once Redis has been told that no more requests will come.
@@ -215,7 +217,7 @@ func (s *session) lose(err error) {
 	s.detach()
 	left := l.halfClosed || errors.Is(err, errClientLeft)
 	// After half a reply, an error would be read as the rest of it.
-	silent := left || l.use == useRelay || l.use == usePush
+	silent := left || l.halfSaid
 	fatal := silent || s.state.pinned() || s.changing > 0
 	for s.first != nil {
 		c := s.first

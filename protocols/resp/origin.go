@@ -109,7 +109,7 @@ func (o origin) Locate(name, kind string) ([]engine.Recipe, error) {
 	}
 	var recipes []engine.Recipe
 	for in.protocol = 2; in.protocol <= 3; in.protocol++ {
-		recipes = append(recipes, engine.Recipe{Key: string(in.appendKey(nil, wire.AppendCommand(nil, args...)))})
+		recipes = append(recipes, engine.Recipe{Key: string(in.appendKey(nil, wire.AppendCommand(nil, args...), len(args[0])))})
 	}
 	return recipes, nil
 }

@@ -173,6 +173,7 @@ func (l *link) consume(part []byte, last bool) {
 		s.say(l.collected)
 		l.use, l.collected = useRelay, nil
 	}
+	l.halfSaid = !last && (l.use == useRelay || l.use == usePush)
 	switch l.use {
 	case usePush:
 		s.out.add(part)

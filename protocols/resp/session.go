@@ -134,7 +134,7 @@ func (s *session) notify() {
 	case s.inputEnded:
 	case s.out.broken:
 		s.end()
-	case s.draining || s.readingAhead && s.hasRoom():
+	case s.draining || s.ending && s.blocking == 0 || s.readingAhead && s.hasRoom():
 		s.reader.Wake()
 	}
 }
@@ -148,6 +148,8 @@ func (s *session) receive(input []byte) (int, stream.Next) {
 		s.out.flush()
 	}
 	switch {
+	case s.ending && s.blocking > 0 && !s.draining && !s.out.broken:
+		return len(input), stream.Watch // QUIT waits for a blocked command, unless the client leaves
 	case s.ending, s.draining && (s.blocking > 0 || used == len(input) && s.changing == 0 && s.state.transaction == nil):
 		return used, stream.Stop
 	case s.blocking > 0 || s.changing > 0 || s.state.muted() || s.state.tunnel:

@@ -35,7 +35,7 @@ func (l *link) beginExec(c *call, input []byte) (n int) {
 	if t != nil || bytes.HasPrefix(header, []byte("-EXECABORT")) {
 		s.endTransaction()
 	}
-	if t == nil || header[0] != '*' || number(header[1:]) != int64(t.length) || t.length == 0 || len(t.special) == 0 && !s.state.listening() {
+	if t == nil || input[0] != '*' || number(header[1:]) != int64(t.length) || t.length == 0 || len(t.special) == 0 && !s.state.listening() {
 		l.use = useRelay
 		return 0
 	}
