@@ -1,6 +1,7 @@
 package lua
 
 import (
+	"bytes"
 	"fmt"
 	"time"
 
@@ -168,7 +169,12 @@ func bindRuleBuilders(rt *runtime, o *object) {
 		builder(name, "(action, names)", help, func(L *glua.LState, action policy.Action) policy.Rule {
 			names := policy.NewNames()
 			id := names.Register(action)
-			eachName(L, "policy."+name, L.Get(2), func(_ glua.LValue, n wire.Name) { add(names, n, id) })
+			eachName(L, "policy."+name, L.Get(2), func(_ glua.LValue, n wire.Name) {
+				if bytes.HasPrefix(n, []byte("\x01*")) {
+					raisef(L, "policy.%s: '%s' would match only a literal '*'; leave out '*.', and policy.suffix covers the names under it", name, n)
+				}
+				add(names, n, id)
+			})
 			return names
 		})
 	}

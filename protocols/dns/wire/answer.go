@@ -51,12 +51,6 @@ func (a Answer) Rcode() int { return FlagsOf(a).Rcode() }
 // Extended returns the extended error of a valid answer.
 func (a Answer) Extended() ExtendedError { return ExtendedError(a[1]) }
 
-// Valid reports whether the answer is of this format and every record lies
-// within it. Bytes from a file or another node may not be.
-func (a Answer) Valid() bool {
-	return a.hasHeader() && addToTTLs(a, HeaderSize, 0, false)
-}
-
 func (a Answer) hasHeader() bool { return len(a) >= HeaderSize && Traits(a[0])&versionBits == version }
 
 // Empty returns an answer with no records.
