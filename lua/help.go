@@ -82,9 +82,12 @@ func (rt *runtime) helpTopics() map[string]helpTopic {
 func (rt *runtime) overview() string {
 	var tables, modules, functions, constants []string
 	for _, o := range rt.objects {
-		if m := rt.known[o.name]; m != nil && !m.permanent && m.table == o.table {
+		m := rt.known[o.name]
+		switch isModule := m != nil && !m.permanent && m.table == o.table; {
+		case isModule && m.anchor, strings.Contains(o.name, "."): // only there for Knot's configs, or part of another
+		case isModule:
 			modules = append(modules, o.name)
-		} else if !strings.Contains(o.name, ".") {
+		default:
 			tables = append(tables, o.name)
 		}
 	}

@@ -170,6 +170,11 @@ func (s *script) start(L *glua.LState) error {
 	for protocol, extend := range s.rt.scripts.extensions {
 		s.extras[protocol] = extend(L, s.table, s.runExtra)
 	}
+	for _, name := range []string{"hooks", "protocols"} {
+		if slip := strings.TrimSuffix(name, "s"); s.field(slip) != glua.LNil && s.field(name) == glua.LNil {
+			s.rt.warn(L, "module %s has a field '%s', which Hearth does not read; did you mean '%s'?", s.name, slip, name)
+		}
+	}
 	err := s.callIfPresent(0, "init")
 	if err == nil {
 		_, err = s.rewire()

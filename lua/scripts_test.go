@@ -61,6 +61,9 @@ func TestBadModuleIsNamedAndLeavesNothingBehind(t *testing.T) {
 		r.clock.Advance(time.Second)
 		r.want("{ bad, ran, unpack(modules.list()) }", "{}")
 	}
+	r.writeModule("slip", "M.protocol = 'http'")
+	r.do("modules.load('slip')")
+	r.wantLogged("did you mean 'protocols'?", 1)
 	r.wantError("modules.load('bda')", "did you mean 'bad'?")
 	r.wantError("modules.load('modules/bad.lua')", "leave out the folder")
 	for _, name := range []string{"string", "log", "event", "net"} {
