@@ -404,7 +404,7 @@ function hints.set(pair) end
 ---@return any ...
 function hints.ttl(seconds) end
 
----Says whether a name hinted in one address family has none in the other (true).
+---Says whether a hinted name has no records but its hints (true).
 ---@param on? any
 ---@return any ...
 function hints.use_nodata(on) end
