@@ -12,7 +12,11 @@ func bindAdmin(rt *runtime) {
 	}
 	namespace := http.object.members["namespace"]
 	prometheus := rt.newObject("http.prometheus", "Settings of /metrics.")
-	prometheus.property("namespace", "Another name for http.namespace.", namespace.get, namespace.set)
+	prometheus.property("namespace", "Sets http.namespace and turns http.knot_names on.", namespace.get,
+		func(L *glua.LState, value glua.LValue) {
+			namespace.set(L, value)
+			http.object.members["knot_names"].set(L, glua.LTrue)
+		})
 	prometheus.property("finalize", "Not supported; what stats.set and stats.add count appears in /metrics.",
 		func(*glua.LState) glua.LValue { return glua.LNil },
 		func(L *glua.LState, _ glua.LValue) {

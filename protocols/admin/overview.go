@@ -91,7 +91,8 @@ func (s *Server) protocolViews() []protocolView {
 
 func (s *Server) panels(lineup *engine.Lineup) []panel {
 	prefetches := modulePanel(lineup, "Prefetches", "predict", "upcoming", "Nothing is due yet.")
-	for _, f := range [][2]string{{"queued", "queue"}, {"made", "prefetched"}, {"used", "used"}, {"wasted", "wasted"}} {
+	prefetches.dropColumn("at") // "seconds" says the same in less room
+	for _, f := range [][2]string{{"due", "queue"}, {"made", "prefetched"}, {"used", "used"}, {"wasted", "wasted"}} {
 		if value, exists := s.engine.Metrics().Get("predict." + f[1]); exists {
 			prefetches.Figures = append(prefetches.Figures, figure{f[0], engine.Number(value)})
 		}
@@ -101,6 +102,15 @@ func (s *Server) panels(lineup *engine.Lineup) []panel {
 		modulePanel(lineup, "Hot keys", "query_cache", "hot", "No key is hot."),
 		modulePanel(lineup, "Promotions", "cache_promote", "rules", "No rule has a policy."),
 		tablePanel("Upstreams", upstreamRecords(s.engine), "None is in use."),
+	}
+}
+
+func (p *panel) dropColumn(name string) {
+	if i := slices.Index(p.Columns, name); i >= 0 {
+		p.Columns = slices.Delete(p.Columns, i, i+1)
+		for r, row := range p.Rows {
+			p.Rows[r] = slices.Delete(row, i, i+1)
+		}
 	}
 }
 
@@ -187,7 +197,11 @@ func moduleViews(lineup *engine.Lineup) []moduleView {
 		view := moduleView{Name: slot.Spec.Name, Options: []optionView{}}
 		for _, field := range slot.Options.Show(slot.Settings).Fields() {
 			option, _ := slot.Options.Find(field.Name)
-			view.Options = append(view.Options, optionView{field.Name, legible(field.Value.String()), option.Help, !field.Value.Equal(option.Default)})
+			shown := field.Value
+			if shown.Kind() == engine.NumberValue && shown.Number() < 1 {
+				shown = engine.Number(rounded(shown.Number()))
+			}
+			view.Options = append(view.Options, optionView{field.Name, legible(shown.String()), option.Help, !field.Value.Equal(option.Default)})
 		}
 		views = append(views, view)
 	}

@@ -92,7 +92,11 @@ func (s *Server) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 	samples := append(s.engine.Metrics().Samples(""), upstreamSamples(s.engine)...)
 	page := exposition{}
 	page.add("", processSamples())
-	page.add(currentSettings(s.engine).namespace, samples)
+	settings := currentSettings(s.engine)
+	page.add(settings.namespace, samples)
+	if settings.knotNames {
+		page.useKnotNames(settings.namespace)
+	}
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
 	_, _ = w.Write(page.text())
 }

@@ -36,6 +36,10 @@ func Spec() *engine.ModuleSpec {
 				Help:  "The prefix of the names in /metrics.",
 			},
 			{
+				Name: "knot_names", Type: engine.BoolOption, Default: engine.Bool(false),
+				Help: "Gives the DNS counters in /metrics Knot Resolver's names, and adds its latency histogram.",
+			},
+			{
 				Name: "pprof", Type: engine.BoolOption, Default: engine.Bool(false),
 				Help: "Serves Go's profiles under /debug/pprof/, for `go tool pprof`.",
 			},
@@ -97,7 +101,7 @@ func (module) Close() {}
 type settings struct {
 	token, namespace string
 	hosts            []string
-	pprof            bool
+	pprof, knotNames bool
 }
 
 func currentSettings(e *engine.Engine) settings {
@@ -107,6 +111,6 @@ func currentSettings(e *engine.Engine) settings {
 	}
 	return settings{
 		token: slot.Settings.Text("token"), namespace: slot.Settings.Text("namespace"),
-		hosts: slot.Settings.Texts("hosts"), pprof: slot.Settings.Bool("pprof"),
+		hosts: slot.Settings.Texts("hosts"), pprof: slot.Settings.Bool("pprof"), knotNames: slot.Settings.Bool("knot_names"),
 	}
 }

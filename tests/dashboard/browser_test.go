@@ -126,6 +126,7 @@ func TestDashboardInChromium(t *testing.T) {
 	}
 	b.do(chromedp.EmulateViewport(360, 740))
 	b.expect("document.documentElement.scrollWidth <= document.documentElement.clientWidth", "true")
+	b.expect("[...document.querySelectorAll('.rows')].some((rows) => rows.scrollWidth > rows.clientWidth)", "false")
 
 	s.Stop()
 	b.await("#status", "retrying", idle)

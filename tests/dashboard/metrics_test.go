@@ -65,7 +65,11 @@ func TestKnotsSpellingOfTheSettings(t *testing.T) {
 	s := start(t, `modules = { 'stats', 'http' }
 		http.config({ tls = false }, 'webmgmt')
 		http.prometheus.namespace = 'resolver_'`)
-	expectLines(t, harness.Curl(t, s.url+"/metrics").Body, "resolver_predict_queue ")
+	s.traffic()
+	s.WaitStat("answer.cached", 2)
+	expectLines(t, harness.Curl(t, s.url+"/metrics").Body,
+		"resolver_predict_queue ", "resolver_answer_total 3\n", "resolver_answer_cached 2\n", "resolver_request_udp 3\n", "resolver_query_edns ",
+		`resolver_latency_bucket{le="1"} `, `resolver_latency_bucket{le="1500"} `, "resolver_latency_count 3\n")
 }
 
 func TestTokenAndHostsFollowAReload(t *testing.T) {

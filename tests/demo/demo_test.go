@@ -82,7 +82,8 @@ func TestEveryModuleActsAndTheGuideIsTrue(t *testing.T) {
 		return strings.Contains(try(t, demo, `redis-cli .* QUERYCACHE KEYS`), "leaderboard")
 	})
 	for _, name := range []string{
-		"resp.requests.hit", "plugin.cache_promote.demo.cache_hits", "plugin.cache_promote.demo.lru_miss", "predict.used", "predict.learned",
+		"resp.requests.hit", "plugin.cache_promote.demo.cache_hits", "plugin.cache_promote.demo.lru_miss",
+		"predict.expiring.used", "predict.period.used",
 	} {
 		harness.Eventually(t, name+" rises", func() bool { return stats(t, demo)[name] > 0 })
 	}

@@ -27,8 +27,8 @@ export class Chart {
   #points = [];
   #pointer = null;
 
-  constructor({ title, field, format, second, secondLabel, top }) {
-    Object.assign(this, { field, format, second, secondLabel, top });
+  constructor({ title, field, format, second, secondLabel, top, logFrom }) {
+    Object.assign(this, { field, format, second, secondLabel, top, logFrom });
     this.value = element('span', 'value');
     this.detail = element('span', 'note');
     this.when = element('span');
@@ -61,7 +61,9 @@ export class Chart {
     const peak = Math.max(0, ...points.map((p) => Math.max(p[this.field] ?? 0, p[this.second] ?? 0)));
     const top = this.top ?? ceiling(peak);
     const x = (point) => (width * (1 - point.age / length)).toFixed(1);
-    const trace = (run, field) => `M${run.map((p) => `${x(p)} ${(height * (1 - p[field] / top)).toFixed(1)}`).join('L')}h0`;
+    const scaled = (value) => (this.logFrom ? Math.log1p(value / this.logFrom) : value);
+    const y = (value) => (height * (1 - scaled(value) / scaled(top))).toFixed(1);
+    const trace = (run, field) => `M${run.map((p) => `${x(p)} ${y(p[field])}`).join('L')}h0`;
     const lines = (field, close = () => '') => runs(points, field).map((run) => trace(run, field) + close(run)).join('');
     this.paths.line.setAttribute('d', lines(this.field));
     this.paths.area.setAttribute('d', lines(this.field, (run) => `V${height}H${x(run[0])}Z`));
@@ -73,6 +75,6 @@ export class Chart {
     this.value.textContent = this.format(shown[this.field]);
     this.detail.textContent = shown[this.second] == null ? '' : `${this.secondLabel} ${this.format(shown[this.second])}`;
     this.when.textContent = pointed ? `${span(pointed.age)} ago` : `last ${span(length)}`;
-    this.scale.textContent = `0 to ${this.format(top)}`;
+    this.scale.textContent = `${this.logFrom ? 'log,' : '0'} to ${this.format(top)}`;
   }
 }

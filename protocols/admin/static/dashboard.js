@@ -8,7 +8,7 @@ const timeoutMs = 10000;
 const charts = [
   { title: 'Requests', field: 'requests', format: format.rate, second: 'errors', secondLabel: 'errors' },
   { title: 'Hit ratio', field: 'hit_ratio', format: format.percent, top: 1 },
-  { title: 'Median latency', field: 'p50', format: format.latency, second: 'p99', secondLabel: 'p99' },
+  { title: 'Median latency', field: 'p50', format: format.latency, second: 'p99', secondLabel: 'p99', logFrom: 1e-6 },
   { title: 'Origin load', field: 'origin', format: format.rate },
 ];
 
@@ -45,9 +45,13 @@ class PanelView {
   update({ figures, columns, rows, note }) {
     setChildren(this.figures, (figures ?? []).map(({ label, value }) =>
       element('div', '', element('dt', '', label), element('dd', '', format.count(value)))));
-    const cell = (value, column) => (typeof value === 'number'
-      ? element('td', 'number', format.count(value))
-      : element('td', columns[column] === 'state' ? healthClasses.get(value) : '', String(value ?? '')));
+    const cell = (value, column) => {
+      const node = typeof value === 'number'
+        ? element('td', 'number', format.count(value))
+        : element('td', columns[column] === 'state' ? healthClasses.get(value) : '', String(value ?? ''));
+      node.dataset.label = columns[column];
+      return node;
+    };
     const heading = (title, column) => element('th', rows.some((row) => typeof row[column] === 'number') ? 'number' : '', title);
     setChildren(this.table, !rows?.length ? [] : [
       element('thead', '', element('tr', '', ...columns.map(heading))),

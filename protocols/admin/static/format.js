@@ -8,10 +8,13 @@ export const count = orDash((n) => full.format(n));
 export const rate = orDash((n) => `${compact.format(n)}/s`);
 export const percent = orDash((ratio) => `${Number((ratio * 100).toFixed(1))}%`);
 
+// A latency is estimated from a histogram, which tells nothing below its first bound and little beyond two digits.
+const rough = new Intl.NumberFormat('en', { maximumSignificantDigits: 2 });
 export const latency = orDash((seconds) => {
-  if (seconds < 0.0009995) return `${compact.format(seconds * 1e6)} µs`;
-  if (seconds < 0.9995) return `${compact.format(seconds * 1e3)} ms`;
-  return `${compact.format(seconds)} s`;
+  if (seconds < 0.00001) return '<10 µs';
+  if (seconds < 0.000995) return `${rough.format(seconds * 1e6)} µs`;
+  if (seconds < 0.995) return `${rough.format(seconds * 1e3)} ms`;
+  return `${rough.format(seconds)} s`;
 });
 
 export function bytes(n) {

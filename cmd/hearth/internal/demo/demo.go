@@ -86,6 +86,8 @@ Try these in another terminal:
 
 Try these in the Lua console:
 
+  predict.upcoming(3)
+  cache.explain('www.demo.test')
   stats.list('predict')
   query_cache.config({ expire = 5000 })
   help()
