@@ -111,7 +111,11 @@ func (s *scope) hotRows() (rows []engine.Value) {
 		if origin := s.cache.Origin(); key.Space != wholeKeys {
 			fields = append(fields, engine.Field{Name: "db", Value: engine.Number(key.Space)})
 		} else if origin != nil && len(key.Name) < hotkeys.MaxName {
-			name, kind := origin.Describe(engine.Recipe{Key: key.Name})
+			recipe := engine.Recipe{Key: key.Name}
+			if entries := s.cache.Peek(key.Name); len(entries) > 0 {
+				recipe = entries[0].Recipe() // it knows the name that the client used
+			}
+			name, kind := origin.Describe(recipe)
 			if fields[0].Value = engine.Text(name); kind != "" {
 				fields = append(fields, engine.Field{Name: "type", Value: engine.Text(kind)})
 			}

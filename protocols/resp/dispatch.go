@@ -119,7 +119,7 @@ func (s *session) join(c *call, fill *engine.Fill) engine.Result {
 			return engine.Result{Status: engine.Hit, Entry: entry}
 		}
 		if errors.Is(err, errTimeout) {
-			c.reply = c.failure(err)
+			c.reply = c.fail(err)
 			return engine.Result{Status: engine.Answered}
 		}
 		c.req.Alone = tries > 1 || s.link != nil && s.link.paused
@@ -251,18 +251,14 @@ func (s *session) refuse(c *call) {
 	if err == nil {
 		err = errClientLeft
 	}
-	if c.fetch.fill != nil {
-		c.fetch.fill.Fail(&c.req, err)
-	}
 	s.ending = s.ending || c.kind.changesState()
-	s.answer(c, c.failure(err))
+	s.answer(c, c.fail(err))
 }
 
-// failure returns the reply for a call that Redis has not answered.
-func (c *call) failure(err error) []byte {
-	if _, allowed := c.req.StaleAfter(); allowed && c.open {
-		c.req.Outcome = engine.OutcomeStale
-		return c.req.Found().Value()
+// fail returns the reply for a call that Redis has not answered.
+func (c *call) fail(err error) []byte {
+	if c.fetch.fill != nil {
+		c.fetch.fill.Fail(&c.req, err)
 	}
 	c.req.Outcome = engine.OutcomeError
 	return failureReply(err)

@@ -96,9 +96,9 @@ func (u *upstream) askTTLsAsService(c *call, value []byte) {
 
 func (u *upstream) store(c *call, reply []byte) {
 	f := &c.fetch
-	draft := engine.Draft{Value: reply, Unstated: true, Once: f.once}
+	draft := engine.Draft{Value: reply, Unstated: true, NeverStale: true, Once: f.once}
 	if f.capped {
-		draft.MaxLifetime, draft.NeverStale = f.ttl-u.server.clock.Now().Sub(f.sent), true
+		draft.MaxLifetime = f.ttl - u.server.clock.Now().Sub(f.sent)
 	}
 	switch {
 	case reply[0] == '-' || reply[0] == '!':

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -87,6 +88,7 @@ func (e refusalError) Error() string { return string(bytes.TrimSpace(e.reply[1:]
 
 // connect makes a link, or leaves the reason in unreachable. It releases the lock.
 func (s *session) connect() {
+	idle := s.recheck
 	s.recheck = false
 	for s.link == nil && s.unreachable == nil && !s.ending {
 		u := s.server.upstream.Load()
@@ -104,6 +106,8 @@ func (s *session) connect() {
 		s.unlocked(func() { conn, authenticated, err = s.open(u, replay, count) })
 		var refusal refusalError
 		switch {
+		case errors.As(err, &refusal) && idle:
+			s.ending = true
 		case errors.As(err, &refusal):
 			s.sayLast(refusal.reply)
 		case err == nil:
@@ -123,6 +127,10 @@ func (s *session) open(u *upstream, replay []byte, count int) (_ net.Conn, authe
 	}
 	replies, err := exchange(s.listener.ctx, conn, wire.NewReader(conn, maxOwnReply), u.timeout, append(replay, requestPing...), count+1)
 	for i, reply := range replies {
+		if failure := backend.Failure(reply.Raw); failure != nil {
+			_ = conn.Close()
+			return nil, false, failure
+		}
 		if reply.IsError() && (i < count || bytes.HasPrefix(reply.Text, []byte("DENIED")) || bytes.HasPrefix(reply.Text, []byte("ERR max number"))) {
 			_ = conn.Close()
 			return nil, false, refusalError{reply.Raw}
@@ -251,10 +259,8 @@ func (l *link) failCall(c *call, err error, clientLeft bool) []byte {
 		c.fetch.abandon()
 		return nil
 	}
-	if l.upstream.backend.Count(0, 1); c.fetch.fill != nil {
-		c.fetch.fill.Fail(&c.req, err)
-	}
-	return c.failure(err)
+	l.upstream.backend.Count(0, 1)
+	return c.fail(err)
 }
 
 // send gathers the request of the last call. It releases the lock if there is no room.

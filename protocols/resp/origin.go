@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -58,9 +59,11 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	c.fetch.fill = result.Fill
 	requests := u.beginFetch(c, q.frame)
 	replies, err := u.service.ask(ctx, q.db, q.protocol, requests, c.fetch.probes+1)
+	if err == nil {
+		err = backend.Failure(replies[len(replies)-1].Raw)
+	}
 	if err != nil {
-		result.Fill.Fail(&c.req, err)
-		c.req.Outcome = engine.OutcomeError
+		c.fail(err)
 		return err
 	}
 	for ; c.fetch.probes > 0; replies = replies[1:] {

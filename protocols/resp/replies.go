@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -107,13 +108,13 @@ func (l *link) begin(input []byte) (n int) {
 		l.use = usePush
 	case c.kind == kindExec:
 		return l.beginExec(c, input)
-	case c.kind != kindPlain || c.reply != nil || c.fetch.fill != nil || c.fetch.probes > 0:
+	case c.kind != kindPlain || c.reply != nil || c.fetch.fill != nil || c.fetch.probes > 0 || input[0] == '-':
 		l.use = useCollect
 	case state.transaction != nil && input[0] == '+':
 		s.queued(c)
 		l.use = useRelay
 	default:
-		state.authenticated = state.authenticated || input[0] != '-'
+		state.authenticated = true
 		s.server.writes.end(&c.claim)
 		l.use = useRelay
 	}
@@ -170,6 +171,7 @@ func (l *link) consume(part []byte, last bool) {
 	if l.use == useCollect && s.first.kind == kindPlain && s.first.reply == nil && s.first.fetch.probes == 0 &&
 		len(l.collected)+len(part) > s.server.limits.Load().MaxCachedReply {
 		s.first.fetch.giveUp(&s.first.req, reasonTooLarge)
+		s.server.writes.end(&s.first.claim)
 		s.say(l.collected)
 		l.use, l.collected = useRelay, nil
 	}
@@ -217,10 +219,14 @@ func (s *session) confirmed(reply []byte) {
 func (l *link) replied(c *call, reply []byte) {
 	s := l.session
 	inTransaction := s.state.transaction != nil
-	switch {
+	switch failure := backend.Failure(reply); {
 	case c.fetch.probes > 0:
 		c.fetch.noteTTL(reply)
 		return
+	case failure != nil && c.kind != kindReset && c.kind != kindProbe: // one server of several is down
+		if reply = c.fail(failure); c.kind.isBarrier() || c.kind == kindMulti || c.kind == kindWatch {
+			s.end()
+		}
 	case c.fetch.fill != nil:
 		s.say(reply)
 		l.upstream.endFetch(s.dequeue(), reply)
@@ -249,6 +255,7 @@ func (l *link) replied(c *call, reply []byte) {
 	case c.kind == kindHello:
 		s.state.rejectHello(c.args, reply)
 	}
+	s.server.writes.end(&c.claim)
 	s.say(reply)
 	s.server.recycle(s.dequeue())
 }

@@ -84,7 +84,7 @@ func TestEntriesBelongToOneUser(t *testing.T) {
 
 	bob.want("GET shared", bulk("s"))
 	p.redis.CLI("acl", "deluser", "bob")
-	bob.rest()
+	bob.expectClose()
 }
 
 func TestUserWhoMayNotAskForTTLs(t *testing.T) {
