@@ -413,6 +413,7 @@ function hints.use_nodata(on) end
 ---@field token? string Required of every request but /health, as a bearer token or as the password of any user.
 ---@field hosts? (string)[]|string Names that requests may use beside addresses, localhost and the machine's own name; '*' allows any.
 ---@field namespace? string The prefix of the names in /metrics.
+---@field knot_names? boolean|0|1 Gives the DNS counters in /metrics Knot Resolver's names, and adds its latency histogram.
 ---@field pprof? boolean|0|1 Serves Go's profiles under /debug/pprof/, for `go tool pprof`.
 ---@field tls? boolean|0|1 Has no effect; for HTTPS, use net.tls(cert, key) and give the webmgmt listener tls = true.
 ---@field cert? string Has no effect; see tls.
@@ -440,7 +441,7 @@ http.prometheus = {}
 ---@type any
 http.prometheus.finalize = nil
 
----Another name for http.namespace.
+---Sets http.namespace and turns http.knot_names on.
 ---@type any
 http.prometheus.namespace = nil
 
