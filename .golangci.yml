@@ -43,6 +43,8 @@ linters:
     rules:
       - path: _test\.go
         linters: [bodyclose, gocognit]
+      # L is every Lua binding's name for the state.
+      - { path: ^lua/, linters: [gocritic], text: 'captLocal: .L. should' }
 
   settings:
     gocognit:

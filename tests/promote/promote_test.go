@@ -12,12 +12,12 @@ import (
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
-// Every path serves the same 100 bytes, with an ETag. nginx refuses POST on a file, so that gets an answer of its own.
+// A path without a file serves the same 100 bytes, with an ETag. nginx refuses POST on a file, so that gets an answer of its own.
 const originDirectives = `
 	location / {
 		if ($request_method = POST) { return 200 "posted"; }
 		add_header Cache-Control "%s";
-		try_files /body =404;
+		try_files $uri /body =404;
 	}`
 
 func body() string { return strings.Repeat("0123456789", 10) }
@@ -276,6 +276,32 @@ func TestPrefetchesAreTheInternalRequests(t *testing.T) {
 	prefetch("counted/b")
 	s.expectStats("counted", 1, 0, 0, 0, 1, 0, 1, 0)
 	s.expect("counted/b counted/b", "OH")
+}
+
+func TestFrequencyKeepsALargeRareResponseFromEvictingPopularOnes(t *testing.T) {
+	s := start(t, "max-age=600",
+		"cache.size = 1 * MB remap.add('/', 'ORIGIN/', { cache_promote = { policy = 'frequency' } })", "")
+	s.origin.WriteFile("large/1", strings.Repeat("x", 30_000))
+	s.expect("a a", "OH")
+	// Pages that are asked for twice each fill the cache.
+	for page := 0; s.Stat("http.evictions.size") == 0; page += 500 {
+		if page > 20_000 {
+			t.Fatal("the cache does not fill")
+		}
+		pages := fmt.Sprintf("%s/page[%d-%d]", s.url, page, page+499)
+		harness.Tool(t, "curl", "-s", "--noproxy", "*", pages, pages)
+	}
+	for range 2 {
+		if got := harness.Curl(t, s.url+"/large/1"); len(got.Body) != 30_000 {
+			t.Fatalf("got %d bytes", len(got.Body))
+		}
+	}
+	if got := s.origin.Count("/large/1"); got != 2 {
+		t.Errorf("the large response was fetched %d times, so it was stored", got)
+	}
+	if got := s.Eval("cache_promote.rules()[1].refused"); got != "2" {
+		t.Errorf("the policy refused %s responses", got)
+	}
 }
 
 func TestPromotionWorksOnDNS(t *testing.T) {
