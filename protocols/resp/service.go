@@ -14,6 +14,8 @@ const (
 	maxServiceConnections = 4
 	// maxOwnReply bounds a reply to the proxy's own commands.
 	maxOwnReply = 64 << 20
+	// maxIdleService bounds the connections kept for those commands after a burst.
+	maxIdleService = 8
 )
 
 // exchange writes requests and reads that many replies, within the timeout and ctx.
@@ -129,7 +131,7 @@ func (s *service) takeIdle() *serviceConn {
 func (s *service) putIdle(conn *serviceConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closed {
+	if s.closed || len(s.idle) >= maxIdleService {
 		_ = conn.Close()
 	} else {
 		s.idle = append(s.idle, conn)

@@ -40,8 +40,11 @@ type Relay struct {
 }
 
 // StartRelay returns a healthy relay.
-func StartRelay(t testing.TB, port int) *Relay {
-	r := &Relay{t: t, Port: harness.Port(t), target: harness.Addr(port)}
+func StartRelay(t testing.TB, target int) *Relay { return StartRelayAt(t, harness.Port(t), target) }
+
+// StartRelayAt also chooses the relay's own port.
+func StartRelayAt(t testing.TB, port, target int) *Relay {
+	r := &Relay{t: t, Port: port, target: harness.Addr(target)}
 	r.Set(Healthy)
 	t.Cleanup(func() { r.Set(Dead) })
 	return r

@@ -92,6 +92,6 @@ net.listen('127.0.0.1', %d, { kind = 'http' })
 policy.add(policy.all(policy.FORWARD('127.0.0.1@%d')))
 resp.upstream('127.0.0.1:%d')
 remap.add('/', 'http://127.0.0.1:%d/')
-modules = { query_cache = { enabled = 1, mode = 1, expire = 300000, invalidate = 'tracking' } }
+modules = { query_cache = { enabled = 1, mode = 1, expire = 60000, invalidate = 'tracking' } }
 `, front.DNS, front.RESP, front.HTTP, origins.DNS, origins.RESP, origins.HTTP)
 }
