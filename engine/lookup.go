@@ -173,7 +173,7 @@ func (c *Cache) decided(req *Request) Result {
 
 func (c *Cache) pass(req *Request, outcome Outcome) Result {
 	req.Outcome = outcome
-	if req.Job == nil {
+	if req.Job == nil && !req.Unsent {
 		c.counters.fetches.Count(req)
 	}
 	return Result{Status: Pass, Entry: req.found}

@@ -110,6 +110,8 @@ type Request struct {
 	Internal bool
 	// Alone keeps the request from joining or leading a shared fetch.
 	Alone bool
+	// Unsent marks a request that the front end answers itself if the status is Pass.
+	Unsent bool
 	// Usable, if set, replaces "not yet expired" as the test of whether a found
 	// entry can answer the request.
 	Usable func(entry *Entry, now Instant) bool
