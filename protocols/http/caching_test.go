@@ -6,6 +6,7 @@ import (
 	"mime"
 	"mime/multipart"
 	"net/http"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -174,6 +175,16 @@ func TestVary(t *testing.T) {
 		}
 		expect(t, "variants", r.metric("cache_entries"), 32)
 	})
+}
+
+func TestVaryByClientAddress(t *testing.T) {
+	t.Parallel()
+	variant := func(client string) string {
+		q := (&Server{}).newRequest()
+		q.lookup.Client = netip.MustParseAddr(client)
+		return string(q.AppendVariant(nil, "X-Forwarded-For"))
+	}
+	expect(t, "two clients share a variant", variant("192.0.2.1") == variant("192.0.2.2"), false)
 }
 
 func TestRevalidation(t *testing.T) {

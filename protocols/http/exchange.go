@@ -13,8 +13,12 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
-// mostJoins is how many fetches a request waits for in turn before it makes its own.
-const mostJoins = 2
+const (
+	// mostJoins is how many fetches a request waits for in turn before it makes its own.
+	mostJoins = 2
+	// variantWait is how long a request waits for the body of a variant that it does not want.
+	variantWait = 250 * time.Millisecond
+)
 
 // exchange is a request that net/http has read, on its way to an answer.
 type exchange struct {
@@ -138,22 +142,37 @@ func (x *exchange) applyRule() bool {
 	switch {
 	case x.route == nil:
 		x.server.counters.unmatched.Add(1)
-		x.refuse(http.StatusNotFound, "no rule matches this host, port and path")
+		x.settle(engine.Answered, refusal(http.StatusNotFound, "no rule matches this host, port and path"))
 	case !x.route.Filter.Allows(x.method, x.address):
-		x.refuse(http.StatusForbidden, "the rule does not allow this request")
+		x.settle(engine.Denied, refusal(http.StatusForbidden, "the rule does not allow this request"))
 	case !x.route.Forwards():
-		redirect := notice(http.StatusMovedPermanently, "see Location")
+		status := http.StatusMovedPermanently
 		if x.route.Kind == remap.RedirectTemporary {
-			redirect = notice(http.StatusTemporaryRedirect, "see Location")
+			status = http.StatusTemporaryRedirect
 		}
+		redirect := notice(status, "see Location")
 		redirect.header.Set("Location", x.route.Rewrite(x.url))
-		x.write(redirect)
+		x.settle(engine.Answered, redirect)
 	case x.method == methodPurge && !x.mayPurge():
-		x.refuse(http.StatusForbidden, "this client may not purge")
+		x.settle(engine.Denied, refusal(http.StatusForbidden, "this client may not purge"))
 	default:
 		return true
 	}
 	return false
+}
+
+// settle sends the rules' own answer. Hooks see the request, and may overrule anything but a denial.
+func (x *exchange) settle(verdict engine.Status, answer *reply) {
+	x.lookup.Client, x.lookup.Access, x.lookedUp = x.address, engine.NoAccess, true
+	if x.route != nil && x.route.Forwards() {
+		x.lookup.Route = &x.route.Route
+	}
+	switch result := x.server.cache.Settle(x.lookup, verdict); {
+	case verdict == engine.Denied, result.Status == engine.Answered && x.answer == nil:
+		x.write(answer)
+	default:
+		x.follow(result, x.header)
+	}
 }
 
 // follow does what a lookup says.
@@ -302,7 +321,7 @@ func (x *exchange) share(fill *engine.Fill, found *engine.Entry) bool {
 	case <-fill.Done():
 	default:
 		if t, streaming := fill.Progress().(*transfer); streaming {
-			return x.shareTransfer(t)
+			return x.shareTransfer(fill, t)
 		}
 		<-fill.Done()
 	}
@@ -327,10 +346,19 @@ func (x *exchange) share(fill *engine.Fill, found *engine.Entry) bool {
 	return true
 }
 
-func (x *exchange) shareTransfer(t *transfer) bool {
+func (x *exchange) shareTransfer(fill *engine.Fill, t *transfer) bool {
 	var reader *transferReader
-	if reusable(t.lifetime, t.head) && x.mayShare(t.head) && (t.vary == "" || string(x.AppendVariant(nil, t.vary)) == t.variant) {
+	switch {
+	case !reusable(t.lifetime, t.head) || !x.mayShare(t.head):
+	case t.vary == "" || string(x.AppendVariant(nil, t.vary)) == t.variant:
 		reader = t.newReader()
+	default:
+		// Once it is stored, those who want each other variant can share a fetch of their own.
+		select {
+		case <-fill.Done():
+			return false
+		case <-time.After(min(variantWait, x.route.collapseTimeout)):
+		}
 	}
 	if reader == nil {
 		x.lookup.Alone = true // or it would join the same fill again

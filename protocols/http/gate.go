@@ -2,9 +2,11 @@ package http
 
 import (
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"net/netip"
+	"os"
 	"sync"
 	"time"
 
@@ -16,10 +18,11 @@ import (
 const (
 	// drainGrace lets a request that is already on its way reach a listener that is shutting down.
 	drainGrace = 100 * time.Millisecond
+	lingerTime = 250 * time.Millisecond
 	notHTTP    = "HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 34\r\n\r\n400 Bad Request: this is not HTTP\n"
 )
 
-// waitKind is what a gate's read deadline is for.
+// waitKind is what a gate's timer is for.
 type waitKind uint8
 
 const (
@@ -28,51 +31,50 @@ const (
 	waitsForHead // of which a part has come
 )
 
-// gate reads one HTTP/1 connection. While idle it holds a goroutine and no buffer.
+// gate reads one HTTP/1 connection. While idle it holds no buffer and, for plain TCP on Linux, no goroutine.
 type gate struct {
 	listener *listener
 	socket   net.Conn
 	conn     net.Conn // socket, or TLS over it
 	address  netip.Addr
-	reader   *stream.Reader
 	writer   stream.Writer
 
 	// searched is how much of the input is known to hold no end of a head.
 	searched int
 	// loan is the request that made the loop stop. Without one, the connection is finished.
-	loan *guest
+	loan     *guest
+	lastLoan time.Time
 
-	// mu keeps the deadline in step with the listener's closing. Only the gate's goroutine writes what follows.
-	mu      sync.Mutex
-	waiting waitKind
+	// mu guards what follows against the timer and the listener. The gate reads reader and waiting without it.
+	mu       sync.Mutex
+	reader   *stream.Reader
+	waiting  waitKind
+	deadline time.Time
+	timer    *time.Timer
 	// The deadline for a request is moved only now and then, not after each.
 	renewAt time.Time
 }
 
-func (g *gate) run() {
-	defer g.listener.forget(g)
+func (g *gate) start() {
 	g.conn, g.address = g.socket, clientAddress(g.socket.RemoteAddr().String())
-	defer func() { _ = g.conn.Close() }()
-	if g.listener.tls != nil && !g.shakeHands() {
+	if g.listener.tls == nil {
+		g.read()
 		return
 	}
-	g.reader, g.writer = g.listener.server.buffers.NewReader(g.conn), g.listener.server.buffers.NewWriter(g.conn)
-	for handle := g.handle; ; {
-		g.await(waitsForRequest)
-		if g.reader.Run(handle) != nil || g.loan == nil || !g.lend() {
-			return
+	go func() {
+		if g.shakeHands() {
+			g.read()
+		} else {
+			g.end()
 		}
-	}
+	}()
 }
 
 // shakeHands reports whether the connection goes on as HTTP/1.
 func (g *gate) shakeHands() bool {
 	secure := tls.Server(g.socket, g.listener.tls)
 	_ = g.socket.SetDeadline(time.Now().Add(g.listener.server.setup.Load().headerTimeout))
-	// On a goroutine of its own, so that this one idles with a small stack.
-	result := make(chan error)
-	go func() { result <- secure.HandshakeContext(g.listener.serving) }()
-	if err := <-result; err != nil {
+	if err := secure.Handshake(); err != nil {
 		g.listener.server.log.Debug("TLS handshake failed", "client", g.address, "error", err)
 		return false
 	}
@@ -84,26 +86,88 @@ func (g *gate) shakeHands() bool {
 	return true
 }
 
-// await sets the read deadline for what comes next.
+func (g *gate) read() {
+	buffers := &g.listener.server.buffers
+	g.mu.Lock()
+	g.reader, g.writer = buffers.NewReader(g.conn), buffers.NewWriter(g.conn)
+	g.mu.Unlock()
+	g.await(waitsForRequest)
+	g.reader.Start(g.handle, g.stopped)
+}
+
+// stopped follows the reader's loop. A connection that needs net/http often keeps this goroutine between loans.
+func (g *gate) stopped(err error) {
+	for err == nil && g.loan != nil && g.lend() {
+		g.await(waitsForRequest)
+		now := time.Now()
+		busy := now.Sub(g.lastLoan) < lingerTime || len(g.reader.Rest()) > 0
+		if g.lastLoan = now; busy {
+			_ = g.conn.SetReadDeadline(now.Add(lingerTime))
+			err = g.reader.Run(g.handle)
+		}
+		if !busy || errors.Is(err, os.ErrDeadlineExceeded) {
+			_ = g.conn.SetReadDeadline(time.Time{})
+			g.reader.Start(g.handle, g.stopped)
+			return
+		}
+	}
+	g.end()
+}
+
+func (g *gate) end() {
+	g.await(waitsForNothing)
+	_ = g.conn.Close()
+	g.listener.forget(g)
+}
+
+// await sets the timer for what comes next.
 func (g *gate) await(kind waitKind) {
-	now := time.Now()
-	if kind == g.waiting && (kind != waitsForRequest || now.Before(g.renewAt)) {
+	if kind == g.waiting && (kind != waitsForRequest || time.Until(g.renewAt) > 0) {
 		return
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	setup := g.listener.server.setup.Load()
-	var deadline time.Time
 	switch g.waiting = kind; {
+	case kind == waitsForNothing:
+		g.timer.Stop()
 	case kind == waitsForHead:
-		deadline = now.Add(setup.headerTimeout)
-	case kind == waitsForRequest && g.listener.closing.Load():
-		deadline = now.Add(drainGrace)
-	case kind == waitsForRequest:
-		g.renewAt = now.Add(min(time.Second, setup.idleTimeout/8))
-		deadline = g.renewAt.Add(setup.idleTimeout)
+		g.closeAfter(setup.headerTimeout)
+	case g.listener.closing.Load():
+		g.closeAfter(drainGrace)
+	default:
+		slack := min(time.Second, setup.idleTimeout/8)
+		g.renewAt = time.Now().Add(slack)
+		g.closeAfter(setup.idleTimeout + slack)
 	}
-	_ = g.conn.SetReadDeadline(deadline)
+}
+
+// closeAfter needs the lock.
+func (g *gate) closeAfter(wait time.Duration) {
+	if g.deadline = time.Now().Add(wait); g.timer == nil {
+		g.timer = time.AfterFunc(wait, g.expire)
+	} else {
+		g.timer.Reset(wait)
+	}
+}
+
+func (g *gate) expire() {
+	g.mu.Lock()
+	due := g.waiting != waitsForNothing && time.Until(g.deadline) <= 0
+	g.mu.Unlock()
+	if due {
+		g.cut()
+	}
+}
+
+// cut closes the connection from outside the gate.
+func (g *gate) cut() {
+	_ = g.socket.Close()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.reader != nil {
+		g.reader.Wake()
+	}
 }
 
 // drain ends the connection soon if it is idle. It follows the listener's closing.
@@ -111,7 +175,7 @@ func (g *gate) drain() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.waiting == waitsForRequest {
-		_ = g.socket.SetReadDeadline(time.Now().Add(drainGrace))
+		g.closeAfter(drainGrace)
 	}
 }
 
@@ -162,13 +226,14 @@ func (g *gate) lend() bool {
 	loan := g.loan
 	g.loan = nil
 	g.await(waitsForNothing)
+	_ = g.conn.SetReadDeadline(time.Time{})
 	loan.Conn, loan.reader, loan.left, loan.returned = g.conn, g.reader, loan.frame.size, make(chan struct{})
 	if loan.frame.http2 {
 		g.listener.http2.keep(loan)
 		return false
 	}
 	if loan.frame.fault != "" { // net/http may go on reading a head that has no end
-		_ = g.conn.SetReadDeadline(time.Now().Add(g.listener.server.setup.Load().headerTimeout))
+		g.await(waitsForHead)
 	}
 	if g.listener.http1.queue.offer(loan) {
 		<-loan.returned

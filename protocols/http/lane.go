@@ -107,6 +107,7 @@ func (g *gate) write(data []byte, setup *Setup) bool {
 	for len(data) > 0 {
 		n := g.writer.TryWrite(data)
 		if n == 0 {
+			g.await(waitsForNothing)
 			_ = g.conn.SetWriteDeadline(time.Now().Add(setup.clientTimeout))
 			var err error
 			if n, err = g.conn.Write(data[:min(len(data), mostPerWrite)]); err != nil {

@@ -2,6 +2,7 @@ package http
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"io"
 	"maps"
@@ -141,13 +142,18 @@ func TestHooksSeeARequestOnce(t *testing.T) {
 // hitLoop returns a function that makes one hit on an open connection, and allocates nothing itself.
 func hitLoop(r *rig) func() {
 	r.answer(200, numbered(1024), "Cache-Control: max-age=60", "Vary: Accept-Encoding, Cookie")
-	client, head, reply := r.dial(), []byte(browserHead), make([]byte, 4096)
+	client, head, reply := r.dial(), []byte(browserHead), []byte(nil)
 	client.say(browserHead).hear()
+	// Every hit has the same length, since the clock stands still.
+	for client.say(browserHead); !bytes.HasSuffix(reply, []byte(numbered(1024))); {
+		c, err := client.reader.ReadByte()
+		r.must(err)
+		reply = append(reply, c)
+	}
 	return func() {
 		_, err := client.Write(head)
-		for n, more := 0, 0; err == nil && n < 1024; n += more {
-			more, err = client.Read(reply)
-		}
+		r.must(err)
+		_, err = io.ReadFull(client.Conn, reply)
 		r.must(err)
 	}
 }

@@ -3,9 +3,11 @@ package http
 import (
 	"context"
 	"crypto/tls"
+	"log"
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -86,7 +88,7 @@ func (l *listener) accept() {
 		}
 		g := &gate{listener: l, socket: conn}
 		if l.admit(g) {
-			go g.run()
+			g.start()
 		} else {
 			_ = conn.Close()
 		}
@@ -143,7 +145,7 @@ func (l *listener) Shutdown(ctx context.Context) {
 	select {
 	case <-drained:
 	case <-ctx.Done():
-		l.eachGate(func(g *gate) { _ = g.socket.Close() })
+		l.eachGate(func(g *gate) { go g.cut() }) // a close waits for a hook that the lane is running
 	}
 	_ = l.http1.queue.Close()
 }
@@ -161,9 +163,21 @@ func (l *listener) newBackend() *backend {
 		queue: &queue{address: l.socket.Addr(), conns: make(chan net.Conn), closed: make(chan struct{})},
 		Server: &http.Server{
 			Handler: l, Protocols: new(http.Protocols), MaxHeaderBytes: maxHeadSize, DisableGeneralOptionsHandler: true,
-			ErrorLog: slog.NewLogLogger(l.server.log.Handler(), slog.LevelDebug),
+			ErrorLog: log.New(complaints{l.server.log}, "", 0),
 		},
 	}
+}
+
+// complaints is net/http's log. All but a panic is about clients, who must not be able to fill the log.
+type complaints struct{ log *slog.Logger }
+
+func (c complaints) Write(line []byte) (int, error) {
+	if text := strings.TrimSpace(string(line)); strings.Contains(text, ": panic serving ") {
+		c.log.Error(text)
+	} else {
+		c.log.Debug(text)
+	}
+	return len(line), nil
 }
 
 // keep returns when the server has closed the connection, or will not take it.

@@ -35,11 +35,11 @@ func TestTargetReachesTheOriginUnchanged(t *testing.T) {
 
 func TestForwardedFields(t *testing.T) {
 	onEachPath(t, func(t *testing.T, r *rig) {
-		const head = " HTTP/1.1|Host: A.test|Via: 1.0 near|X-Forwarded-For: 192.0.2.1|X-Forwarded-Host: b.test|Proxy-Authorization: x|X-Kept: 1||"
+		const head = " HTTP/1.1|Host: A.test|Via: 1.0 near|X-Forwarded-For: 192.0.2.1|X-Forwarded-Host: b.test|X_Forwarded_Host: c.test|Proxy-Authorization: x|X-Kept: 1||"
 		r.dial().say("GET /1" + head).hear()
 		expect(t, "Host", "http://"+r.lastAsked().Host, r.origin.URL)
 		expectFields(t, r.lastAsked().Header, "Via: 1.0 near, 1.1 "+r.server.pseudonym, "X-Forwarded-For: 192.0.2.1, 127.0.0.1",
-			"X-Forwarded-Host:", "X-Forwarded-Proto:", "Proxy-Authorization:", "User-Agent:", "Accept-Encoding:", "X-Kept: 1")
+			"X-Forwarded-Host:", "X_Forwarded_Host:", "X-Forwarded-Proto:", "Proxy-Authorization:", "User-Agent:", "Accept-Encoding:", "X-Kept: 1")
 
 		r.configure(setting("pristine_host_hdr", engine.Bool(true)), setting("forwarded_proto", engine.Bool(true)), setting("trusted_proxies", engine.Text("127.0.0.1")))
 		r.dial().say("GET /2" + head).hear()
@@ -97,6 +97,7 @@ func TestRules(t *testing.T) {
 		r.dial().say("GET / HTTP/1.1||").hear().hasStatus(400)
 		r.do("POST", "/", "Host: a.test").hasStatus(403)
 		r.expectAsked(0)
+		expect(r.t, "denied, answered, unmatched", fmt.Sprint(r.metric("requests.denied"), r.metric("requests.answered"), r.metric("unmatched")), "1 4 2")
 
 		r.answer(200, "body", "Cache-Control: max-age=60", "Content-Location: "+r.origin.URL+"/in/x", "Location: http://else.test/in/")
 		for range 2 {
@@ -124,11 +125,12 @@ func TestMaxForwards(t *testing.T) {
 	expectFields(t, r.lastAsked().Header, "Max-Forwards: 2")
 }
 
-func TestGetWithABodyIsNotCached(t *testing.T) {
+func TestGetThatMeansMoreIsNotCached(t *testing.T) {
 	onEachPath(t, func(_ *testing.T, r *rig) {
 		r.dial().say("GET / HTTP/1.1|Host: a|Content-Length: 1||x").hear().has("Cache-Status: hearth; fwd=bypass; fwd-status=200")
+		r.get("/", "X-HTTP-Method-Override: DELETE").has("Cache-Status: hearth; fwd=bypass; fwd-status=200")
 		r.get("/")
-		r.expectAsked(2)
+		r.expectAsked(3)
 	})
 }
 

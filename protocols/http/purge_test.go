@@ -41,6 +41,7 @@ func TestPurge(t *testing.T) {
 		missing()
 		expect(t, c.target+" "+c.field, r.do(methodPurge, c.target, c.field).text, c.answer+"\n")
 		r.expectAsked(2 * len(paths))
+		expect(t, "fetches counted", r.metric("origin_fetches"), r.asked())
 		expect(t, c.target+" "+c.field, missing(), c.gone)
 	}
 }

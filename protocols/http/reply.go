@@ -58,11 +58,13 @@ func notice(status int, text string) *reply {
 	}}
 }
 
-func (x *exchange) refuse(status int, why string) {
-	refusal := notice(status, why)
-	refusal.header.Set("Cache-Control", "no-store")
-	x.write(refusal)
+func refusal(status int, why string) *reply {
+	r := notice(status, why)
+	r.header.Set("Cache-Control", "no-store")
+	return r
 }
+
+func (x *exchange) refuse(status int, why string) { x.write(refusal(status, why)) }
 
 func seconds(d time.Duration) int64 { return int64(d / time.Second) }
 

@@ -84,6 +84,7 @@ func (q *request) begin(client netip.Addr, hasBody bool) engine.Result {
 	lookup.Key, lookup.Client, lookup.Route = q.route.appendKey(lookup.Key[:0], &q.url), client, &q.route.Route
 	// A part cannot be cut from a body that is still arriving, and a fetch that began earlier validates nothing.
 	lookup.Access, lookup.Alone = q.access(hasBody), q.has("Range") || q.wants.NoCache || q.wants.OnlyIfCached
+	lookup.Unsent = q.wants.OnlyIfCached || q.method == methodPurge
 	result := q.server.cache.Lookup(lookup)
 	q.keyed = true
 	return result
@@ -103,7 +104,7 @@ func (q *request) directives() (wants field.Control) {
 
 func (q *request) access(hasBody bool) engine.Access {
 	switch reads := q.method == http.MethodGet || q.method == http.MethodHead; {
-	case !reads && safeMethod(q.method), reads && hasBody, q.upgrade() != "":
+	case !reads && safeMethod(q.method), reads && (hasBody || q.overridesMethod()), q.upgrade() != "":
 		return engine.NoAccess
 	case !reads, q.has("If-Match"), q.has("If-Unmodified-Since"): // only an origin can judge these two
 		return engine.Observe
@@ -111,6 +112,11 @@ func (q *request) access(hasBody bool) engine.Access {
 		return engine.ReadOnly
 	}
 	return engine.ReadWrite
+}
+
+// overridesMethod reports whether an origin may take the request for one with another method.
+func (q *request) overridesMethod() bool {
+	return q.has("X-Http-Method-Override") || q.has("X-Http-Method") || q.has("X-Method-Override")
 }
 
 func safeMethod(method string) bool {
@@ -160,10 +166,10 @@ func (q *request) usable(entry *engine.Entry, now engine.Instant) bool {
 		return false
 	}
 	wants, left := &q.wants, entry.Expires().Sub(now)
-	switch {
-	case !reusable(entry.Lifetime(), head) && entry.NeverStale():
+	if !reusable(entry.Lifetime(), head) {
 		q.lookup.Alone = true
-		return false
+	}
+	switch {
 	case wants.NoCache, wants.MinFresh.Given && left < wants.MinFresh.Value:
 		return false
 	case wants.MaxAge.Given && now.Sub(entry.Born()) >= wants.MaxAge.Value && (left <= 0 || head.Flags&stored.Immutable == 0):
@@ -221,13 +227,13 @@ func (q *request) AppendVariant(dst []byte, vary string) []byte {
 // forwardedField is field as the origin sees it. Otherwise a client could have the response to a
 // request without some field stored for those with it.
 func (q *request) forwardedField(name string) (value string, present bool) {
-	if value, present = q.field(name); !present {
-		return "", false
+	if connection, _ := q.field("Connection"); !field.Has(connection, name) && (!describesClient(name) || q.fromProxy()) {
+		value, present = q.field(name)
 	}
-	if connection, _ := q.field("Connection"); field.Has(connection, name) || describesClient(name) && !q.fromProxy() {
-		return "", false
+	if client := q.lookup.Client; name == "X-Forwarded-For" && client.IsValid() {
+		return value + "," + client.String(), true
 	}
-	return value, true
+	return value, present
 }
 
 // fromProxy is true of a prefetch too, whose fields have been through this test.
@@ -238,6 +244,9 @@ func (q *request) fromProxy() bool {
 // describesClient reports whether origins take a field as a proxy's word on the URL that was asked
 // for. It is not in the key, so from anyone else it could poison the cache.
 func describesClient(name string) bool {
+	if strings.Contains(name, "_") { // CGI and its heirs cannot tell the two apart
+		name = http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+	}
 	switch name {
 	case "Forwarded", "X-Forwarded-Host", "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Forwarded-Proto", "X-Forwarded-Scheme",
 		"X-Forwarded-Ssl", "X-Original-Url", "X-Rewrite-Url":

@@ -156,7 +156,7 @@ func (q *request) scriptIgnoreQuery(args []engine.Value) (engine.Value, error) {
 	if len(args) == 0 {
 		patterns = []string{"*"}
 	}
-	if path, query, present := strings.Cut(q.url.Path, "?"); present {
+	if path, query, present := strings.Cut(q.url.Path, "?"); present && q.route != nil {
 		kept := slices.DeleteFunc(strings.Split(query, "&"), func(parameter string) bool { return namedBy(patterns, parameter) })
 		if q.url.Path = path; len(kept) > 0 {
 			q.url.Path += "?" + strings.Join(kept, "&")

@@ -93,6 +93,28 @@ func TestWaitersGetOnlyWhatIsTheirs(t *testing.T) {
 	}
 }
 
+func TestEachVariantIsFetchedOnce(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	await := r.countLookups()
+	release := r.hold(func(w http.ResponseWriter, request *http.Request) {
+		fixed(200, request.Header.Get("X"), "Cache-Control: max-age=60", "Vary: X")(w, request)
+	})
+	var results []<-chan response
+	for i := range 12 {
+		results = append(results, r.getLater("/", fmt.Sprint("X: ", i%3)))
+	}
+	await(len(results))
+	release()
+	began := time.Now()
+	for i, result := range results {
+		(<-result).is(200, fmt.Sprint(i%3))
+	}
+	if time.Since(began) < variantWait { // on a slow machine they are right to stop waiting
+		r.expectAsked(3)
+	}
+}
+
 func TestNoQueueBehindWhatCannotBeShared(t *testing.T) {
 	t.Parallel()
 	for _, control := range []string{"no-store", "no-cache"} {

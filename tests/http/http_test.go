@@ -1,6 +1,7 @@
 package http_test
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -207,7 +208,7 @@ func TestReloadUnderLoad(t *testing.T) {
 	var clients sync.WaitGroup
 	for _, path := range []string{"/a", "/a", "/b?"} {
 		client := newClient(t)
-		client.Transport = &http.Transport{Dial: func(network, address string) (net.Conn, error) {
+		client.Transport = &http.Transport{DialContext: func(_ context.Context, network, address string) (net.Conn, error) {
 			dials.Add(1)
 			return net.Dial(network, address)
 		}}
@@ -237,7 +238,7 @@ func TestReloadUnderLoad(t *testing.T) {
 func TestHooks(t *testing.T) {
 	t.Parallel()
 	site := startSite(t, "a")
-	p := start(t, mapAll(site.URL)+"modules.load('edge')", harness.File("modules/edge.lua", `
+	p := start(t, fmt.Sprintf("remap.add('/a', '%s/a') remap.add('/split', '%[1]s/split') modules.load('edge')", site.URL), harness.File("modules/edge.lua", `
 		local M = { hooks = {} }
 		function M.hooks.request(req)
 			if req.path == '/ping' then return req:answer(201, req.method .. ' ' .. req.query, { ['X-From'] = { 'a', 'b' } }) end
@@ -252,6 +253,7 @@ func TestHooks(t *testing.T) {
 	expect(t, "answer", fmt.Sprint(got.Status, " ", got.Body, got.Header["X-From"]), "201 GET x=1[a b]")
 	expect(t, "a header with a line break", p.curl("/split").Status, 404)
 	p.WaitLog("holds a character that HTTP forbids")
+	expect(t, "a hook and no rule", p.curl("/ping", "-H", "Host: other.test").Status, 201)
 	expect(t, "deny", p.curl("/a", "-H", "X-Block: 1").Status, 403)
 	for _, query := range []string{"utm_source=a&id=1", "id=1&r%65f=b&utm_x", "id=1"} {
 		expect(t, query, p.curl("/a?"+query).Body, "text of a")

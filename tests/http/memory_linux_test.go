@@ -83,7 +83,7 @@ func TestIdleConnectionsNeedLittleMemory(t *testing.T) {
 		}
 	}
 	extra := p.memory("VmRSS") - before
-	if t.Logf("%d connections: %.0f MB more", count, extra); extra >= 100 {
+	if t.Logf("%d connections: %.0f MB more", count, extra); extra >= 50 {
 		t.Fail()
 	}
 	p.WaitStat("http.connections", count)

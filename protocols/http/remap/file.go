@@ -99,10 +99,10 @@ func isBlank(r rune) bool { return unicode.IsSpace(r) || r == '\u200B' || r == '
 
 func (r Reader) readRule(words []word, warn func(word, string)) error {
 	first := words[0]
-	switch {
-	case first.text[0] == '.':
+	switch first.text[0] {
+	case '.':
 		return first.errorf("unknown directive %s", engine.Text(first.text))
-	case first.text[0] == '@':
+	case '@':
 		return first.errorf(`%s belongs to no rule; end the line before it with \`, first.text)
 	}
 	if _, _, err := kindOf(strings.ToLower(first.text)); err != nil {

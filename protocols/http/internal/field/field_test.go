@@ -27,7 +27,7 @@ func TestParseControl(t *testing.T) {
 }
 
 func TestTargetedDictionary(t *testing.T) {
-	for list, want := range map[string]time.Duration{ // -1 for invalid
+	for list, want := range map[string]int{ // -1 for invalid
 		`max-age=5`:                            5,
 		`max-age=9,max-age=5;p=1, no-store=?0`: 5,
 		`a=(1 "b";c), d=:YQ==:, e=t/1, f=1.5`:  0,
@@ -39,7 +39,7 @@ func TestTargetedDictionary(t *testing.T) {
 		`max-age=1.5`:                          -1,
 		`max-age=-5`:                           -1,
 	} {
-		if got, valid := parseTargeted(list); valid != (want >= 0) || got.MaxAge.Value != max(want, 0)*time.Second || got.NoStore {
+		if got, valid := parseTargeted(list); valid != (want >= 0) || got.MaxAge.Value != time.Duration(max(want, 0))*time.Second || got.NoStore {
 			t.Errorf("%s: got %+v, %t", list, got, valid)
 		}
 	}
