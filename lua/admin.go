@@ -2,8 +2,6 @@ package lua
 
 import glua "github.com/yuin/gopher-lua"
 
-type adminState struct{}
-
 // bindAdmin adds Knot Resolver's spelling of the http module's namespace option. The rest follows from the module's spec.
 func bindAdmin(rt *runtime) {
 	http := rt.known["http"]

@@ -51,7 +51,6 @@ type runtime struct {
 	dns     dnsState
 	resp    respState
 	http    httpState
-	admin   adminState
 
 	warned    map[string]bool
 	verifiers []func() error

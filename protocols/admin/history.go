@@ -67,7 +67,8 @@ func (h *history) record() {
 		return
 	}
 	for _, cache := range h.engine.Caches() {
-		readings := append(h.readings[cache.Name()], read(h.engine, cache.Name()))
+		readings := h.readings[cache.Name()]
+		readings = append(readings, read(h.engine, cache.Name()))
 		h.readings[cache.Name()] = slices.Delete(readings, 0, max(len(readings)-readingsKept-smoothing, 0))
 	}
 	h.timer = h.engine.Clock().AfterFunc(readingInterval, func() {
@@ -81,10 +82,10 @@ func read(e *engine.Engine, protocol string) reading {
 	r := reading{at: e.Clock().Now()}
 	r.fetches, _ = e.Metrics().Get(protocol + ".origin_fetches")
 	for _, sample := range e.Metrics().Samples(protocol + ".request") {
-		switch {
-		case sample.Family == "request_duration_seconds":
+		switch sample.Family {
+		case "request_duration_seconds":
 			r.latency = sample
-		case sample.Family == "requests":
+		case "requests":
 			r.requests += sample.Value
 			switch sample.Labels[len(sample.Labels)-1].Value {
 			case engine.OutcomeHit.String(), engine.OutcomeStale.String():
