@@ -42,20 +42,21 @@ type Cluster struct {
 
 	t        testing.TB
 	password string
+	args     []string
 }
 
 // Start returns once every node serves. That takes Redis over two seconds.
 func Start(t testing.TB, options Options) *Cluster {
 	t.Helper()
 	const primaries = 3
-	c := &Cluster{t: t, password: options.Password}
+	c := &Cluster{t: t, password: options.Password, args: options.Args}
 	for i := range primaries {
-		node := c.startNode(options.Args)
+		node := c.startNode()
 		c.Do(node, "cluster", "addslotsrange", i*slotCount/primaries, (i+1)*slotCount/primaries-1)
 		c.Do(node, "cluster", "set-config-epoch", i+1)
 		c.Primaries = append(c.Primaries, node)
 		if options.Replicas {
-			replica := c.startNode(options.Args)
+			replica := c.startNode()
 			c.Do(replica, "cluster", "set-config-epoch", primaries+i+1)
 			c.Replicas = append(c.Replicas, replica)
 		}
@@ -82,14 +83,14 @@ func Start(t testing.TB, options Options) *Cluster {
 	return c
 }
 
-func (c *Cluster) startNode(extra []string) *Node {
+func (c *Cluster) startNode() *Node {
 	c.t.Helper()
 	// The node timeout is long enough for a loaded machine. Failover does not wait for it.
 	args := []string{"--cluster-enabled", "yes", "--cluster-node-timeout", "5000", "--repl-diskless-sync-delay", "0", "--cluster-allow-replica-migration", "no"}
 	if c.password != "" {
 		args = append(args, "--requirepass", c.password, "--masterauth", c.password)
 	}
-	node := &Node{Redis: harness.StartRedis(c.t, append(args, extra...)...)}
+	node := &Node{Redis: harness.StartRedis(c.t, append(args, c.args...)...)}
 	if c.password != "" {
 		node.Auth = []string{"--no-auth-warning", "-a", c.password}
 	}
@@ -98,6 +99,24 @@ func (c *Cluster) startNode(extra []string) *Node {
 	})
 	c.t.Cleanup(func() { _ = node.Client.Close() })
 	node.ID, _ = c.Do(node, "cluster", "myid").Text()
+	return node
+}
+
+// AddPrimary adds a node that has no slot yet.
+func (c *Cluster) AddPrimary() *Node {
+	c.t.Helper()
+	node := c.startNode()
+	for _, other := range c.Nodes() {
+		c.Do(node, "cluster", "meet", "127.0.0.1", other.Port)
+	}
+	harness.Eventually(c.t, "a new node joins", func() bool {
+		known := node.Client.ClusterNodes(context.Background()).Val()
+		return strings.Contains(node.Client.ClusterInfo(context.Background()).Val(), "cluster_state:ok") &&
+			!slices.ContainsFunc(c.Nodes(), func(other *Node) bool {
+				return !strings.Contains(known, other.ID) || !strings.Contains(other.Client.ClusterNodes(context.Background()).Val(), node.ID)
+			})
+	})
+	c.Primaries = append(c.Primaries, node)
 	return node
 }
 
