@@ -350,6 +350,7 @@ func (x *exchange) shareTransfer(fill *engine.Fill, t *transfer) bool {
 	var reader *transferReader
 	switch {
 	case !reusable(t.lifetime, t.head) || !x.mayShare(t.head):
+	case x.lookup.Now().Sub(t.began) > t.lifetime+t.head.StaleWhileRevalidate: // it has expired on its way in
 	case t.vary == "" || string(x.AppendVariant(nil, t.vary)) == t.variant:
 		reader = t.newReader()
 	default:

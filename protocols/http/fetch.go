@@ -127,8 +127,9 @@ func (q *request) receive(fill *engine.Fill, response *http.Response, delay time
 
 func (q *request) newTransfer(c *candidate, length int64) *transfer {
 	head, _ := stored.Open(stored.Encode(c.status, c.header, 0, c.terms), nil)
+	now := q.server.clock.Now()
 	t := &transfer{
-		head: head, length: length, lifetime: c.draft.Lifetime, born: q.server.clock.Now().Add(-c.draft.Age), vary: c.draft.Vary,
+		head: head, length: length, lifetime: c.draft.Lifetime, born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary,
 		largest: q.route.maxObject, budget: budget{&q.server.buffered, max(leastFillBudget, 4*q.route.maxObject)},
 	}
 	if t.vary != "" {
@@ -146,7 +147,8 @@ func (q *request) pump(fill *engine.Fill, c *candidate, t *transfer, body io.Rea
 	defer body.Close()
 	for storing := true; ; {
 		room, fits := t.room()
-		if storing && !fits {
+		deserted := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && !t.hasReaders()
+		if storing && (!fits || deserted) {
 			if storing = false; t.Received() > t.largest {
 				fill.Uncacheable(q.lookup, reasonTooLarge)
 			} else {

@@ -3,6 +3,7 @@ package http
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -56,7 +57,7 @@ type gate struct {
 }
 
 func (g *gate) start() {
-	g.conn, g.address = g.socket, clientAddress(g.socket.RemoteAddr().String())
+	g.conn, g.address = g.socket, clientAddress(fmt.Sprint(g.socket.RemoteAddr()))
 	if g.listener.tls == nil {
 		g.read()
 		return

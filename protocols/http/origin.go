@@ -94,9 +94,7 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	if result.Status != engine.Lead {
 		return nil
 	}
-	// A body that never ends must not keep one of the queue's few workers.
-	const mostStalls = 10
-	ctx, cancel := context.WithTimeout(ctx, mostStalls*q.route.originTimeout)
+	ctx, cancel := context.WithTimeout(ctx, q.route.unattendedTimeout())
 	defer cancel()
 	q.fetch(ctx, "1.1", result.Fill, result.Entry).discard()
 	<-result.Fill.Done()

@@ -21,6 +21,7 @@ const (
 	mostRanges = 32
 	// mostPerWrite is how much a client must take within its timeout.
 	mostPerWrite = 64 << 10
+	briefBody    = 16 << 10
 	// statusClientGone is logged for a request that its client did not wait for.
 	statusClientGone = 499
 )
@@ -181,7 +182,7 @@ func (x *exchange) write(r *reply) {
 		_, _ = out.Write(r.body) // a client that has gone needs no more
 		return
 	}
-	x.stream(r.stream)
+	x.stream(r.stream, isBrief(r.header))
 	if r.trailer != nil {
 		for name, values := range *r.trailer {
 			x.w.Header()[http.TrailerPrefix+name] = values
@@ -189,12 +190,19 @@ func (x *exchange) write(r *reply) {
 	}
 }
 
-// stream forwards bytes as they arrive. If the body is cut short, so is the client's connection.
-func (x *exchange) stream(body source) {
+// isBrief reports whether a body is so short that it most likely came along with its head.
+func isBrief(header http.Header) bool {
+	length, err := strconv.Atoi(header.Get("Content-Length"))
+	return err == nil && length <= briefBody
+}
+
+// stream forwards bytes as they arrive; with holdHead, the head goes out with the first of them.
+// If the body is cut short, so is the client's connection.
+func (x *exchange) stream(body source, holdHead bool) {
 	scratch := x.server.buffers.Get()
 	defer x.server.buffers.Put(scratch)
-	for {
-		if !body.ready() {
+	for ; ; holdHead = false {
+		if !holdHead && !body.ready() {
 			x.flush()
 		}
 		data, err := body.next(x.r.Context(), scratch[:])

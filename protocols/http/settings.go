@@ -95,6 +95,9 @@ type policy struct {
 	keepStale, heuristicMax, staleIfError         time.Duration
 }
 
+// unattendedTimeout bounds a fetch that no client is reading, since a body may trickle for ever.
+func (p *policy) unattendedTimeout() time.Duration { return 10 * p.originTimeout }
+
 func readPolicy(s engine.Settings) policy {
 	return policy{
 		pristineHost: s.Bool("pristine_host_hdr"), forwardedProto: s.Bool("forwarded_proto"), rotate: s.Text("balance") == balanceRotating,

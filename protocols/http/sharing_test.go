@@ -167,8 +167,8 @@ func TestWaitersReadAFillInProgress(t *testing.T) {
 		t.Run(length, func(t *testing.T) {
 			onEachPath(t, func(t *testing.T, r *rig) {
 				pieces := r.drip("Cache-Control: max-age=60", length)
-				first := r.open("/")
 				pieces <- "one"
+				first := r.open("/")
 				r.expectToRead(first.Body, "one")
 				second := r.open("/")
 				r.expectToRead(second.Body, "one")
@@ -183,6 +183,26 @@ func TestWaitersReadAFillInProgress(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestEndlessBody(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	pieces := r.drip("Cache-Control: max-age=60")
+	first := r.open("/")
+	endless := r.lastAsked()
+	r.clock.Suspend(time.Hour)
+	r.answer(200, "new")
+	r.get("/").is(200, "new")
+
+	r.must(first.Body.Close())
+	r.eventually("the fetch is given up", func() bool {
+		select {
+		case pieces <- "more":
+		default:
+		}
+		return endless.Context().Err() != nil
+	})
 }
 
 func TestBodyCutShort(t *testing.T) {

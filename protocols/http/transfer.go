@@ -43,7 +43,7 @@ type segment struct {
 type transfer struct {
 	head          stored.Head
 	length        int64 // -1 if unknown
-	born          engine.Instant
+	born, began   engine.Instant
 	lifetime      time.Duration
 	vary, variant string
 	largest       int64
@@ -137,6 +137,12 @@ func (t *transfer) awaitReaders() bool {
 		t.wait(context.Background())
 	}
 	t.release()
+	return len(t.readers) > 0
+}
+
+func (t *transfer) hasReaders() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	return len(t.readers) > 0
 }
 

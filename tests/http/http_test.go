@@ -148,6 +148,28 @@ func TestPurgeFromLuaAndCurl(t *testing.T) {
 	expect(t, "entries", p.Stat("http.cache_entries"), 0)
 }
 
+func TestUnixSocketAndExplanations(t *testing.T) {
+	t.Parallel()
+	site := harness.StartNginx(t, "add_header Cache-Control private; return 200 mine;")
+	socket := filepath.Join(harness.TempDir(t), "http.sock")
+	p := start(t, mapAll(site.URL)+fmt.Sprintf("net.listen(%q, nil, { kind = 'http' })", socket))
+	expect(t, "body", p.curl("/a", "--unix-socket", socket).Body, "mine")
+	expectIn(t, p.Eval(fmt.Sprintf("cache.explain('%s/a')", p.url)), "the response says private")
+}
+
+func TestServeStale(t *testing.T) {
+	t.Parallel()
+	site := startSite(t, "a")
+	p := start(t, mapAll(site.URL)+"modules = { serve_stale = { protocols = 'http' } }")
+	p.curl("/a")
+	expect(t, "soft purge", p.curl("/a", "-X", "PURGE", "-H", "Soft-Purge: 1").Status, 200)
+	site.Stop()
+	for range 3 {
+		expect(t, "body", p.curl("/a").Body, "text of a")
+	}
+	expect(t, "stale answers", p.Stat("http.requests.stale"), 3)
+}
+
 func TestHundredMissesMakeOneFetch(t *testing.T) {
 	t.Parallel()
 	origin, asked, release := startHeld(t)
