@@ -109,6 +109,8 @@ func runsTransactions(t *testing.T, _ *rediscluster.Cluster, p *proxy) {
 	conn.Expect("EXEC", "[2 1 [2 1 nil]]")
 	conn.Expect("MULTI; INCR a; RENAME a b; DBSIZE; EXEC; GET a", "OK; QUEUED; -CROSSSLOT...; -ERR 'dbsize' is not allowed...; -EXECABORT...; 2")
 
+	conn.Expect("MULTI; INCR a; EXEC now; GET a", "OK; QUEUED; -EXECABORT...; 2")
+
 	conn.Expect("WATCH a; MULTI; INCR a; EXEC", "OK; OK; QUEUED; [3]")
 	conn.Expect("WATCH a", "OK")
 	other.Expect("SET a 10", "OK")

@@ -165,7 +165,11 @@ func TestReshardAndFailoverUnderLoad(t *testing.T) {
 	waiter := p.dial(t)
 	waiter.Send("BLPOP {a}list 0")
 	awaitBlocked(t, c.Primaries[2].Redis, 1)
+	writer := p.dial(t)
+	writer.Expect("SET a 1; WAIT 1 0", "OK; 1")
 	c.Failover(2)
+	writer.Expect("SET a 2", "OK")
+	harness.Eventually(t, "WAIT admits that it cannot tell", func() bool { return writer.Do("WAIT 0 0").IsError() })
 	l.proceed(t)
 	p.dial(t).Expect("RPUSH {a}list x", "1")
 	waiter.Expect("", "[{a}list x]")
@@ -191,7 +195,8 @@ func TestReshardAndFailoverUnderLoad(t *testing.T) {
 		}
 	})
 	t.Run("replicas share reads", func(t *testing.T) {
-		p := startProxy(t, "password = 'pw', replicas = true, cluster = "+c.Lua())
+		p.dial(t).Expect("ACL SETUSER hearth on >secret +cluster|slots +cluster|nodes +command +ping +role", "OK")
+		p := startProxy(t, "username = 'hearth', password = 'secret', replicas = true, cluster = "+c.Lua())
 		p.password = "pw"
 		p.dial(t).Expect("SET {b}shared value; WAIT 0 0", "OK; 0")
 		reader := p.dial(t)

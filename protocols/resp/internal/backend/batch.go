@@ -50,11 +50,12 @@ type batch struct {
 	steps []step
 	parts []part // backs the steps that have one part
 	// fences has the slots of manyKeys parts, and whether one of those writes.
-	fences       map[int]bool
-	usesReplicas bool
-	untracked    bool
-	rotation     uint32
-	keys         []int
+	fences                  map[int]bool
+	usesReplicas, usesSlots bool
+	// untracked is set when a read that CLIENT CACHING asked for could not be tracked.
+	untracked bool
+	rotation  uint32
+	keys      []int
 }
 
 // single returns the parts of a step that has only one.
@@ -66,6 +67,10 @@ func (b *batch) single(p part) []part {
 // mustWait reports whether sending a step with the batch could let it overtake an earlier one.
 func (b *batch) mustWait(st *step) bool {
 	if len(b.steps) >= maxBatch || st.blocks || st.writes && b.usesReplicas {
+		return true
+	}
+	// FLUSHALL or PUBLISH must follow the commands before it, on whichever server those end up.
+	if b.usesSlots && len(st.parts) > 0 && st.parts[0].slot == noSlot && (st.writes || st.merge != nil) {
 		return true
 	}
 	for i := range st.parts {
@@ -80,9 +85,7 @@ func (b *batch) mustWait(st *step) bool {
 // add queues a step's parts on their links.
 func (s *session) add(st step) {
 	b := &s.batch
-	// A command for every server must not pass one that is being redirected.
-	broad := len(st.parts) > 0 && st.parts[0].node != nil || st.writes && len(st.parts) == 1 && st.parts[0].slot == noSlot
-	if len(b.steps) > 0 && (broad || b.mustWait(&st)) {
+	if len(b.steps) > 0 && b.mustWait(&st) {
 		st.parts = slices.Clone(st.parts)
 		s.runBatch()
 	}
@@ -99,6 +102,7 @@ func (s *session) add(st step) {
 			p.node, p.replica = reader, reader != p.node
 			b.usesReplicas = b.usesReplicas || p.replica
 		}
+		b.usesSlots = b.usesSlots || p.slot != noSlot && s.backend.isCluster()
 		if p.manyKeys {
 			if b.fences == nil {
 				b.fences = map[int]bool{}
@@ -156,6 +160,9 @@ func (s *session) send(st *step, p *part, again, asking bool) {
 // runBatch sends the batch, and answers its commands in order.
 func (s *session) runBatch() {
 	b := &s.batch
+	if s.multi != nil {
+		s.answerQueued()
+	}
 	if len(b.steps) == 0 {
 		return
 	}
@@ -176,7 +183,7 @@ func (s *session) runBatch() {
 	clear(b.steps)
 	clear(b.parts)
 	clear(b.fences)
-	b.steps, b.parts, b.usesReplicas = b.steps[:0], b.parts[:0], false
+	b.steps, b.parts, b.usesReplicas, b.usesSlots = b.steps[:0], b.parts[:0], false, false
 	if b.untracked {
 		// A read that tracking missed is made good by voiding the client's whole cache.
 		b.untracked = false

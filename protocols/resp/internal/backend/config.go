@@ -145,7 +145,7 @@ func completeAddress(address, defaultPort string) (string, error) {
 		// The text is not repeated, since a URL may hold a password.
 		return "", errors.New("an address is host:port, not a URL; username, password and tls are options of their own")
 	}
-	if isPath(address) {
+	if address = strings.TrimSpace(address); isPath(address) {
 		return address, nil
 	}
 	host, port, err := net.SplitHostPort(address)

@@ -84,10 +84,10 @@ func folded(replies []wire.Value, combine func(a, b int64) int64) []byte {
 		}
 		return wire.AppendInt(nil, total)
 	}
-	if len(first.Items) == 0 {
+	if len(first.Items) == 0 || first.Kind != '*' {
 		return first.Raw
 	}
-	merged := bytes.Clone(first.Raw[:bytes.IndexByte(first.Raw, '\n')+1])
+	merged := wire.AppendArray(nil, len(first.Items))
 	column := make([]wire.Value, len(replies))
 	for at := range first.Items {
 		for i, reply := range replies {
@@ -132,7 +132,7 @@ func anyFound(replies []wire.Value) []byte {
 // mergeInfo gives the first server's INFO as a standalone one's, with the key counts of all that answered.
 func mergeInfo(replies []wire.Value) []byte {
 	first := replies[0]
-	if first.IsError() {
+	if first.Null || first.Kind != '$' && first.Kind != '=' {
 		return first.Raw
 	}
 	var keys, expires, totalTTL int64
@@ -174,6 +174,9 @@ func (s *session) planScan(r request) ([]part, merger) {
 		return nil, nil
 	}
 	shards := s.layout.shards
+	if len(shards) > 1<<shardBits {
+		return nil, func([]wire.Value) []byte { return []byte("-ERR the cluster has too many shards for SCAN\r\n") }
+	}
 	at := min(int(cursor%(1<<shardBits)), len(shards)-1)
 	primary := shards[at].primary
 	check := uint64(slotOf([]byte(primary.address))) % (1 << serverBits)

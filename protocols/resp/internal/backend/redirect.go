@@ -62,6 +62,8 @@ func (s *session) open(st *step, p *part) (failure, cause []byte) {
 		failure, err = s.hold(l, nil, maxHeldReply)
 	}
 	l.owed--
+	// Any other answer to EXEC may leave the transaction open.
+	l.spoiled = l.spoiled || p.inner > 0 && !hasPrefix(failure, "-EXECABORT") && !isElsewhere(failure)
 	switch {
 	case err != nil:
 		return p.abandon(lostReply(p.node, err)), nil

@@ -159,6 +159,10 @@ func (s *session) dispatch(r request) {
 	if r.name == "multi" && s.batchTransaction(r) {
 		return
 	}
+	if s.multi != nil && s.isQueued(r) {
+		s.queue(r)
+		return
+	}
 	handle := s.handlerFor(r)
 	if handle == nil {
 		s.enqueue(r)

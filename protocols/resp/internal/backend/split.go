@@ -68,6 +68,9 @@ func setsCombined(keep func(inFirst bool, found, sets int) bool) merger {
 		if failure := firstError(replies); failure != nil {
 			return failure
 		}
+		if kind := replies[0].Kind; kind != '*' && kind != '~' {
+			return []byte(misfitReply)
+		}
 		found := map[string]int{}
 		for _, set := range replies {
 			for _, member := range set.Items {

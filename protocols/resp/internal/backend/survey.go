@@ -49,7 +49,10 @@ func (b *Backend) survey() {
 
 // reconsider asks for a survey, starting with a server that is known to have news, or with any if nil.
 func (b *Backend) reconsider(source *node) {
-	b.source.Store(source)
+	// A Sentinel picked at random may not have heard of a failover, and nothing would correct it.
+	if source != nil || b.isCluster() {
+		b.source.Store(source)
+	}
 	b.doubt.raise()
 }
 

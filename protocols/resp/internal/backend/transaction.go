@@ -33,12 +33,14 @@ type watch struct {
 // With one primary or after WATCH, that is where they run. Otherwise their slots
 // are not known until EXEC: the queue on link is then discarded, and steps run.
 type transaction struct {
-	link    *link
-	direct  bool
-	steps   []step
-	size    int
-	writes  bool
-	aborted bool
+	link   *link
+	direct bool
+	steps  []step
+	// refusals has a place for each command not yet answered: "" if that is up to Redis.
+	refusals []string
+	size     int
+	writes   bool
+	aborted  bool
 }
 
 // batchTransaction adds a transaction to the batch like one command, if it has
@@ -133,62 +135,85 @@ func (s *session) beginTransaction(r request) {
 		}
 		s.emit(reply)
 	}
-	if l := s.watch.link; l != nil && l.err == nil && (l.kept || l.quiet()) {
+	l := s.watch.link
+	if l != nil && l.err == nil && (l.kept || l.quiet()) {
 		begin(l)
 		return
-	} else if l != nil {
+	}
+	if l != nil {
 		s.watch.broken = true
 		_ = s.lose(l, net.ErrClosed)
 	}
 	s.onHome(begin)
 }
 
-// inTransaction handles any request between MULTI and its end.
+// isQueued reports whether a request inside MULTI is simply added to the transaction, or refused.
+func (s *session) isQueued(r request) bool {
+	switch r.name {
+	case "discard", "multi", "watch", "reset", "quit":
+		return false
+	}
+	return !wire.Is(r.args[0], "exec") && (s.backend.isCluster() || !s.changesState(r))
+}
+
+// queue has Redis check a command. The answer is read by answerQueued.
+func (s *session) queue(r request) {
+	t := s.multi
+	st, refusal := s.planQueued(r)
+	if t.refusals = append(t.refusals, refusal); refusal != "" {
+		return
+	}
+	t.link.out = append(t.link.out, r.frame...)
+	if t.writes = t.writes || st.writes; !t.direct && !t.aborted {
+		t.steps = append(t.steps, st)
+	}
+}
+
+func (s *session) answerQueued() {
+	t := s.multi
+	s.transmit(t.link)
+	for _, refusal := range t.refusals {
+		reply := []byte(refusal)
+		if refusal == "" {
+			var err error
+			if reply, err = s.next(t.link, nil); err != nil {
+				reply = lostReply(t.link.node, err)
+			}
+		}
+		if refusal == "" && isMisplaced(reply) {
+			s.watch.broken, reply = s.watch.broken || t.direct, []byte(queuedReply)
+		}
+		t.aborted = t.aborted || isError(reply)
+		s.emit(reply)
+	}
+	t.refusals = t.refusals[:0]
+}
+
+// isMisplaced reports whether Redis, which checks arity and rights first, has only the slots against a command.
+func isMisplaced(reply []byte) bool { return isElsewhere(reply) || hasPrefix(reply, "-CROSSSLOT") }
+
+// inTransaction handles the requests inside MULTI that are not queued.
 func (s *session) inTransaction(r request) {
 	t := s.multi
 	switch r.name {
 	case "exec":
 		s.exec(r)
-		return
 	case "discard":
 		s.discard()
 		s.emit([]byte(okReply))
-		return
 	case "multi", "watch":
-		// Redis refuses these without queueing them, and without harm to the transaction.
+		// Redis refuses these without harm to the transaction.
 		reply := s.call(t.link, r.frame)
-		if isElsewhere(reply) || hasPrefix(reply, "-CROSSSLOT") {
+		if isMisplaced(reply) {
 			reply, s.watch.broken = []byte("-ERR WATCH inside MULTI is not allowed\r\n"), s.watch.broken || t.direct
 		}
 		s.emit(reply)
-		return
-	}
-	if s.changesState(r) && !s.backend.isCluster() {
+	case "": // an EXEC with arguments, which ends the transaction
+		s.emit(s.call(t.link, r.frame))
+		s.multi, s.watch, t.link.spoiled = nil, watch{}, true
+	default:
 		s.splice(r)
-		return
 	}
-	st, refusal := s.planQueued(r)
-	if refusal != "" {
-		t.aborted = true
-		s.emit([]byte(refusal))
-		return
-	}
-	reply := s.call(t.link, r.frame)
-	switch {
-	case isElsewhere(reply) || hasPrefix(reply, "-CROSSSLOT"):
-		// Redis checks arity and rights before it looks at slots.
-		s.watch.broken = s.watch.broken || t.direct
-		reply = []byte(queuedReply)
-	case hasPrefix(reply, "-EXECABORT"):
-		// An EXEC with arguments ends the transaction.
-		s.multi, s.watch = nil, watch{}
-	case isError(reply):
-		t.aborted = true
-	}
-	if t.writes = t.writes || st.writes; !t.direct && !t.aborted {
-		t.steps = append(t.steps, st)
-	}
-	s.emit(reply)
 }
 
 func (s *session) changesState(r request) bool {

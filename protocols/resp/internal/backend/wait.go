@@ -3,6 +3,7 @@ package backend
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 )
@@ -23,6 +24,12 @@ func (s *session) noteWriter(l *link) {
 // connection that asks, so it must be the one that carried the session's last.
 func (s *session) waitForReplicas(r request) {
 	s.release()
+	known := len(s.writers)
+	maps.DeleteFunc(s.writers, func(n *node, _ *link) bool { return !slices.Contains(s.layout.primaries(), n) })
+	if len(s.writers) < known {
+		s.fail("ERR cannot tell whether the writes are replicated: a server that took them is not a primary now")
+		return
+	}
 	st := step{merge: least, blocks: true}
 	for _, primary := range s.layout.primaries() {
 		if err := s.recoverWriter(primary); err != nil {
