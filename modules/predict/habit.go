@@ -67,7 +67,8 @@ type schedule struct {
 // cover returns how many lifetimes in a row it takes to cover the likely times, and how far they reach either side of due.
 func (h *habit) cover(s schedule) (shots int, reach time.Duration) {
 	shots = min(1+int(3*h.spread/s.lifetime), mostShots)
-	return shots, min(time.Duration(shots)*s.lifetime/2, s.tolerance)
+	// A punctual request comes before the middle of the lifetime, or a short one would count as expiring.
+	return shots, min(time.Duration(shots)*s.lifetime/2-min(s.lifetime/8, time.Second), s.tolerance)
 }
 
 func (h *habit) nextLook(s schedule) engine.Instant {

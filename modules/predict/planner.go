@@ -177,7 +177,8 @@ func (p *planner) followWallClock(jump time.Duration) {
 		for i := range r.slots {
 			h := &r.slots[i]
 			h.expect(h.due.Add(-jump))
-			if ahead := h.due.Sub(p.ran); ahead > 2*p.period {
+			// A time that the clock passes again is expected again. Only a turn kept early is over a period away.
+			if ahead := h.due.Sub(p.ran); ahead > p.period+p.window/2 || ahead > p.period && jump < 0 {
 				h.due = p.ran.Add(ahead % p.period)
 			}
 		}

@@ -2,6 +2,7 @@ package predict
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -61,6 +62,12 @@ func (r *record) renewalTime() engine.Instant {
 		return r.expires.Add(time.Second) // lifetimes in whole seconds hide up to one more
 	}
 	return r.expires.Add(-min(r.lifetime/4, time.Second))
+}
+
+// keepsSchedule reports whether habits have explained the request lately.
+func (r *record) keepsSchedule() bool {
+	return r.interval != 0 && r.rhythm.turns.keptLast() ||
+		len(r.slots) > 0 && !slices.ContainsFunc(r.slots, func(h habit) bool { return !h.turns.keptLast() })
 }
 
 func (r *record) tier() tier {

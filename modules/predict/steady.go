@@ -28,7 +28,7 @@ type demand struct {
 	weighed bool
 }
 
-// steadyOdds holds the odds of a request within a lifetime: without and with a rhythm, by short and by long demand.
+// steadyOdds holds the odds of a request within a lifetime: without and with a schedule, by short and by long demand.
 type steadyOdds [2][levels][levels]odds
 
 func (d *demand) fadedTo(at engine.Instant, lifetime time.Duration) (short, long float64) {
@@ -61,12 +61,11 @@ func level(count, first, stepsPerDoubling float64) int {
 // known it assumes arrivals at random, and leaves out the one that any request must have had.
 func (p *planner) steadyChance(r *record) (float64, *odds) {
 	short, long := r.demand.fadedTo(r.expires, r.lifetime)
-	rhythmic := 0
-	if r.interval != 0 && r.rhythm.turns.keptLast() {
-		rhythmic = 1
+	rate, scheduled := max(short-1, 0)/shortPast/2, 1
+	if !r.keepsSchedule() { // or else the long past is the habit's turns, which are not random
+		rate, scheduled = rate+max(long-1, 0)/longPast/2, 0
 	}
-	o := &p.steadyOdds[rhythmic][level(short, 0.25, 1.5)][level(long, 1.1, 1.5)]
-	rate := (max(short-1, 0)/shortPast + max(long-1, 0)/longPast) / 2
+	o := &p.steadyOdds[scheduled][level(short, 0.25, 1.5)][level(long, 1.1, 1.5)]
 	return o.chance(1 - math.Exp(-rate)), o
 }
 

@@ -77,7 +77,7 @@ func (u *unboundLog) parse(line string) (Request, error) {
 		return Request{}, errForeign
 	}
 	fields := strings.Fields(message)
-	if len(fields) > 0 && fields[0][0] == '[' { // the thread, in a system log
+	for len(fields) > 0 && strings.HasSuffix(fields[0], "]") { // a system log leaves the thread, or all of Unbound's own prefix
 		fields = fields[1:]
 	}
 	const queryFields, replyFields = 5, 9
@@ -90,6 +90,8 @@ func (u *unboundLog) parse(line string) (Request, error) {
 		return Request{}, errNoRequest
 	case len(fields) == queryFields:
 		u.hasQueries = true
+	case len(fields) < replyFields && fields[0] == "info:":
+		return Request{}, errNoRequest
 	case len(fields) < replyFields:
 		return Request{}, errors.New("the query is not a client, a name, a type and a class")
 	}
