@@ -70,12 +70,12 @@ func chooseProtocol(format requestlog.Format, slots []engine.Slot) string {
 // Protocols lists what a log can be replayed as.
 func Protocols() []string { return strings.Fields("dns resp http") }
 
-// startPlain starts a cache as large as the config's, with no module and the default eviction.
+// startPlain starts a cache as large as the config's, with no module and the default eviction. It sees every write.
 func (s *session) startPlain(configured *run) *run {
 	clock := engine.NewVirtualClock(s.start)
 	eng := engine.New(engine.Config{Protocols: []string{s.Protocol}, Clock: clock})
 	r := newRun(eng, clock, s.Protocol, s.TTL)
-	r.close, r.seesWrites = eng.Close, configured.seesWrites
+	r.close = eng.Close
 	r.resize(engine.Sizing{Limits: engine.Limits{Bytes: configured.size}}, s.Entries)
 	return r
 }
