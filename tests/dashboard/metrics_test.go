@@ -94,3 +94,10 @@ func TestTokenAndHostsFollowAReload(t *testing.T) {
 	expect(http.StatusOK, "/metrics", "-H", "Host: cache.test", "-H", "Authorization: Bearer correct-horse")
 	expect(http.StatusOK, "/debug/pprof/profile?seconds=1", "-u", "any:correct-horse", "-o", "/dev/null")
 }
+
+func TestMetricsOverTLS(t *testing.T) {
+	t.Parallel()
+	port, cert := harness.Port(t), harness.NewCert(t, "127.0.0.1")
+	harness.Start(t, fmt.Sprintf("net.tls(%q, %q) net.listen('127.0.0.1', %d, { kind = 'webmgmt', tls = true })", cert.CertFile, cert.KeyFile, port))
+	expectLines(t, harness.Curl(t, "--cacert", cert.CAFile, "https://"+harness.Addr(port)+"/metrics").Body, "go_goroutines ")
+}
