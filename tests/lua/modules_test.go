@@ -133,8 +133,8 @@ func TestAnswerDenyAndBypassOnEveryProtocol(t *testing.T) {
 			elseif req.protocol == 'resp' then req:answer({ req.command, req.db, req.args })
 			else req:answer(418, req.method .. ' ' .. req:header('x-name'), { ['X-By'] = 'Lua' }) end
 		end`))
-	s.expect("DNS", strings.Join(strings.Fields(s.dig("answered.example.com", "+noall", "+answer")), " "),
-		"answered.example.com. 77 IN A 192.0.2.7 answered.example.com. 77 IN A 192.0.2.8")
+	s.expectIn(strings.Join(strings.Fields(s.dig("answered.example.com", "+noall", "+answer")), " "), // in either order
+		"answered.example.com. 77 IN A 192.0.2.7", "answered.example.com. 77 IN A 192.0.2.8")
 	s.expect("RESP", s.cli("-n", "2", "set", "answered", "x"), "SET\n2\nanswered\nx")
 	response := s.get("/answered", "-H", "X-Name: Ada")
 	s.expect("HTTP", fmt.Sprint(response.Status, " ", response.Header.Get("X-By"), " ", response.Body), "418 Lua GET Ada")
