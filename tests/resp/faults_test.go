@@ -182,7 +182,7 @@ func TestConfigMistakes(t *testing.T) {
 	for config, cause := range map[string]string{
 		"resp.upstream(6379)":                               "takes an address",
 		"resp.upstream('127.0.0.1:99999')":                  "port",
-		"resp.upstream{ adress = '127.0.0.1' }":             "did you mean 'address'?",
+		"resp.upstream{ addrss = '127.0.0.1' }":             "did you mean 'address'?",
 		"resp.upstream{ '127.0.0.1:1', '127.0.0.1:2' }":     "cluster = {...}",
 		"resp.upstream{ '127.0.0.1', cert_file = 'a.pem' }": "go together",
 		"resp.upstream{ '127.0.0.1', ca_file = 'no.pem' }":  "no.pem",
