@@ -32,7 +32,9 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 	}
 	c := s.takeCall()
 	c.describe(&s.state.scope, s.server.commands(s.link.upstreamOrNil()), args)
-	c.req.Client = s.client
+	if c.req.Client = s.client; !s.state.authenticated {
+		c.req.Tags = c.req.Tags[:0] // strangers do not make keys hot
+	}
 	if len(c.req.Tags) > 0 && len(frame) <= maxCachedRequest && s.mayUseCache(c) {
 		c.req.Key, c.req.Access = c.appendKey(c.req.Key, frame, len(args[0])), engine.ReadWrite
 		c.req.Alone = s.link != nil && s.link.paused
@@ -208,12 +210,18 @@ func (s *session) forward(c *call, frame []byte) {
 // prepare notes what will be needed when the reply comes.
 func (s *session) prepare(c *call, size int) {
 	t := s.state.transaction
-	c.barrier = c.kind.isBarrier() || c.kind == kindExec && t != nil && len(t.special) > 0
+	c.barrier = !s.state.authenticated || c.kind.isBarrier() || c.kind == kindExec && t != nil && len(t.special) > 0
 	c.blocks = c.command != nil && c.command.Blocks(c.args) && (t == nil || s.changing > 0)
 	if c.kind == kindSubscription {
 		c.confirmations = len(c.args) - 1
 	}
-	c.keep(size)
+	// A stranger must not be able to empty the cache, so its claim waits for the reply.
+	if c.keep(size); s.state.authenticated {
+		s.claimKeys(c)
+	}
+}
+
+func (s *session) claimKeys(c *call) {
 	c.claim = c.writes(s.server.invalidation.Load().onWrites)
 	s.server.writes.begin(c.claim)
 }

@@ -114,7 +114,10 @@ func (l *link) begin(input []byte) (n int) {
 		s.queued(c)
 		l.use = useRelay
 	default:
-		state.authenticated = true
+		if !state.authenticated && !c.inner {
+			state.authenticated = true
+			s.claimKeys(c)
+		}
 		s.server.writes.end(&c.claim)
 		l.use = useRelay
 	}
@@ -254,6 +257,8 @@ func (l *link) replied(c *call, reply []byte) {
 		s.state.accept(c)
 	case c.kind == kindHello:
 		s.state.rejectHello(c.args, reply)
+	case c.claim.all && bytes.HasPrefix(reply, []byte("-NOPERM")):
+		s.server.writes.cancel(&c.claim)
 	}
 	s.server.writes.end(&c.claim)
 	s.say(reply)

@@ -14,8 +14,6 @@ const (
 	maxServiceConnections = 4
 	// maxOwnReply bounds a reply to the proxy's own commands.
 	maxOwnReply = 64 << 20
-	// maxIdleService bounds the connections kept for those commands after a burst.
-	maxIdleService = 8
 )
 
 // exchange writes requests and reads that many replies, within the timeout and ctx.
@@ -131,7 +129,7 @@ func (s *service) takeIdle() *serviceConn {
 func (s *service) putIdle(conn *serviceConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closed || len(s.idle) >= maxIdleService {
+	if s.closed {
 		_ = conn.Close()
 	} else {
 		s.idle = append(s.idle, conn)

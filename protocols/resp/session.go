@@ -16,6 +16,8 @@ const (
 	// many bytes in them and in replies that it has not taken.
 	maxPending = 1024
 	maxHeld    = 1 << 20
+	// maxStrangerInput takes the place of MaxInput before authentication.
+	maxStrangerInput = 1 << 20
 	// readAheadAfter is how long a client may take no replies before its input is
 	// read all the same: it may be one that reads nothing until it has written everything.
 	readAheadAfter = 200 * time.Millisecond
@@ -143,7 +145,7 @@ func (s *session) receive(input []byte) (int, stream.Next) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	used := s.process(input)
-	if !s.ending && len(input)-used > s.server.limits.Load().MaxInput {
+	if unused := len(input) - used; !s.ending && (unused > s.server.limits.Load().MaxInput || unused > maxStrangerInput && s.isStranger()) {
 		s.rejectInput(wire.ProtocolError("too much pending input"))
 		s.out.flush()
 	}
@@ -157,6 +159,8 @@ func (s *session) receive(input []byte) (int, stream.Next) {
 	}
 	return used, stream.More
 }
+
+func (s *session) isStranger() bool { return s.link != nil && !s.state.authenticated }
 
 // process takes the commands in input that can be taken now, and returns their length.
 func (s *session) process(input []byte) (used int) {

@@ -88,6 +88,7 @@ func (s *state) appendReplay(dst []byte) (_ []byte, count int) {
 func (s *state) accept(c *call) {
 	args := c.args
 	last := args[len(args)-1]
+	s.authenticated = true
 	switch c.kind {
 	case kindAuth:
 		s.signIn(args[1:])
@@ -127,7 +128,7 @@ func number(text []byte) int64 {
 
 // signIn takes a password, or a user and a password.
 func (s *state) signIn(words [][]byte) {
-	s.authenticated, s.unsureOfUser, s.user = true, false, defaultUser
+	s.unsureOfUser, s.user = false, defaultUser
 	if len(words) == 2 {
 		s.user = string(words[0])
 	}
@@ -135,7 +136,7 @@ func (s *state) signIn(words [][]byte) {
 }
 
 func (s *state) acceptHello(words [][]byte) {
-	if s.authenticated = true; len(words) == 0 {
+	if len(words) == 0 {
 		return
 	}
 	s.protocol = int(number(words[0]))

@@ -61,6 +61,11 @@ func (g *writeGuard) end(c *claim) {
 	for _, key := range c.keys {
 		g.drop(key)
 	}
+	g.cancel(c)
+}
+
+// cancel ends a claim whose write has not run.
+func (g *writeGuard) cancel(c *claim) {
 	g.count(*c, -1)
 	*c = claim{}
 }

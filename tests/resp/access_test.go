@@ -114,3 +114,29 @@ func TestPrefetchUsesOnlyTheProxysOwnAccount(t *testing.T) {
 	p.wantCalls("get", 3)
 	admin.want("GET k", bulk("new"))
 }
+
+func TestRefusedCommandsLeaveTheCacheAlone(t *testing.T) {
+	t.Parallel()
+	p := startWithUsers(t, withProxy)
+	admin, stranger, bob := p.connectAs("pw"), p.connect(), p.connectAs("bob b")
+	admin.want("GET shared", bulk("s"))
+	stranger.send("FLUSHALL", "ACL LOAD", "DEL shared")
+	stranger.expect(noAuth, noAuth, noAuth)
+	bob.send("FLUSHALL", "ACL LOAD")
+	bob.expect(noPerm, noPerm)
+	admin.want("GET shared", bulk("s"))
+	p.wantCalls("get", 1)
+}
+
+func TestRedisWithoutPingAndCommand(t *testing.T) {
+	t.Parallel()
+	redis := harness.StartRedisWithConfig(t, "rename-command PING \"\"\nrename-command COMMAND \"\"")
+	p := startBefore(t, redis, patient(redis.Addr), withProxy, "")
+	c := p.connect()
+	for range 4 {
+		c.want("GET k", null)
+	}
+	p.wantCalls("get", 2) // the first shows that the client needs no password
+	p.connect().want("SET k v", ok)
+	c.want("GET k", bulk("v"))
+}
