@@ -132,7 +132,7 @@ func bindHintFiles(rt *runtime, o *object) {
 			} else {
 				raiseIf(L, table.Merge(read))
 			}
-			return len(warnings) == 0
+			return true
 		})
 	}
 	o.function("add_hosts", "(path)", "Adds the hints of a hosts file, by default /etc/hosts.", func(L *glua.LState) int {

@@ -171,7 +171,7 @@ func bindRuleBuilders(rt *runtime, o *object) {
 			id := names.Register(action)
 			eachName(L, "policy."+name, L.Get(2), func(_ glua.LValue, n wire.Name) {
 				if bytes.HasPrefix(n, []byte("\x01*")) {
-					raisef(L, "policy.%s: '%s' would match only a literal '*'; leave out '*.', and policy.suffix covers the names under it", name, n)
+					rt.warn(L, "policy.%s: '*.' matches only a literal '*'; leave it out, and policy.suffix covers all under a name", name)
 				}
 				add(names, n, id)
 			})

@@ -96,7 +96,7 @@ func splice(first, second wire.Reply, extended wire.ExtendedError) (wire.Answer,
 		signature, signs := rr.(*dns.RRSIG)
 		return rr.Header().Rrtype == dns.TypeSOA || signs && signature.TypeCovered == dns.TypeSOA
 	})
-	head.Answer, head.Ns, head.Extra = append(head.Answer[:cut], tail.Answer...), append(tail.Ns, proofs...), nil
+	head.Answer, head.Ns, head.Extra = slices.Concat(head.Answer[:cut], tail.Answer), slices.Concat(tail.Ns, proofs), nil
 	head.Rcode, head.AuthenticatedData = tail.Rcode, head.AuthenticatedData && tail.AuthenticatedData
 	return wire.Pack(&head, wire.Fixed, extended)
 }

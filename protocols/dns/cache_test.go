@@ -3,6 +3,7 @@ package dns
 import (
 	"context"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -12,8 +13,10 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/hints"
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnstest"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
+	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
 const (
@@ -35,9 +38,9 @@ func TestEachTTLCountsDown(t *testing.T) {
 func TestWhatIsKeptOfAReplyAndForHowLong(t *testing.T) {
 	const noError, nxDomain = dns.RcodeSuccess, dns.RcodeNameError
 	for name, c := range map[string]struct {
-		script   dnstest.Script
-		summary  string
-		lifetime time.Duration
+		script  dnstest.Script
+		summary string
+		seconds int
 	}{
 		"denial":                {dnstest.Fixed(nxDomain, soa), "NXDOMAIN, 60 SOA ns.example.", 60},
 		"no data":               {dnstest.Fixed(noError, "example. 20 SOA ns. h. 1 1 1 1 60"), "20 SOA ns.", 20},
@@ -66,8 +69,8 @@ func TestWhatIsKeptOfAReplyAndForHowLong(t *testing.T) {
 			for entry := range r.server.cache.Entries() {
 				lifetime = entry.Lifetime()
 			}
-			if lifetime != c.lifetime*time.Second {
-				t.Errorf("kept for %v, want %d s", lifetime, c.lifetime)
+			if lifetime != time.Duration(c.seconds)*time.Second {
+				t.Errorf("kept for %v, want %d s", lifetime, c.seconds)
 			}
 		})
 	}
@@ -193,9 +196,9 @@ func TestAddressesRotate(t *testing.T) {
 
 func TestFailuresAreCachedWithBackOff(t *testing.T) {
 	r := newRig(t, dnstest.Fixed(dns.RcodeServerFailure))
-	for i, pause := range []time.Duration{1, 2, 4, 8, 16, 30, 30} {
+	for i, pause := range []int{1, 2, 4, 8, 16, 30, 30} {
 		r.want("a.example +edns", "SERVFAIL")
-		r.clock.Advance(pause*time.Second - 1)
+		r.clock.Advance(time.Duration(pause)*time.Second - 1)
 		r.want("a.example +edns", "SERVFAIL, EDE13")
 		r.upstream.WantQueries(t, i+1)
 		r.clock.Advance(1)
@@ -331,4 +334,25 @@ func TestQueriesPastThePendingLimitFailAtOnce(t *testing.T) {
 	clients.Wait()
 	r.want("c.example", "300 A 192.0.2.1")
 	r.awaitStat("dns.shed", 2)
+}
+
+func TestHitsAndLocalAnswersAllocateNothing(t *testing.T) {
+	r := newRig(t, dnstest.Fixed(dns.RcodeSuccess, "a.example. 9 CNAME b.example.", "b.example. 9 A 192.0.2.1", "b.example. 9 A 192.0.2.2"))
+	r.prepend(r.suffix(r.config.Policy.Canned.Deny, "ads.example"))
+	r.view("127.0.0.0/8", policy.All(r.config.Policy.Canned.Pass))
+	table := hints.NewTable()
+	r.must(table.Add(wire.Name("\x03nas\x00"), netip.MustParseAddr("10.0.0.1")))
+	r.change(func(c *Config) { c.Policy.Hints = table })
+	x, buffer := r.reader(), make([]byte, replyRoom)
+	for _, text := range []string{"b.example", "A.example +do", "x.ads.example +edns", "nas"} {
+		message := pack(t, query(text))
+		r.send("127.0.0.1", message)
+		if allocations := testing.AllocsPerRun(100, func() {
+			if reply, _ := x.begin(message, buffer); reply == nil {
+				t.Fatal("no reply")
+			}
+		}); allocations != 0 {
+			t.Errorf("%s: %v allocations", text, allocations)
+		}
+	}
 }

@@ -185,9 +185,10 @@ func (s *scriptedAnswer) answer() (wire.Answer, error) {
 	answer := wire.Empty(0, s.rcode, 0)
 	for _, record := range s.records {
 		record.TTL = s.ttl
-		if record.Type == s.qtype {
+		switch record.Type {
+		case s.qtype:
 			answer = answer.With(wire.AnswerSection, record)
-		} else if record.Type == dns.TypeCNAME {
+		case dns.TypeCNAME:
 			return wire.Empty(0, s.rcode, 0).With(wire.AnswerSection, record).AsAlias(), nil
 		}
 	}

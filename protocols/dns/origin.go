@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/miekg/dns"
 
@@ -95,54 +94,10 @@ func (o origin) Locate(name, kind string) (recipes []engine.Recipe, err error) {
 	return recipes, nil
 }
 
-// A pattern reads "exact" or "below", a type or "*", and a name.
-const patternExact, patternBelow, anyType = "exact", "below", "*"
-
-// Select implements engine.Origin. It is always a pattern, since a name has a
-// key for each type, set of flags and upstream.
-func (origin) Select(selector engine.Selector) ([]engine.Purge, error) {
-	name, err := wire.ParseName(selector.Name)
-	if err != nil {
-		return nil, err
-	}
-	scope, kind := patternExact, anyType
-	if selector.Below {
-		scope = patternBelow
-	}
-	if selector.Kind != "" {
-		qtype, err := wire.ParseType(selector.Kind)
-		if err != nil {
-			return nil, err
-		}
-		kind = fmt.Sprint(qtype)
-	}
-	return []engine.Purge{{Kind: engine.PurgePattern, Text: fmt.Sprintf("%s %s %s", scope, kind, strings.ReplaceAll(name.String(), `\ `, `\032`))}}, nil
-}
-
-// Matcher implements engine.Origin.
-func (origin) Matcher(pattern string) (func(key []byte) bool, error) {
-	words := strings.Fields(pattern)
-	if len(words) != 3 || words[0] != patternExact && words[0] != patternBelow {
-		return nil, fmt.Errorf("%q is not a pattern of DNS names", pattern)
-	}
-	name, err := wire.ParseName(words[2])
-	var qtype uint16
-	if err == nil && words[1] != anyType {
-		qtype, err = wire.ParseType(words[1])
-	}
-	below, allTypes := words[0] == patternBelow, words[1] == anyType
-	return func(key []byte) bool {
-		question, _, err := parseKey(key)
-		return err == nil && (allTypes || question.Type == qtype) && (below || len(question.Name) == len(name)) && question.Name.Within(name)
-	}, err
-}
-
 // Upstreams implements engine.Origin.
-func (o origin) Upstreams() (upstreams []engine.Upstream) {
-	for _, status := range o.Server.Upstreams() {
-		upstreams = append(upstreams, status.Upstream)
-	}
-	return upstreams
+func (o origin) Upstreams() []engine.Upstream {
+	config := o.config.Load()
+	return o.pool.Report(config.Groups, &config.Upstream)
 }
 
 // Resolve makes a query of the server's own and gives its reply to done, on

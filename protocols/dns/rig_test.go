@@ -170,3 +170,9 @@ func held(t testing.TB, script dnstest.Script) (_ dnstest.Script, release func()
 		return script(q)
 	}, release
 }
+
+func (r *rig) reader() *exchange {
+	x := r.server.newExchange(policy.UDP)
+	x.query.Client = netip.MustParseAddrPort("127.0.0.1:1")
+	return x
+}

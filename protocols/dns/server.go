@@ -90,12 +90,6 @@ func (s *Server) Configure(config Config) {
 	s.pool.Keep(config.Groups)
 }
 
-// Upstreams reports on the resolvers of the config.
-func (s *Server) Upstreams() []upstream.Status {
-	config := s.config.Load()
-	return s.pool.Report(config.Groups, &config.Upstream)
-}
-
 // ForgetFailures lets every name that has just failed be tried again at once.
 func (s *Server) ForgetFailures() { s.failures.reset() }
 

@@ -46,7 +46,7 @@ type stats struct {
 }
 
 // latencyBounds are in milliseconds.
-type latencyBounds [8]time.Duration
+type latencyBounds [8]int
 
 func (s *stats) count(x *exchange, reply wire.Reply, cached bool) {
 	q, header := &x.query, wire.FlagsOf(reply)
@@ -67,7 +67,7 @@ func (s *stats) count(x *exchange, reply wire.Reply, cached bool) {
 	if x.waitingSince != 0 {
 		took := x.server.clock.Now().Sub(x.waitingSince)
 		for i := len(s.bounds) - 1; i >= 0; i-- {
-			if took > s.bounds[i]*time.Millisecond {
+			if took > time.Duration(s.bounds[i])*time.Millisecond {
 				s.slower[i].Add(1)
 				break
 			}
@@ -156,9 +156,9 @@ func (s *stats) registerKnotNames(metrics *engine.Metrics) {
 	for i, bound := range s.bounds {
 		name := "answer.slow"
 		if i+1 < len(s.bounds) {
-			name = fmt.Sprintf("answer.%dms", int64(s.bounds[i+1]))
+			name = fmt.Sprintf("answer.%dms", s.bounds[i+1])
 		}
-		add(name, fmt.Sprintf("DNS replies that took over %d ms and fit no later bucket.", int64(bound)), func() float64 { return float64(s.slower[i].Load()) })
+		add(name, fmt.Sprintf("DNS replies that took over %d ms and fit no later bucket.", bound), func() float64 { return float64(s.slower[i].Load()) })
 	}
 	var highest atomic.Uint64 // a reply is in the total a moment before it is in its bucket
 	add("answer.1ms", "DNS replies that took at most 1 ms.", func() float64 {

@@ -72,7 +72,6 @@ func TestMistakesAreNamed(t *testing.T) {
 		"policy.TLS_FORWARD({ { '192.0.2.1', pin_sha256 = 'abcd' } })":                   "not a SHA-256 digest",
 		"policy.TLS_FORWARD({ { '192.0.2.1', hostname = 'a', ca_file = 'empty.pem' } })": "holds no PEM certificate",
 		"policy.suffix(policy.DENY, { 'a..b' })":                                         "empty label",
-		"policy.suffix(policy.DENY, { '*.example.com' })":                                "leave out '*.'",
 		"policy.suffix(policy.DENY)":                                                     "a name is a string",
 		"policy.rpz(policy.DENY, 'absent.rpz')":                                          "no such file",
 		"policy.FLAGS({ 'NO_CASH' })":                                                    "did you mean 'NO_CACHE'",
@@ -87,4 +86,6 @@ func TestMistakesAreNamed(t *testing.T) {
 		}
 	}
 	h.wantEval("#policy.rules", "2")
+	h.Do("policy.suffix(policy.DENY, { '*.example.com' })")
+	h.WaitLog("matches only a literal '*'")
 }

@@ -167,7 +167,9 @@ func TestClearAndPrefetchByName(t *testing.T) {
 	h.wantEval("cache.clear('WWW.example.com.', true, kres.type.A).count", "2")
 	h.wantEval("cache.clear('example.com', true).count", "0")
 	h.wantEval("cache.clear('b.example.com').count", "2")
-	h.wantEval("cache.clear('.').count", "2")
+	h.ask("alias.example.com")
+	h.wantEval("cache.clear('www.example.com').count", "2")
+	h.wantEval("cache.clear('.').count", "1")
 
 	h.Do("cache.prefetch('other.example.com', 'A')")
 	h.WaitStat("dns.prefetches", 1)

@@ -146,9 +146,9 @@ func wantCount(t *testing.T, origin *harness.NSD, name string, wanted int) {
 }
 
 func (r rig) wantEval(code, wanted string) {
-	r.resolver.t.Helper()
+	r.t.Helper()
 	if got := r.Eval(code); got != wanted {
-		r.resolver.t.Errorf("%s: got %s, want %s", code, got, wanted)
+		r.t.Errorf("%s: got %s, want %s", code, got, wanted)
 	}
 }
 

@@ -71,6 +71,9 @@ func TestFileOfAnotherKindIsAnError(t *testing.T) {
 	if _, _, err := read(t, "\nads.example CNAME .\n"); err == nil || !strings.Contains(err.Error(), "hosts:2: ") {
 		t.Errorf("got %v", err)
 	}
+	if _, warnings, err := read(t, ""); err != nil || !strings.Contains(fmt.Sprint(warnings), "has no entries") {
+		t.Errorf("an empty file gives %q, %v", warnings, err)
+	}
 }
 
 func FuzzHosts(f *testing.F) {

@@ -17,15 +17,17 @@ const (
 	idSize     = 4
 	idsSize    = 2 * idSize
 	firstSlots = 8
+	chunkSize  = 1 << 20
 	// depthLimit and deeper share one bit.
 	depthLimit = 63
 )
 
-// nameTable holds millions of names with no pointer for the collector to follow.
+// nameTable holds millions of names with few pointers for the collector to follow.
 // A name that is absent, as most are, is usually ruled out by one byte of tags.
 type nameTable struct {
-	// arena holds records: two action ids, then the name.
-	arena []byte
+	// chunks hold records: two action ids, then the name. One growing array
+	// would take twice the memory while a list loads.
+	chunks [][]byte
 	// tags has 0 for a free slot and otherwise a byte of the hash; offsets has the record.
 	tags    []uint8
 	offsets []uint32
@@ -44,7 +46,7 @@ func (t *nameTable) probe(name wire.Name) (slot int, tag uint8) {
 			continue
 		}
 		// No name is a prefix of another, so the stored one need not be measured.
-		if stored := t.arena[t.offsets[slot]+idsSize:]; len(stored) >= len(name) && string(stored[:len(name)]) == string(name) {
+		if stored := t.record(slot)[idsSize:]; len(stored) >= len(name) && string(stored[:len(name)]) == string(name) {
 			break
 		}
 	}
@@ -57,11 +59,10 @@ func (t *nameTable) put(name wire.Name, s scope, action ActionID) {
 	}
 	slot, tag := t.probe(name)
 	if t.tags[slot] == 0 {
-		t.tags[slot], t.offsets[slot] = tag, uint32(len(t.arena))
-		t.arena = append(append(t.arena, make([]byte, idsSize)...), name...)
+		t.tags[slot], t.offsets[slot] = tag, t.store(name)
 		t.count++
 	}
-	binary.LittleEndian.PutUint32(t.arena[int(t.offsets[slot])+int(s)*idSize:], uint32(action))
+	binary.LittleEndian.PutUint32(t.record(slot)[s*idSize:], uint32(action))
 	t.depths[s] |= 1 << min(name.Depth(), depthLimit)
 }
 
@@ -71,13 +72,33 @@ func (t *nameTable) grow() {
 	}
 	size := max(2*len(t.tags), firstSlots)
 	t.tags, t.offsets = make([]uint8, size), make([]uint32, size)
-	for at := 0; at < len(t.arena); {
-		name := t.arena[at+idsSize:]
-		name = name[:wire.NameLength(name)]
-		slot, tag := t.probe(name)
-		t.tags[slot], t.offsets[slot] = tag, uint32(at)
-		at += idsSize + len(name)
+	for i, chunk := range t.chunks {
+		for at := 0; at < len(chunk); {
+			name := chunk[at+idsSize:]
+			name = name[:wire.NameLength(name)]
+			slot, tag := t.probe(name)
+			t.tags[slot], t.offsets[slot] = tag, uint32(i*chunkSize+at)
+			at += idsSize + len(name)
+		}
 	}
+}
+
+// record returns the bytes from a slot's record on.
+func (t *nameTable) record(slot int) []byte {
+	return t.chunks[t.offsets[slot]/chunkSize][t.offsets[slot]%chunkSize:]
+}
+
+// store returns the offset of a new record with no actions.
+func (t *nameTable) store(name wire.Name) uint32 {
+	if t.chunks == nil {
+		t.chunks = [][]byte{nil} // most rules have a few names
+	} else if len(t.chunks[len(t.chunks)-1])+idsSize+len(name) > chunkSize {
+		t.chunks = append(t.chunks, make([]byte, 0, chunkSize))
+	}
+	last := len(t.chunks) - 1
+	offset := last*chunkSize + len(t.chunks[last])
+	t.chunks[last] = append(append(t.chunks[last], make([]byte, idsSize)...), name...)
+	return uint32(offset)
 }
 
 func (t *nameTable) get(name wire.Name, s scope) ActionID {
@@ -88,7 +109,7 @@ func (t *nameTable) get(name wire.Name, s scope) ActionID {
 	if t.tags[slot] == 0 {
 		return 0
 	}
-	return ActionID(binary.LittleEndian.Uint32(t.arena[int(t.offsets[slot])+int(s)*idSize:]))
+	return ActionID(binary.LittleEndian.Uint32(t.record(slot)[s*idSize:]))
 }
 
 // find returns the name's own action, or else that of the closest name above it.

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"bytes"
+	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnstest"
+	"github.com/hearthcache/hearth/protocols/dns/internal/listfile"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
@@ -150,9 +152,14 @@ func TestWatchedRPZKeepsItsRulesUntilThereAreGoodNewOnes(t *testing.T) {
 
 func FuzzRPZ(f *testing.F) {
 	f.Add(zone)
+	canned := NewCanned()
 	f.Fuzz(func(t *testing.T, text string) {
-		if rule, _, err := load(t, text); err == nil && strings.HasPrefix(outcome(rule, "local.example", dns.TypeA), "dns:") {
-			t.Error("the answer is malformed")
+		z, file := newRPZReader(canned.Deny, canned), &listfile.File{}
+		for number, line := range strings.Split(text, "\n") {
+			z.line(file, number, []byte(line))
+		}
+		if got := outcome(z.names, "local.example", dns.TypeA); strings.HasPrefix(got, "dns:") {
+			t.Errorf("the answer is malformed: %s", got)
 		}
 	})
 }
@@ -179,6 +186,20 @@ func TestNameTableAgreesWithMaps(t *testing.T) {
 			t.Errorf("got %d, want %d", got, wanted)
 		}
 	})
+}
+
+func TestNameTableSpansChunks(t *testing.T) {
+	var table nameTable
+	name := func(i int) wire.Name { return mustName(fmt.Sprintf("%060d.%060d", i, i)) }
+	const count = 3 * chunkSize / 128
+	for i := range count {
+		table.put(name(i), exactly, ActionID(i))
+	}
+	for i := range count {
+		if got := table.find(name(i)); got != ActionID(i) {
+			t.Fatalf("name %d has action %d", i, got)
+		}
+	}
 }
 
 func TestPatterns(t *testing.T) {

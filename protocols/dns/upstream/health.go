@@ -4,6 +4,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/hearthcache/hearth/engine"
 )
 
 const (
@@ -15,7 +17,6 @@ const (
 	leastPatience, mostPatience = 300 * time.Millisecond, time.Second
 	// rejectionPenalty sinks a server that is quick only at refusing.
 	rejectionPenalty = 200 * time.Millisecond
-	keptRoundTrips   = 16
 )
 
 // health is what has been measured of one server. It uses real time, as sockets do.
@@ -25,8 +26,6 @@ type health struct {
 	mu sync.Mutex
 	// roundTrip and penalty are moving averages.
 	roundTrip, penalty       time.Duration
-	recent                   [keptRoundTrips]time.Duration
-	replies                  int
 	down                     bool
 	tried, replied, failedAt time.Time
 }
@@ -41,13 +40,11 @@ func (h *health) noteReply(took time.Duration, useful bool) (recovered bool) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.replies == 0 {
+	if h.replied.IsZero() {
 		h.roundTrip = took
 	}
 	h.roundTrip += (took - h.roundTrip) / smoothing
 	h.penalty += (penalty - h.penalty) / 2
-	h.recent[h.replies%keptRoundTrips] = took
-	h.replies++
 	recovered, h.down, h.replied = h.down, false, time.Now()
 	if recovered {
 		h.recoveries.Add(1)
@@ -115,18 +112,14 @@ func (h *health) claimProbe(now time.Time) bool {
 	return due
 }
 
-func (s *server) status() Status {
+func (s *server) status() engine.Upstream {
 	h := &s.health
-	status := Status{}
-	status.Address, status.Requests, status.Failures = s.target.String(), h.requests.Load(), h.failures.Load()
+	status := engine.Upstream{Address: s.target.String(), Requests: h.requests.Load(), Failures: h.failures.Load()}
 	if s.target.TLS != nil {
 		status.Role = "tls"
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	status.Healthy, status.RoundTrip = !h.down, h.roundTrip
-	for i := max(h.replies-keptRoundTrips, 0); i < h.replies; i++ {
-		status.RoundTrips = append(status.RoundTrips, h.recent[i%keptRoundTrips])
-	}
 	return status
 }

@@ -154,15 +154,8 @@ func (p *Pool) Recoveries(g *Group, settings *Settings) (count uint64) {
 	return count
 }
 
-// Status is what is known of one resolver.
-type Status struct {
-	engine.Upstream
-	// RoundTrips are the latest measurements, oldest first.
-	RoundTrips []time.Duration
-}
-
 // Report describes each resolver of the groups once, sorted by address.
-func (p *Pool) Report(groups []*Group, settings *Settings) (report []Status) {
+func (p *Pool) Report(groups []*Group, settings *Settings) (report []engine.Upstream) {
 	seen := map[*server]bool{}
 	for _, g := range groups {
 		for _, s := range p.members(g, settings) {
@@ -171,7 +164,7 @@ func (p *Pool) Report(groups []*Group, settings *Settings) (report []Status) {
 			}
 		}
 	}
-	slices.SortFunc(report, func(a, b Status) int { return strings.Compare(a.Address+a.Role, b.Address+b.Role) })
+	slices.SortFunc(report, func(a, b engine.Upstream) int { return strings.Compare(a.Address+a.Role, b.Address+b.Role) })
 	return report
 }
 

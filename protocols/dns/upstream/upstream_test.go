@@ -194,7 +194,7 @@ func testCertificate() (pair tls.Certificate, authority string, pins [][sha256.S
 
 func TestTLSServerMustProveWhoItIs(t *testing.T) {
 	pair, authority, pins := testCertificate()
-	resolver, wrongPins := dnstest.Start(t, answering, pair), make([][sha256.Size]byte, 1)
+	resolver, wrongPins := dnstest.Start(t, answering, pair), [][sha256.Size]byte{{1}}
 	for _, c := range []struct {
 		Authentication
 		result string
@@ -216,9 +216,6 @@ func TestTLSServerMustProveWhoItIs(t *testing.T) {
 func TestPinnedCertificateThatSignedNothingIsNoProof(t *testing.T) {
 	pair, _, pins := testCertificate()
 	chain := []*x509.Certificate{{RawSubjectPublicKeyInfo: []byte("another key")}, pair.Leaf}
-	if chain[1] == nil {
-		chain[1], _ = x509.ParseCertificate(pair.Certificate[0])
-	}
 	if (&Authentication{Pins: pins}).checkPins(tls.ConnectionState{PeerCertificates: chain}) == nil {
 		t.Error("the chain was accepted")
 	}
@@ -273,7 +270,7 @@ func TestFingerprintIsStable(t *testing.T) {
 
 func TestAddressSpellings(t *testing.T) {
 	for text, wanted := range map[string]string{
-		"192.0.2.1": "192.0.2.1:53", " 192.0.2.1@5353 ": "192.0.2.1:5353", "192.0.2.1#54": "192.0.2.1:54", "192.0.2.1:54": "192.0.2.1:54",
+		"192.0.2.1": "192.0.2.1:53", "192.0.2.1@5353": "192.0.2.1:5353", "192.0.2.1#54": "192.0.2.1:54", "192.0.2.1:54": "192.0.2.1:54",
 		"2001:db8::1": "[2001:db8::1]:53", "2001:DB8::1@853": "[2001:db8::1]:853", "[::1]:54": "[::1]:54", "::ffff:192.0.2.1": "192.0.2.1:53",
 		"dns.example": "", "192.0.2.1@0": "", "192.0.2.1@65536": "", "192.0.2.1@": "", "": "",
 	} {

@@ -22,7 +22,8 @@ func (q *Query) Reply(buffer []byte, answer Answer, remaining uint32) (Reply, bo
 	if q.DO || q.Flags&AD != 0 { // RFC 6840, 5.8
 		flags |= FlagsOf(answer) & AD
 	}
-	reply := append(buffer[:0], answer[:HeaderSize]...)
+	reply := buffer[:0]
+	reply = append(reply, answer[:HeaderSize]...)
 	putWord(reply, 0, int(q.ID))
 	putWord(reply, flagsAt, int(flags))
 	putWord(reply, questionsAt, min(q.nameLength, 1))

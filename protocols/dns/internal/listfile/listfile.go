@@ -58,6 +58,9 @@ func Read(path string, visit func(f *File, number int, line []byte), end func(f 
 	if f.bad > 0 && f.good == 0 {
 		return nil, errors.New(f.problems[0])
 	}
+	if f.good == 0 { // which is also what a failed download leaves
+		return []string{path + " has no entries"}, nil
+	}
 	for _, problem := range f.problems {
 		warnings = append(warnings, problem+"; skipped")
 	}

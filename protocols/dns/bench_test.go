@@ -1,92 +1,34 @@
+//go:build unix
+
 package dns
 
 import (
 	"bufio"
 	"fmt"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
-	"github.com/hearthcache/hearth/protocols/dns/hints"
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnstest"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
-func (r *rig) reader() *exchange {
-	x := r.server.newExchange(policy.UDP)
-	x.query.Client = netip.MustParseAddrPort("127.0.0.1:1")
-	return x
-}
-
-func TestHitsAndLocalAnswersAllocateNothing(t *testing.T) {
-	r := newRig(t, dnstest.Fixed(dns.RcodeSuccess, "a.example. 9 CNAME b.example.", "b.example. 9 A 192.0.2.1", "b.example. 9 A 192.0.2.2"))
-	r.prepend(r.suffix(r.config.Policy.Canned.Deny, "ads.example"))
-	r.view("127.0.0.0/8", policy.All(r.config.Policy.Canned.Pass))
-	table := hints.NewTable()
-	r.must(table.Add(wire.Name("\x03nas\x00"), netip.MustParseAddr("10.0.0.1")))
-	r.change(func(c *Config) { c.Policy.Hints = table })
-	x, buffer := r.reader(), make([]byte, replyRoom)
-	for _, text := range []string{"b.example", "A.example +do", "x.ads.example +edns", "nas"} {
-		message := pack(t, query(text))
-		r.send("127.0.0.1", message)
-		if allocations := testing.AllocsPerRun(100, func() {
-			if reply, _ := x.begin(message, buffer); reply == nil {
-				t.Fatal("no reply")
-			}
-		}); allocations != 0 {
-			t.Errorf("%s: %v allocations", text, allocations)
-		}
+// timeCPU measures the process's own time, which a busy machine distorts less than the clock's.
+func timeCPU(b *testing.B) (report func()) {
+	used := func() int64 {
+		var usage syscall.Rusage
+		_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // cannot fail
+		return usage.Utime.Nano() + usage.Stime.Nano()
 	}
-}
-
-func FuzzQuery(f *testing.F) {
-	for _, text := range []string{"a.example", "A.example TXT +do", "localhost AAAA +edns", "."} {
-		f.Add(pack(f, query(text)))
-	}
-	r := newRig(f, dnstest.Silence)
-	r.prepend(policy.All(policy.Deny("no", wire.Extended(1))))
-	f.Fuzz(func(t *testing.T, message []byte) {
-		packed := r.send("127.0.0.1", message)
-		if packed == nil {
-			return
-		}
-		var reply dns.Msg
-		if err := reply.Unpack(packed); err != nil || string(packed[:2]) != string(message[:2]) || !reply.Response || len(packed) > 1232 {
-			t.Errorf("the reply is %x: %v", packed, err)
-		}
-	})
-}
-
-// FuzzUpstreamReply checks that whatever is kept of a reply can be served.
-func FuzzUpstreamReply(f *testing.F) {
-	q := dnstest.Query{Msg: query("a.example +do")}
-	f.Add(pack(f, q.Reply(dns.RcodeNameError, "a.example. 9 CNAME b.example.", "a.example. 9 RRSIG CNAME"+signature, soa)))
-	f.Add(pack(f, q.Reply(dns.RcodeSuccess, "example. 9 DNAME x.", "a.example. 9 CNAME a.x.", "a.x. 9 A 10.0.0.1", "a.x. 9 A 10.0.0.2")))
-	var client wire.Query
-	client.Parse(pack(f, q.Msg))
-	config := DefaultConfig()
-	f.Fuzz(func(t *testing.T, message []byte) {
-		var reply dns.Msg
-		if reply.Unpack(message) != nil {
-			return
-		}
-		draft, err := makeDraft(wire.Question{Name: client.Name(), Type: client.Type, Class: client.Class, DO: true}, &reply, &config)
-		if err != nil {
-			return
-		}
-		served, valid := client.Reply(nil, draft.Value, 1)
-		served.Rotate(1)
-		if err := reply.Unpack(served); !valid || err != nil {
-			t.Errorf("kept %x: %v", draft.Value, err)
-		}
-	})
+	before := used()
+	return func() { b.ReportMetric(float64(used()-before)/float64(b.N), "cpu-ns/op") }
 }
 
 // fillCache stores an answer for each of so many names, and returns their queries.
@@ -131,12 +73,14 @@ func BenchmarkLoadMillionNames(b *testing.B) {
 	before := heapSize()
 	var rule *policy.RPZ
 	b.ReportAllocs()
+	report := timeCPU(b)
 	for b.Loop() {
 		var err error
 		if rule, _, err = policy.LoadRPZ(path, canned.Deny, canned); err != nil {
 			b.Fatal(err)
 		}
 	}
+	report()
 	b.ReportMetric((heapSize()-before)/(1<<20), "MB-kept")
 	runtime.KeepAlive(rule)
 }
@@ -166,6 +110,7 @@ func BenchmarkHit(b *testing.B) {
 		}
 		x, buffer, address := r.reader(), make([]byte, replyRoom), r.listen("127.0.0.1")
 		b.Run(name+"/memory", func(b *testing.B) {
+			defer timeCPU(b)()
 			for i := 0; b.Loop(); i++ {
 				x.begin(queries[i%len(queries)], buffer)
 			}
@@ -173,6 +118,7 @@ func BenchmarkHit(b *testing.B) {
 		b.Run(name+"/socket", func(b *testing.B) {
 			const window = 32
 			conn := r.dial("udp", address).Conn
+			defer timeCPU(b)()
 			for i := 0; b.Loop(); i++ {
 				_, err := conn.Write(queries[i%len(queries)])
 				if err == nil && i >= window {
