@@ -217,11 +217,16 @@ func constructSafely(e *ast.TableExpr) ast.Expr {
 	if items == len(e.Fields) && items <= batch*mostBatches && !hasManyValues(last) {
 		return e
 	}
+	// Each key is a constant, and the compiler searches those one by one. So a long
+	// plain list keeps its batches, up to one that is not full.
+	index := 0
+	if items == len(e.Fields) && !hasManyValues(last) {
+		index = batch*mostBatches - 1
+	}
 	if hasManyValues(last) {
 		e.Fields = e.Fields[:len(e.Fields)-1]
 	}
-	index := 0
-	for _, field := range e.Fields {
+	for _, field := range e.Fields[index:] {
 		if field.Key == nil {
 			index++
 			field.Key = at(&ast.NumberExpr{Value: strconv.Itoa(index)}, field.Value)

@@ -55,7 +55,9 @@ case('keyed call last', function() return #{ 1, 2, x = three() }, #{ three(), th
 case('long constructors', function()
   local function build(count, tail) return loadstring('local function f() return 1, 2 end return {' .. ('7,'):rep(count) .. tail .. '}')() end
   local keyed, called, long = build(50, 'x = f(), y = {}'), build(50, 'f()'), build(25600, '8')
-  return #keyed, keyed[1], keyed[2], #called, called[1], called[52], #long, long[25601]
+  local sum = 0
+  for i, item in ipairs(long) do sum = sum + i * item end
+  return #keyed, keyed[1], keyed[2], #called, called[1], called[52], #long, long[25601], sum, #build(25550, '8'), #build(25549, '8')
 end)
 case('numerals', function() return 010, 0010 + 1, 0xff, 1e3, .5, 3., 1e400, 0xffffffffffffffffff end)
 case('number text', function() return 1 / 3, 0.1 + 0.2, 1234567.5, 1e100, 1e-5, -1 / 0, math.huge, 10 / 2, 'n' .. 1234567.5 .. 1 / 3 end)
