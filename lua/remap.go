@@ -249,6 +249,9 @@ func (rt *runtime) loadRemapFile(L *glua.LState) int {
 	if err != nil {
 		raisef(L, "remap.load: %w", err)
 	}
+	if count == 0 {
+		rt.warn(L, "remap.load: %s has no rules", name)
+	}
 	return results(L, glua.LNumber(count))
 }
 

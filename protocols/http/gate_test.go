@@ -65,6 +65,18 @@ func TestPipelineReturnsToTheLane(t *testing.T) {
 	})
 }
 
+func TestHTTP10KeepsAliveWhenAsked(t *testing.T) {
+	onEachPath(t, func(_ *testing.T, r *rig) {
+		client := r.dial()
+		for range 2 {
+			client.say("GET / HTTP/1.0|Host: a|Connection: keep-alive||").hear().is(200, "body")
+		}
+		client.say("GET / HTTP/1.0|Host: a||").hear().is(200, "body")
+		client.expectClosed()
+		r.expectAsked(1)
+	})
+}
+
 func TestUnreadBodyEndsTheConnection(t *testing.T) {
 	onEachPath(t, func(_ *testing.T, r *rig) {
 		r.remap("map /only ORIGIN/")

@@ -49,47 +49,72 @@ func readWithNetHTTP(input string) (*http.Request, int, error) {
 
 func FuzzLaneReadsAsNetHTTP(f *testing.F) {
 	addHeads(f)
-	f.Fuzz(func(t *testing.T, input string) {
-		var lane laneHead
-		size := headSize([]byte(input), 0)
-		if size < 0 || !lane.parse(input[:size]) {
-			return
-		}
-		request, used, err := readWithNetHTTP(input)
-		if err != nil {
-			t.Fatalf("only the lane accepts it: %v", err)
-		}
-		expect(t, "size", size, used)
-		expect(t, "frame", frameOf([]byte(input[:size])), frame{size: int64(size)})
-		expect(t, "request line", lane.method+" "+lane.target+" HTTP/1.1", request.Method+" "+request.RequestURI+" "+request.Proto)
-		expect(t, "host", lane.host, request.Host)
-		expect(t, "closes", request.Close, false)
-		lines := 0
-		for name, values := range request.Header {
-			value, _ := lane.field(name)
-			expect(t, name, value, field.Joined(request.Header, name))
-			// The server makes these checks after ReadRequest.
-			expect(t, name+" is valid", httpguts.ValidHeaderFieldName(name) && httpguts.ValidHeaderFieldValue(value), true)
-			lines += len(values)
-		}
-		expect(t, "lines", lane.count, lines)
-	})
+	f.Fuzz(expectLaneReadsAsNetHTTP)
+}
+
+func expectLaneReadsAsNetHTTP(t *testing.T, input string) {
+	var lane laneHead
+	size := headSize([]byte(input), 0)
+	if size < 0 || !lane.parse(input[:size]) {
+		return
+	}
+	request, used, err := readWithNetHTTP(input)
+	if err != nil {
+		t.Fatalf("only the lane accepts it: %v", err)
+	}
+	expect(t, "size", size, used)
+	expect(t, "frame", frameOf([]byte(input[:size])), frame{size: int64(size)})
+	expect(t, "request line", lane.method+" "+lane.target+" HTTP/1.1", request.Method+" "+request.RequestURI+" "+request.Proto)
+	expect(t, "host", lane.host, request.Host)
+	expect(t, "closes", request.Close, false)
+	lines := 0
+	for name, values := range request.Header {
+		value, _ := lane.field(name)
+		expect(t, name, value, field.Joined(request.Header, name))
+		// The server makes these checks after ReadRequest.
+		expect(t, name+" is valid", httpguts.ValidHeaderFieldName(name) && httpguts.ValidHeaderFieldValue(value), true)
+		lines += len(values)
+	}
+	expect(t, "lines", lane.count, lines)
 }
 
 func FuzzGateFramesAsNetHTTP(f *testing.F) {
 	addHeads(f)
-	f.Fuzz(func(t *testing.T, input string) {
-		size := headSize([]byte(input), 0)
-		if size < 0 {
-			return
+	f.Fuzz(expectGateFramesAsNetHTTP)
+}
+
+// Most random bytes are refused at once. These heads are all one small step from a good one.
+func TestHeadsOneEditFromGood(t *testing.T) {
+	t.Parallel()
+	edits := []string{"\r\n", "\r\n\r\n", "%2", "\u212A", "\r\nHost: b", "\r\nContent-Length: 1", "\r\nTransfer-Encoding: chunked", "\r\nConnection: close"}
+	for c := range 256 {
+		edits = append(edits, string([]byte{byte(c)}))
+	}
+	for _, head := range []string{"GET /%41?b HTTP/1.1\r\nHost: a:1\r\nK: v\r\n\r\nx", "PUT / HTTP/1.1\r\nContent-Length: 1\r\n\r\nxy"} {
+		for at := range len(head) {
+			for _, edit := range edits {
+				for _, input := range []string{head[:at] + edit + head[at:], head[:at] + edit + head[at+1:]} {
+					expectLaneReadsAsNetHTTP(t, input)
+					if expectGateFramesAsNetHTTP(t, input); t.Failed() {
+						t.Fatalf("on %q", input)
+					}
+				}
+			}
 		}
-		expect(t, "size when the last byte comes late", headSize([]byte(input), size-1), size)
-		framed := frameOf([]byte(input[:size]))
-		if request, used, err := readWithNetHTTP(input); err == nil && !framed.unbounded() {
-			expect(t, "size", framed.size, int64(used))
-			expect(t, "encodings", len(request.TransferEncoding), 0)
-		}
-	})
+	}
+}
+
+func expectGateFramesAsNetHTTP(t *testing.T, input string) {
+	size := headSize([]byte(input), 0)
+	if size < 0 {
+		return
+	}
+	expect(t, "size when the last byte comes late", headSize([]byte(input), size-1), size)
+	framed := frameOf([]byte(input[:size]))
+	if request, used, err := readWithNetHTTP(input); err == nil && !framed.unbounded() {
+		expect(t, "size", framed.size, int64(used))
+		expect(t, "encodings", len(request.TransferEncoding), 0)
+	}
 }
 
 func TestLaneAnswersAsNetHTTP(t *testing.T) {
