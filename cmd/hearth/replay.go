@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -33,6 +34,9 @@ answers at once, and prints the result beside that of a plain cache. Nothing is 
 LOG may be gzipped, and - is standard input. Its format is detected: common or combined
 access log, redis-cli MONITOR, dnsmasq, Unbound, or lines of "SECONDS KEY BYTES".
 `
+
+// replayGCPercent trades memory for time, because a replay makes garbage as fast as the processor allows.
+const replayGCPercent = 300
 
 type replayCommand struct {
 	options  replay.Options
@@ -97,6 +101,9 @@ func sameFile(a, b string) bool {
 }
 
 func (c *replayCommand) run() error {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(replayGCPercent)
+	}
 	report, err := c.replayLog()
 	if err != nil {
 		return err

@@ -1,7 +1,6 @@
 package predict
 
 import (
-	"container/heap"
 	"unsafe"
 
 	"github.com/hearthcache/hearth/engine"
@@ -24,7 +23,6 @@ const reserved = 5
 // place is where a record stands in its history.
 type place struct {
 	older, newer *record
-	wake         engine.Instant
 	agendaIndex  int32
 	cost         int32
 	filed        tier
@@ -47,8 +45,8 @@ func (h *history) bytes() int64 {
 }
 
 func (r *record) size() int32 {
-	// The record's places in the map and the agenda, at their emptiest, and the allocator's rounding.
-	const overhead = 40 + 16 + 40
+	// The record's places in the map and the agenda, with their room to grow, and the allocator's rounding.
+	const overhead = 40 + 24 + 32
 	size := overhead + int(unsafe.Sizeof(*r)) + cap(r.slots)*int(unsafe.Sizeof(habit{}))
 	return int32(size + (len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant))*9/8) //nolint:gosec // bounded by maxRecipeBytes
 }
@@ -58,14 +56,13 @@ func (h *history) add(r *record) {
 		h.records = map[uint64]*record{}
 	}
 	h.records[r.id] = r
-	r.wake = never
-	heap.Push(&h.agenda, r)
+	h.agenda.add(r)
 	h.link(r)
 }
 
 func (h *history) remove(r *record) {
 	delete(h.records, r.id)
-	heap.Remove(&h.agenda, int(r.agendaIndex))
+	h.agenda.remove(r)
 	h.unlink(r)
 }
 
@@ -77,10 +74,7 @@ func (h *history) refile(r *record, wake engine.Instant, wanted bool) {
 		h.unlink(r)
 		h.link(r)
 	}
-	if r.wake != wake {
-		r.wake = wake
-		heap.Fix(&h.agenda, int(r.agendaIndex))
-	}
+	h.agenda.move(r, wake)
 }
 
 // surplus returns the record to forget next, or nil if all fit in limit.
@@ -122,44 +116,4 @@ func (h *history) unlink(r *record) {
 	}
 	r.older, r.newer = nil, nil
 	list.bytes -= int64(r.cost)
-}
-
-// agenda is a heap of records by when they next need attention.
-type agenda []*record
-
-func (a agenda) next() engine.Instant {
-	if len(a) == 0 {
-		return never
-	}
-	return a[0].wake
-}
-
-// before visits the records that wake before end, from position i down, in no order.
-func (a agenda) before(end engine.Instant, i int, visit func(*record)) {
-	if i < len(a) && a[i].wake < end {
-		visit(a[i])
-		a.before(end, 2*i+1, visit)
-		a.before(end, 2*i+2, visit)
-	}
-}
-
-func (a agenda) Len() int           { return len(a) }
-func (a agenda) Less(i, j int) bool { return a[i].wake < a[j].wake }
-
-func (a agenda) Swap(i, j int) {
-	a[i], a[j] = a[j], a[i]
-	a[i].agendaIndex, a[j].agendaIndex = a[j].agendaIndex, a[i].agendaIndex
-}
-
-func (a *agenda) Push(x any) {
-	r := x.(*record)
-	r.agendaIndex = int32(len(*a)) //nolint:gosec // the memory option allows far fewer
-	*a = append(*a, r)
-}
-
-func (a *agenda) Pop() any {
-	last := len(*a) - 1
-	r := (*a)[last]
-	(*a)[last], *a = nil, (*a)[:last]
-	return r
 }

@@ -1,7 +1,6 @@
 package predict
 
 import (
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -84,7 +83,7 @@ func (p *planner) changePeriod(old time.Duration) {
 		return
 	}
 	p.habitOdds.slots = [2][allTurns]odds{}
-	for _, r := range p.history.agenda {
+	for _, r := range p.history.records {
 		for i := range r.slots {
 			h := &r.slots[i]
 			h.expect(h.due.Add(p.period - old))
@@ -173,7 +172,7 @@ func (p *planner) readClock() (newWindow bool) {
 
 // followWallClock keeps slots at their local time. Rhythms and lifetimes are lengths of time, and stay as they are.
 func (p *planner) followWallClock(jump time.Duration) {
-	for _, r := range p.history.agenda {
+	for _, r := range p.history.records {
 		for i := range r.slots {
 			h := &r.slots[i]
 			h.expect(h.due.Add(-jump))
@@ -187,7 +186,7 @@ func (p *planner) followWallClock(jump time.Duration) {
 }
 
 func (p *planner) replanAll() {
-	for _, r := range slices.Clone(p.history.agenda) {
+	for _, r := range p.history.agenda.records() {
 		p.history.refile(r, p.nextWake(r), false)
 	}
 	p.trim()

@@ -41,7 +41,7 @@ func (p *planner) nextWake(r *record) engine.Instant {
 func (p *planner) act(now engine.Instant) {
 	var plans []plan
 	for p.history.agenda.next() <= now && len(plans) < mostPerRun {
-		r := p.history.agenda[0]
+		r := p.history.agenda[0].record
 		p.closeTurns(r, now)
 		if best := p.weigh(r, now); best.chance >= leastChance {
 			plans = append(plans, best)

@@ -75,14 +75,14 @@ func (p *planner) weighRenewal(r *record, now engine.Instant) (chance float64) {
 	if now.Sub(r.renewalTime()) > lateness {
 		return 0
 	}
-	if now < r.expires {
+	chance, r.demand.trial = p.steadyChance(r)
+	r.demand.trial.try()
+	r.demand.trialStart = r.expires
+	if chance >= leastChance && now < r.expires {
 		// An entry that was evicted or purged stays out, and one that was refreshed has its own turn later.
 		if entry := p.cached(r); entry == nil || entry.Expires() != r.expires {
 			return 0
 		}
 	}
-	chance, r.demand.trial = p.steadyChance(r)
-	r.demand.trial.try()
-	r.demand.trialStart = r.expires
 	return chance
 }
