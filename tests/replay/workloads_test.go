@@ -96,8 +96,8 @@ func TestOneOffNamesCostLittle(t *testing.T) {
 			requests = append(requests, request{float64(name) / perSecond, fmt.Sprint(name)})
 		}
 		r := replayJSON(t, "modules = { 'predict' }", traceOf(append(requests, request{day, "last"})), "--ttl", "60")
-		if r.Fetches > 1.25*r.Plain.Fetches || r.Used != 0 {
-			t.Errorf("%v a second: %+v", perSecond, r.figures)
+		if t.Logf("%v a second: %+v", perSecond, r.figures); r.Fetches > 1.25*r.Plain.Fetches || r.Used != 0 {
+			t.Error("want at most 1.25 times the fetches")
 		}
 	}
 }

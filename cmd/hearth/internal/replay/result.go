@@ -87,7 +87,7 @@ func isWorthReporting(sample engine.Sample) bool {
 }
 
 // mostPoints bounds a timeline. When it is full, every other point goes and the step doubles.
-const mostPoints = 200
+const mostPoints = 120
 
 // timeline holds the totals at even steps, in seconds or in requests, of a log whose length is not known beforehand.
 type timeline struct {
