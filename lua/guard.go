@@ -97,7 +97,7 @@ func (g *guard) enter() (left time.Duration, entered bool) {
 	waited, locked := rt.vm.LockWithin(g.deadline)
 	if !locked {
 		rt.scripts.counters.skipped.Add(1)
-		g.complaints.log(rt, g.label, "was skipped", fmt.Errorf("Lua was not free within %v: other code is slow, or the machine is overloaded", g.deadline))
+		g.complaints.log(rt, g.label, "was skipped", fmt.Errorf("the Lua lock was not free within %v: other code is slow, or the machine is overloaded", g.deadline))
 		return 0, false
 	}
 	return max(g.deadline-waited, time.Millisecond), true

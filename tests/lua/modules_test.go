@@ -148,6 +148,28 @@ func TestAnswerDenyAndBypassOnEveryProtocol(t *testing.T) {
 	s.expect("bypassed", s.fetches("bypassed"), "dns 2, resp 2, http 2")
 }
 
+func TestLaterHooksDecideOnEveryProtocol(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, `modules = { 'm' }`, module(`
+		local answers = { dns = '192.0.2.7', resp = 'scripted', http = 'scripted' }
+		local function decide(req, hook)
+			if M.deny == hook then req:deny() elseif M.answer == hook then req:answer(answers[req.protocol]) end
+		end
+		function M.hooks.hit(req) decide(req, 'hit') end
+		function M.hooks.miss(req) decide(req, 'miss') end
+		function M.hooks.admit(req) decide(req, 'admit') return true end
+		function M.hooks.store(req, entry) entry.ttl = 200 end`))
+	s.redis.CLI("set", "hit", "1")
+	s.askEach("hit", 1)
+	for _, hook := range []string{"hit", "miss", "admit"} {
+		s.Do("m.deny, m.answer = '" + hook + "', nil")
+		s.expectIn(s.dig(hook+".example.com")+s.cli("get", hook)+fmt.Sprint(s.get("/"+hook).Status), "REFUSED", "ERR ", "403")
+		s.Do("m.deny, m.answer = nil, '" + hook + "'")
+		s.expect(hook, s.dig(hook+".example.com", "+short")+s.cli("get", hook)+s.get("/"+hook).Body, "192.0.2.7scriptedscripted")
+	}
+	s.expect("origin requests", fmt.Sprint(len(s.nsd.Queries()), s.redis.Calls("get"), len(s.nginx.Requests())), "1 1 1")
+}
+
 func TestEntriesOnEveryProtocol(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, `modules = { 'm' }`, module(`M.evicted = {}
