@@ -3,6 +3,8 @@
 package servestale
 
 import (
+	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +29,12 @@ func Spec() *engine.ModuleSpec {
 		Options: engine.Options{
 			{Name: "timeout", Max: 60000, Default: engine.Number(1800), Help: "Milliseconds that a client waits for the origin before it gets the expired entry."},
 			{Name: "max_stale", Min: 1, Max: 30 * 86400, Default: engine.Number(86400), Help: "Seconds after its expiry for which an entry may be served."},
+		},
+		Check: func(settings engine.Settings) error {
+			if slices.Contains(settings.Texts("protocols"), "resp") {
+				return errors.New("protocols cannot include 'resp': a Redis reply is never served past query_cache's expire")
+			}
+			return nil
 		},
 		New: func(e *engine.Engine) engine.Module { return &module{clock: e.Clock(), outages: map[uint64]outage{}} },
 	}

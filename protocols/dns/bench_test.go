@@ -5,9 +5,11 @@ package dns
 import (
 	"bufio"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"runtime"
+	"strconv"
 	"syscall"
 	"testing"
 	"time"
@@ -129,5 +131,42 @@ func BenchmarkHit(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+// BenchmarkMiss times new names through sockets, 100 at a time, client and upstream included.
+func BenchmarkMiss(b *testing.B) {
+	const window = 100
+	origin, stream := dnstest.Bind(b)
+	defer origin.Close()
+	defer stream.Close()
+	go func() {
+		var q wire.Query
+		socket, in, out := origin.(*net.UDPConn), make([]byte, replyRoom), make([]byte, replyRoom)
+		answer := wire.Empty(0, 0, 0).With(wire.AnswerSection, wire.Record{Type: dns.TypeA, TTL: 300, Data: []byte{192, 0, 2, 1}})
+		for {
+			n, client, err := socket.ReadFromUDPAddrPort(in)
+			if err != nil {
+				return
+			}
+			q.Parse(in[:n])
+			reply, _ := q.Reply(out, answer, 0)
+			_, _ = socket.WriteToUDPAddrPort(q.Seal(reply, &wire.Envelope{Limit: replyRoom, UDPSize: replyRoom}), client)
+		}
+	}()
+	r := newRig(b, dnstest.Silence)
+	r.prepend(policy.All(r.forward(&dnstest.Resolver{Address: addressOf(stream.Addr())})))
+	conn, buffer, message := r.dial("udp", r.listen("127.0.0.1")).Conn, make([]byte, replyRoom), pack(b, query("000000000.example"))
+	b.ReportAllocs()
+	defer timeCPU(b)()
+	for i := 0; b.Loop(); i++ {
+		strconv.AppendInt(message[:wire.HeaderSize+1], int64(1e8+i), 10)
+		_, err := conn.Write(message)
+		if err == nil && i >= window {
+			_, err = conn.Read(buffer)
+		}
+		if err != nil {
+			b.Fatal(err)
+		}
 	}
 }

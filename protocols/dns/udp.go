@@ -26,7 +26,8 @@ const (
 	// controlRoom holds the control message that says which address was asked.
 	controlRoom = 64
 	// socketBuffer rides out bursts, as far as the system allows it.
-	socketBuffer = 4 << 20
+	socketBuffer    = 4 << 20
+	maxSpareWaiters = 256
 )
 
 // udpListener serves one address on one or more sockets.
@@ -38,14 +39,17 @@ type udpListener struct {
 	sockets  []*net.UDPConn
 
 	stopping atomic.Bool
-	// work has the readers and the queries that wait.
+	readers  sync.WaitGroup
+	// work has the goroutines of queries that wait. The spare ones take tasks.
 	work    sync.WaitGroup
+	tasks   chan func()
+	spare   gate
 	waiting context.Context
 	abort   context.CancelFunc
 }
 
 func (s *Server) listenUDP(endpoint engine.Endpoint) (*udpListener, error) {
-	l := &udpListener{server: s, address: endpoint.Address, wildcard: endpoint.Address.Addr().IsUnspecified()}
+	l := &udpListener{server: s, address: endpoint.Address, wildcard: endpoint.Address.Addr().IsUnspecified(), tasks: make(chan func())}
 	count, share := socketSharing()
 	if s.portableUDP {
 		count, share = 1, nil
@@ -90,7 +94,7 @@ func bindUDP(endpoint engine.Endpoint, prepare func(fd uintptr) error) (*net.UDP
 // Serve implements engine.Listener.
 func (l *udpListener) Serve() {
 	for _, socket := range l.sockets {
-		l.work.Go(func() {
+		l.readers.Go(func() {
 			if l.server.portableUDP {
 				l.readEach(socket)
 			} else {
@@ -106,6 +110,8 @@ func (l *udpListener) Shutdown(ctx context.Context) {
 	for _, socket := range l.sockets {
 		_ = socket.SetReadDeadline(time.Unix(0, 1))
 	}
+	l.readers.Wait()
+	close(l.tasks)
 	drain(ctx, &l.work, l.abort)
 	l.abort()
 	l.close()
@@ -165,7 +171,23 @@ func (l *udpListener) answerFrom(received []byte) (asked netip.AddrPort, control
 // await sends the reply of a query that has to wait. It copies control.
 func (l *udpListener) await(socket *net.UDPConn, x *exchange, control []byte) {
 	control = slices.Clone(control)
-	l.work.Go(func() { l.send(socket, x.end(l.waiting), control, x.query.Client) })
+	task := func() { l.send(socket, x.end(l.waiting), control, x.query.Client) }
+	select {
+	case l.tasks <- task:
+	default:
+		l.work.Go(func() { l.perform(task) })
+	}
+}
+
+// perform stays for further tasks, which saves growing a new stack for each.
+func (l *udpListener) perform(task func()) {
+	for task != nil {
+		if task(); !l.spare.enter(maxSpareWaiters) {
+			return
+		}
+		task = <-l.tasks
+		l.spare.leave()
+	}
 }
 
 func (l *udpListener) send(socket *net.UDPConn, reply, control []byte, client netip.AddrPort) {

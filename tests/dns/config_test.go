@@ -79,6 +79,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"view:addr('192.0.2.0/33', policy.all(policy.DENY))":                             "is not a subnet",
 		"hints['a.lan'] = '192.0.2'":                                                     "is not an IP address",
 		"resolve('a', 'AA')":                                                             "is not a record type",
+		"modules.serve_stale = { protocols = 'resp' }":                                   "cannot include 'resp'",
 		"net.bufsize(100)":                                                               "from 512 to 4096",
 	} {
 		if reply := h.Eval(code); !strings.Contains(reply, cause) {

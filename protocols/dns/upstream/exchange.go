@@ -42,14 +42,17 @@ func (p *Pool) Exchange(ctx context.Context, g *Group, question wire.Question, s
 	if len(servers) == 0 {
 		return nil, errNoFamily
 	}
-	p.rank(servers, question, settings)
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(errOvertaken)
 	deadline := time.Now().Add(settings.Timeout)
 	if len(servers) == 1 {
 		return servers[0].ask(ctx, question, settings, deadline)
 	}
+	p.rank(servers, question, settings)
+	return p.race(ctx, servers, question, settings, deadline)
+}
 
+func (p *Pool) race(ctx context.Context, servers []*server, question wire.Question, settings *Settings, deadline time.Time) (*dns.Msg, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(errOvertaken)
 	outcomes := make(chan outcome, len(servers))
 	impatience := time.NewTimer(settings.Timeout)
 	defer impatience.Stop()
