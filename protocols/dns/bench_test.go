@@ -102,15 +102,17 @@ func BenchmarkMillionEntries(b *testing.B) {
 
 // BenchmarkHit times hits among 10,000 names, in memory and through a socket 32 at a time.
 func BenchmarkHit(b *testing.B) {
-	for _, name := range []string{"plain", "blocklist"} {
-		r := newRig(b, dnstest.Silence)
-		queries := r.fillCache(10_000)
-		if name == "blocklist" {
-			rule, _, err := policy.LoadRPZ(writeBlocklist(b), r.config.Policy.Canned.Deny, r.config.Policy.Canned)
-			r.must(err)
-			r.prepend(rule)
-		}
-		x, buffer, address := r.reader(), make([]byte, replyRoom), r.listen("127.0.0.1")
+	const rounds = 5 // the two take turns, so that both see the same machine
+	r := newRig(b, dnstest.Silence)
+	queries, configs := r.fillCache(10_000), []Config{r.config}
+	rule, _, err := policy.LoadRPZ(writeBlocklist(b), r.config.Policy.Canned.Deny, r.config.Policy.Canned)
+	r.must(err)
+	r.prepend(rule)
+	configs = append(configs, r.config)
+	x, buffer, address := r.reader(), make([]byte, replyRoom), r.listen("127.0.0.1")
+	for turn := range 2 * rounds {
+		name := []string{"plain", "blocklist"}[turn%2]
+		r.server.Configure(configs[turn%2])
 		b.Run(name+"/memory", func(b *testing.B) {
 			defer timeCPU(b)()
 			for i := 0; b.Loop(); i++ {

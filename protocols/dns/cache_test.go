@@ -336,6 +336,24 @@ func TestQueriesPastThePendingLimitFailAtOnce(t *testing.T) {
 	r.awaitStat("dns.shed", 2)
 }
 
+func TestUpstreamThatIsDownGetsOnlyPartOfTheRoom(t *testing.T) {
+	r := newRig(t, dnstest.Address("192.0.2.1", 300))
+	script, release := held(t, dnstest.Address("10.0.0.1", 300))
+	r.prepend(r.suffix(r.forward(dnstest.Start(t, script)), "corp"))
+	r.change(func(c *Config) { c.Upstream.Timeout = 10 * time.Millisecond })
+	r.want("first.corp +edns", "SERVFAIL, EDE22")
+	r.change(func(c *Config) { c.Upstream.Timeout, c.MaxPending = dnstest.Patience, 4 })
+	var clients sync.WaitGroup
+	for _, name := range []string{"a.corp", "b.corp"} {
+		clients.Go(func() { r.want(name, "300 A 10.0.0.1") })
+	}
+	dnstest.Eventually(t, "both are forwarded", func() bool { return r.server.fetches.inside.Load() == 2 })
+	r.want("c.corp +edns", "SERVFAIL, EDE0")
+	r.want("a.example", "300 A 192.0.2.1")
+	release()
+	clients.Wait()
+}
+
 func TestHitsAndLocalAnswersAllocateNothing(t *testing.T) {
 	r := newRig(t, dnstest.Fixed(dns.RcodeSuccess, "a.example. 9 CNAME b.example.", "b.example. 9 A 192.0.2.1", "b.example. 9 A 192.0.2.2"))
 	r.prepend(r.suffix(r.config.Policy.Canned.Deny, "ads.example"))

@@ -116,7 +116,10 @@ func (x *exchange) fetch(ctx context.Context) (draft engine.Draft, asked bool, e
 		s.stats.failuresRecalled.Add(1)
 		return draft, false, err
 	}
-	if !s.fetches.enter(config.MaxPending) {
+	// One dead zone must not take all the room that the others need.
+	const shareOfTheDead = 4
+	crowded := s.fetches.inside.Load() > int64(config.MaxPending/shareOfTheDead)
+	if crowded && x.OriginDown() || !s.fetches.enter(config.MaxPending) {
 		s.stats.shed.Add(1)
 		return draft, false, errOverloaded
 	}
