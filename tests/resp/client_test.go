@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	"github.com/hearthcache/hearth/tests/internal/respconn"
 )
 
 // Module settings under which an entry outlasts any test.
@@ -93,11 +94,7 @@ func newClient(t testing.TB, conn net.Conn) *client {
 func encode(commands ...string) string {
 	var out strings.Builder
 	for _, command := range commands {
-		words := strings.Fields(command)
-		fmt.Fprintf(&out, "*%d\r\n", len(words))
-		for _, word := range words {
-			out.WriteString(bulk(word))
-		}
+		out.WriteString(respconn.Encode(strings.Fields(command)...))
 	}
 	return out.String()
 }
@@ -117,40 +114,14 @@ func (c *client) send(commands ...string) {
 	c.raw(encode(commands...))
 }
 
-func readValue(reader *bufio.Reader) (string, error) {
-	line, err := reader.ReadString('\n')
-	if err != nil {
-		return line, err
-	}
-	size, _ := strconv.Atoi(strings.TrimSpace(line[1:]))
-	switch line[0] {
-	case '$', '=':
-		if size >= 0 {
-			body := make([]byte, size+2)
-			_, err = io.ReadFull(reader, body)
-			line += string(body)
-		}
-	case '%':
-		size *= 2
-		fallthrough
-	case '*', '~', '>':
-		for ; size > 0 && err == nil; size-- {
-			var item string
-			item, err = readValue(reader)
-			line += item
-		}
-	}
-	return line, err
-}
-
 func (c *client) read() string {
 	c.t.Helper()
 	_ = c.SetDeadline(time.Now().Add(harness.Patience))
-	value, err := readValue(c.reader)
+	value, err := respconn.Read(c.reader)
 	if err != nil {
-		c.t.Fatalf("after %.200q: %v", value, err)
+		c.t.Fatalf("after %.200q: %v", value.Raw, err)
 	}
-	return value
+	return value.Raw
 }
 
 func (c *client) do(command string) string {

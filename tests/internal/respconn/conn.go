@@ -78,7 +78,7 @@ func (c *Conn) Send(commands ...string) {
 // Next reads a value. It may be called from any one goroutine.
 func (c *Conn) Next() (Value, error) {
 	_ = c.SetReadDeadline(time.Now().Add(harness.Patience))
-	return read(c.reader)
+	return Read(c.reader)
 }
 
 // Reply reads a value, or fails the test.
@@ -113,7 +113,8 @@ func (c *Conn) Expect(commands, replies string) {
 	}
 }
 
-func read(r *bufio.Reader) (Value, error) {
+// Read reads one value from any stream.
+func Read(r *bufio.Reader) (Value, error) {
 	line, err := r.ReadString('\n')
 	if err != nil {
 		return Value{}, err
@@ -137,7 +138,7 @@ func read(r *bufio.Reader) (Value, error) {
 		raw := []string{line}
 		for v.Text, v.Items = "", []Value{}; len(v.Items) < size && err == nil; {
 			var item Value
-			item, err = read(r)
+			item, err = Read(r)
 			v.Items, raw = append(v.Items, item), append(raw, item.Raw)
 		}
 		v.Raw = strings.Join(raw, "")
