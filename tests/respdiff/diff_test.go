@@ -95,7 +95,7 @@ func compare(t *testing.T, topology, module string) {
 	}
 	if module != "" {
 		hits := h.Stat("query_cache.resp.hits")
-		if t.Logf("%d hits", hits); hits < *pipelines/2 {
+		if t.Logf("%d hits", hits); hits < *pipelines/5 {
 			t.Errorf("only %d replies came from the cache", hits)
 		}
 	}

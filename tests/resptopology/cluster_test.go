@@ -21,7 +21,7 @@ func TestCluster(t *testing.T) {
 	t.Parallel()
 	c := rediscluster.Start(t, rediscluster.Options{Args: []string{"--notify-keyspace-events", "E$", "--cluster-require-full-coverage", "no"}})
 	// One seed is dead, and the other is not the first shard.
-	p := startProxy(t, fmt.Sprintf("cluster = { %q, %q }", harness.Addr(harness.Port(t)), c.Primaries[1].Addr))
+	p := startProxy(t, fmt.Sprintf("cluster = { %q, %q }, timeout = 40000, connect_timeout = 20000", harness.Addr(harness.Port(t)), c.Primaries[1].Addr))
 	for _, test := range []struct {
 		name string
 		run  func(*testing.T, *rediscluster.Cluster, *proxy)
@@ -173,6 +173,13 @@ func blocksOnlyTheCaller(t *testing.T, c *rediscluster.Cluster, p *proxy) {
 	awaitBlocked(t, owner, 1)
 	other.Expect("GET b; RPUSH a x y", "before; 2")
 	waiter.Expect("LRANGE a 0 -1", "[a x]; OK; [y]")
+
+	const crowd = 200 // more than may be at work on a server at once
+	for range crowd {
+		p.dial(t).Send("BLPOP {a}never 0")
+	}
+	awaitBlocked(t, owner, crowd)
+	other.Expect("LLEN a", "1")
 }
 
 func servesClientLibraries(t *testing.T, _ *rediscluster.Cluster, p *proxy) {

@@ -34,6 +34,10 @@ type Node struct {
 	Client *redis.Client
 }
 
+func (n *Node) slots() []redis.ClusterSlot {
+	return n.Client.ClusterSlots(context.Background()).Val() //nolint:staticcheck // tests must wait for what the proxy reads
+}
+
 // Cluster is a running cluster. Its methods belong to the test's goroutine.
 type Cluster struct {
 	// Primaries start with the slots 0-5460, 5461-10921 and 10922-16383: keys "b",
@@ -167,7 +171,7 @@ func (c *Cluster) Slot(key string) int {
 func (c *Cluster) Owner(slot int) *Node {
 	c.t.Helper()
 	for _, node := range c.Nodes() {
-		for _, slots := range node.Client.ClusterSlots(context.Background()).Val() {
+		for _, slots := range node.slots() {
 			if slots.Start <= slot && slot <= slots.End && slots.Nodes[0].ID == node.ID {
 				return node
 			}
@@ -186,7 +190,7 @@ func (c *Cluster) Settle() {
 				return false
 			}
 			places := map[string]int{}
-			for _, slots := range node.Client.ClusterSlots(context.Background()).Val() {
+			for _, slots := range node.slots() {
 				for place, member := range slots.Nodes {
 					places[member.ID] = place + 1
 				}

@@ -119,7 +119,7 @@ func Read(r *bufio.Reader) (Value, error) {
 	if err != nil {
 		return Value{}, err
 	}
-	if !strings.HasSuffix(line, "\r\n") || !strings.Contains("+-:_,#($=!*~>%", line[:1]) {
+	if !strings.HasSuffix(line, "\r\n") || !strings.ContainsAny(line[:1], "+-:_,#($=!*~>%") {
 		return Value{}, fmt.Errorf("%q is not RESP", line)
 	}
 	v := Value{Raw: line, Text: line[1 : len(line)-2]}

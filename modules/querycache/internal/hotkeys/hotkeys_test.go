@@ -27,14 +27,15 @@ func ask(d *Detector, name string, from engine.Instant, rate, seconds int) (now 
 }
 
 func TestTwiceTheThresholdIsHotWithinASecondAndHalfNever(t *testing.T) {
-	for _, threshold := range []int{100, 5000, 100_000} {
-		const coldPerSecond, seconds = 1_000_000, 2
+	// Every cold key is new: a million of them at the default threshold.
+	for threshold, coldPerSecond := range map[int]int{100: 100_000, 5000: 500_000, 50_000: 200_000} {
+		const seconds = 2
 		d, cold := New(threshold), make([]byte, 0, 16)
 		var hotAfter time.Duration
 		for i := range coldPerSecond * seconds {
-			elapsed := time.Duration(i) * time.Second / coldPerSecond
+			elapsed := time.Duration(i) * time.Second / time.Duration(coldPerSecond)
 			now := start.Add(elapsed)
-			if d.Observe(0, strconv.AppendInt(cold, int64(i%coldPerSecond), 10), now) {
+			if d.Observe(0, strconv.AppendInt(cold, int64(i), 10), now) {
 				t.Fatalf("threshold %d: cold key %d is hot", threshold, i)
 			}
 			if i%(coldPerSecond/(threshold/2)) == 0 && d.Observe(0, []byte("half"), now) {

@@ -91,7 +91,7 @@ func (l *layout) primaryAddresses() []string {
 	return addresses
 }
 
-// publish puts a layout in force. Only the survey calls it.
+// publish puts a new layout in force. Only the survey calls it.
 func (b *Backend) publish(next *layout) {
 	old := b.layout.Load()
 	primariesChanged := !slices.Equal(old.primaryAddresses(), next.primaryAddresses())

@@ -142,6 +142,11 @@ func (s *session) fill(l *link, how patience) error {
 		if _, left := s.requests.state(); how == forBlocked && (left != nil || s.doomed) {
 			s.end(net.ErrClosed)
 		}
+		if how == forBlocked {
+			s.turn.end()
+		} else if !l.node.healthy() {
+			s.turn.shorten()
+		}
 		if limit == nil && how != forBlocked {
 			limit = s.startTimer(how).C
 		}

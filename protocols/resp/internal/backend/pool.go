@@ -11,9 +11,11 @@ const (
 	// maxTurns bounds the sessions that start work on one server at once, and with
 	// that the connections that stateless clients cost.
 	maxTurns = 64
-	// turnLength is how long a session counts against maxTurns. One that is
-	// blocked, or whose client reads slowly, then makes way for the next.
-	turnLength  = 50 * time.Millisecond
+	// A session gives up its turn at once if it blocks or its client reads slowly,
+	// and otherwise after longTurn: more connections would not help a server that
+	// is merely busy. Behind one that is not answering, others get by after shortTurn.
+	longTurn    = time.Second
+	shortTurn   = 50 * time.Millisecond
 	maxIdle     = 2 * maxTurns
 	maxIdleTime = 30 * time.Second
 )
@@ -71,16 +73,25 @@ func (p *pool) closeIdle(before time.Time) {
 type turn struct {
 	at    atomic.Pointer[pool]
 	timer *time.Timer
+	short bool
 }
 
 func (t *turn) begin(p *pool) {
 	t.end()
-	p.turns <- struct{}{} // no turn outlasts turnLength
+	p.turns <- struct{}{} // no turn outlasts longTurn
 	t.at.Store(p)
+	t.short = false
 	if t.timer == nil {
-		t.timer = time.AfterFunc(turnLength, t.yield)
+		t.timer = time.AfterFunc(longTurn, t.yield)
 	} else {
-		t.timer.Reset(turnLength)
+		t.timer.Reset(longTurn)
+	}
+}
+
+func (t *turn) shorten() {
+	if t.at.Load() != nil && !t.short {
+		t.short = true
+		t.timer.Reset(shortTurn)
 	}
 }
 

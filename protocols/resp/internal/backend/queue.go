@@ -102,6 +102,12 @@ func (q *queue) state() (waiting bool, err error) {
 	return len(q.data) > 0, q.err
 }
 
+func (q *queue) hasRoom(size int) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return len(q.data)+size <= queueSize
+}
+
 func (q *queue) setReader(reader signal) {
 	q.mu.Lock()
 	defer q.mu.Unlock()

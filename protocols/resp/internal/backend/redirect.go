@@ -26,6 +26,7 @@ func (s *session) settle(st *step, p *part) []byte {
 			return failure
 		}
 		if attempt >= freeRedirects {
+			s.turn.end()
 			if s.flush(); budget <= 0 || !sleep(s.backend.ctx, delay) {
 				return p.abandon([]byte(movingReply))
 			}

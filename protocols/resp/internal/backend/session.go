@@ -307,7 +307,7 @@ func (s *session) emit(data []byte) {
 	case len(s.output)+len(data) > queueSize:
 		s.corked = false
 		s.flush()
-		_, _ = s.replies.Write(data) // as in flush
+		s.write(data)
 	default:
 		s.output = append(s.output, data...)
 	}
@@ -315,7 +315,14 @@ func (s *session) emit(data []byte) {
 
 func (s *session) flush() {
 	if len(s.output) > 0 && !s.corked {
-		_, _ = s.replies.Write(s.output) // a client that has left is noticed when its requests run out
+		s.write(s.output)
 		s.output = s.output[:0]
 	}
+}
+
+func (s *session) write(data []byte) {
+	if !s.replies.hasRoom(len(data)) {
+		s.turn.end()
+	}
+	_, _ = s.replies.Write(data) // a client that has left is noticed when its requests run out
 }

@@ -69,7 +69,7 @@ func (b *Backend) search() (*layout, error) {
 		role, err := primary.learn("ROLE")
 		return newLayout([]shard{{primary, b.replicasIn(role)}}, nil), err
 	default:
-		return current, nil
+		return newLayout(current.shards, nil), nil
 	}
 }
 
