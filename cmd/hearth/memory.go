@@ -11,8 +11,9 @@ import (
 const (
 	// memoryMargin is for all that is not the cache: connections, rules and modules.
 	memoryMargin = 32 << 20
-	// leastHeadroom is how much garbage may gather between two collections, at least.
-	leastHeadroom = 24 << 20
+	// Between two collections a small heap may grow by usualHeadroom, and one that
+	// is over its budget by leastHeadroom or a sixth.
+	usualHeadroom, leastHeadroom = 24 << 20, 10 << 20
 )
 
 // memoryGovernor paces the garbage collector by the cache's size. Go's default
@@ -46,5 +47,5 @@ func (g *memoryGovernor) adjust() {
 func headroom(cacheSize, heap, stacks int64) int64 {
 	// The rest of the promised half is for what the allocator cannot use.
 	budget := cacheSize + cacheSize/4 + memoryMargin
-	return max(min(budget-heap-stacks, heap), heap/6, leastHeadroom)
+	return max(min(budget-heap-stacks, max(heap, usualHeadroom)), heap/6, leastHeadroom)
 }

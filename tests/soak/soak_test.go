@@ -30,7 +30,7 @@ var (
 
 const (
 	// keptForPrefetch is how many idle connections to Redis Hearth keeps; it finds them closed only when it next needs one.
-	keptForPrefetch = 8
+	keptForPrefetch = 4
 	clientTimeout   = 500 * time.Millisecond
 	// requestPause leaves processor time for the origins and for other tests.
 	requestPause = time.Millisecond
