@@ -76,8 +76,8 @@ func TestOneOffNamesAreSoonLeftAlone(t *testing.T) {
 func TestSurestGoFirst(t *testing.T) {
 	const period = 10 * time.Minute
 	r := newRig(t, 10*time.Second, "window", 1, "period", 10, "budget", 0.1)
-	for turn := range time.Duration(4) {
-		r.at(turn * period)
+	for turn := range 4 {
+		r.at(time.Duration(turn) * period)
 		for i := 0; i < 50 && turn == 2; i++ {
 			r.ask(fmt.Sprint("once", i))
 		}
@@ -94,8 +94,8 @@ func TestSurestGoFirst(t *testing.T) {
 
 func TestHotKeysWithShortLifetimesLeaveBudgetForHabits(t *testing.T) {
 	r := newRig(t, 4*time.Second, "window", 0.5, "period", 2)
-	for second := range time.Duration(900) {
-		r.at(second * time.Second)
+	for second := range 900 {
+		r.at(time.Duration(second) * time.Second)
 		for i := range 10 {
 			r.ask(fmt.Sprint("hot", i))
 		}

@@ -147,5 +147,5 @@ func (h *habit) pass(s schedule, now, watchedSince engine.Instant) {
 	if h.due.Add(-s.tolerance) >= watchedSince || h.turns.kept() == 0 {
 		h.turns = h.turns.then(false)
 	}
-	h.expect(h.due.Add((overdue/s.every + 1) * s.every))
+	h.expect(h.due.Add(overdue.Truncate(s.every) + s.every))
 }

@@ -19,8 +19,8 @@ func TestHabitHitsOnItsNextTurn(t *testing.T) {
 		r := newRig(t, c.ttl, "window", c.window, "period", c.period)
 		period := r.module().tuning.Load().period
 		r.at(period / 3).wantMiss("job")
-		for turn := range time.Duration(5) {
-			r.at(period/3 + (turn+1)*period).wantHit("job")
+		for turn := range 5 {
+			r.at(period/3 + time.Duration(turn+1)*period).wantHit("job")
 		}
 		if r.wantMetrics(map[string]int{"prefetched": 5, "used": 5, "wasted": 0}); r.fetches != 6 {
 			t.Errorf("%v: %d fetches for 6 turns", c, r.fetches)
@@ -68,9 +68,9 @@ func TestEpoch(t *testing.T) {
 
 func TestSeveralTimesInAPeriod(t *testing.T) {
 	r := newRig(t, 30*time.Second, "window", 1, "period", 60)
-	for hour := range time.Duration(6) {
-		for _, minute := range []time.Duration{3, 11, 26, 47} {
-			if hit := r.at(hour*time.Hour + minute*time.Minute).ask("job"); hour >= 2 && !hit {
+	for hour := range 6 {
+		for _, minute := range []int{3, 11, 26, 47} {
+			if hit := r.at(time.Duration(hour)*time.Hour + time.Duration(minute)*time.Minute).ask("job"); hour >= 2 && !hit {
 				t.Errorf("missed at %v", r.elapsed())
 			}
 		}
@@ -80,15 +80,15 @@ func TestSeveralTimesInAPeriod(t *testing.T) {
 func TestPollerIsLearntWhateverThePeriod(t *testing.T) {
 	const interval = 37*time.Minute + 11*time.Second
 	r := newRig(t, time.Minute)
-	for turn := range time.Duration(30) {
+	for turn := range 30 {
 		if turn == 20 { // a skipped turn does not end it
 			continue
 		}
-		if hit := r.at(turn * interval).ask("poller"); hit != (turn >= 2) {
+		if hit := r.at(time.Duration(turn) * interval).ask("poller"); hit != (turn >= 2) {
 			t.Errorf("turn %d: hit is %v", turn, hit)
 		}
 		if turn == 10 { // nor does another client
-			r.at(turn*interval + 9*time.Minute).ask("poller")
+			r.at(time.Duration(turn)*interval + 9*time.Minute).ask("poller")
 		}
 	}
 	if r.metric("interval.used") != 27 || r.metric("wasted") > 2 {
@@ -99,8 +99,8 @@ func TestPollerIsLearntWhateverThePeriod(t *testing.T) {
 func TestHabitThatStraysByMoreThanItsLifetime(t *testing.T) {
 	r := newRig(t, 20*time.Second, "window", 2, "period", 10, "budget", 2)
 	random, hits := rand.New(rand.NewPCG(1, 2)), 0
-	for turn := range time.Duration(60) {
-		if r.at(turn*20*time.Minute + time.Duration(random.Int64N(int64(50*time.Second)))).ask("job") {
+	for turn := range 60 {
+		if r.at(time.Duration(turn)*20*time.Minute + time.Duration(random.Int64N(int64(50*time.Second)))).ask("job") {
 			hits++
 		}
 	}
@@ -112,8 +112,8 @@ func TestHabitThatStraysByMoreThanItsLifetime(t *testing.T) {
 func TestHabitOutlastsAWeekendAndEndsWhenItStops(t *testing.T) {
 	r := newRig(t, 10*time.Second, "window", 1, "period", 10)
 	const period = 10 * time.Minute
-	for _, turn := range []time.Duration{0, 1, 2, 3, 4} {
-		r.at(turn * period).ask("job")
+	for turn := range 5 {
+		r.at(time.Duration(turn) * period).ask("job")
 	}
 	r.at(7 * period).wantHit("job")
 	before := len(r.prefetches)
@@ -138,10 +138,10 @@ func TestEachVariantHasItsOwnHabit(t *testing.T) {
 	r := newRig(t, 10*time.Second, "window", 1, "period", 10)
 	current := ""
 	r.draft = func(_ string, draft *engine.Draft) { draft.Vary, draft.Extra = "language", current }
-	for turn := range time.Duration(2) {
+	for turn := range 2 {
 		for i, value := range []string{"en", "fr"} {
 			current = value
-			r.at(turn*10*time.Minute + time.Duration(i+1)*time.Minute)
+			r.at(time.Duration(turn)*10*time.Minute + time.Duration(i+1)*time.Minute)
 			if status := r.lookup(&engine.Request{Key: []byte("page"), Detail: language{value: value}}); (status == engine.Hit) != (turn == 1) {
 				t.Errorf("%s, turn %d: status %d", value, turn, status)
 			}
@@ -152,8 +152,8 @@ func TestEachVariantHasItsOwnHabit(t *testing.T) {
 func TestUnrepeatableRequestsAreNeverFetched(t *testing.T) {
 	r := newRig(t, 10*time.Second, "window", 0.5, "period", 2)
 	r.draft = func(_ string, draft *engine.Draft) { draft.Once = true }
-	for second := range time.Duration(300) {
-		r.at(second * time.Second).ask("private")
+	for second := range 300 {
+		r.at(time.Duration(second) * time.Second).ask("private")
 	}
 	r.wantMetrics(map[string]int{"prefetched": 0, "tracked": 0})
 }
@@ -194,9 +194,9 @@ func TestUnloadingStopsEverything(t *testing.T) {
 func TestFloodNeitherBreaksTheBoundNorPushesHabitsOut(t *testing.T) {
 	const memory, jobs, period = 256 << 10, 10, 10 * time.Minute
 	r := newRig(t, 10*time.Second, "window", 1, "period", 10, "memory", memory)
-	runJobs := func(turn time.Duration) (hits int) {
+	runJobs := func(turn int) (hits int) {
 		for job := range jobs {
-			if r.at(turn*period + time.Duration(job)*time.Second).ask(fmt.Sprint("job", job)) {
+			if r.at(time.Duration(turn)*period + time.Duration(job)*time.Second).ask(fmt.Sprint("job", job)) {
 				hits++
 			}
 		}
@@ -204,9 +204,9 @@ func TestFloodNeitherBreaksTheBoundNorPushesHabitsOut(t *testing.T) {
 	}
 	runJobs(0)
 	runJobs(1)
-	for turn := time.Duration(2); turn < 4; turn++ {
+	for turn := 2; turn < 4; turn++ {
 		for i := range 30_000 { // over fifty times what fits, each name twice
-			r.at(turn*period - 5*time.Minute + time.Duration(i)*8*time.Millisecond).ask(fmt.Sprint(turn, "flood", i))
+			r.at(time.Duration(turn)*period - 5*time.Minute + time.Duration(i)*8*time.Millisecond).ask(fmt.Sprint(turn, "flood", i))
 			r.ask(fmt.Sprint(turn, "flood", max(i-1000, 0)))
 		}
 		if used := r.metric("memory_bytes"); used > memory || used < memory/2 {

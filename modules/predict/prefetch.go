@@ -85,7 +85,8 @@ func (p *planner) fetch(next plan, now engine.Instant) {
 	job := &engine.Job{Recipe: r.recipe, FreshUntil: r.expires, Report: func(result engine.PrefetchResult) {
 		p.tally.count(why, result)
 		if result == engine.PrefetchStored || result == engine.PrefetchSkipped {
-			p.settle(r, result)
+			// Clients may have joined the fetch, and must not wait for the lock.
+			p.engine.Clock().AfterFunc(0, func() { p.settle(r, result) })
 		}
 	}}
 	if p.cache.Prefetch(job) {
@@ -94,7 +95,7 @@ func (p *planner) fetch(next plan, now engine.Instant) {
 	}
 }
 
-// settle runs on the job's goroutine.
+// settle takes in how a job has ended.
 func (p *planner) settle(r *record, result engine.PrefetchResult) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

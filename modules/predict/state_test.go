@@ -69,7 +69,7 @@ func TestDamagedStateChangesNothing(t *testing.T) {
 	state := learntState(t)
 	r := restoredRig(t, state, monday().Add(3*time.Hour), hourly()...)
 	const header = 1 + 2*9 // alone, it is the state of a module that predicts for no protocol
-	for length := range len(state) {
+	for length := range state {
 		if err := r.module().RestoreState(state[:length]); err == nil && length != header {
 			t.Fatalf("the first %d bytes were accepted", length)
 		}
