@@ -122,6 +122,8 @@ func TestViewsAndServedClients(t *testing.T) {
 		net.dns_clients = { '127.0.0.1' }
 		view:addr('127.0.0.2/31', policy.all(policy.FORWARD('%s')))
 		view:addr('127.0.0.4', policy.all(policy.PASS))
+		view:addr('127.0.0.1', policy.domains(policy.DROP, { 'lan.example.com' }), true)
+		policy.add(view.rule_src(policy.FLAGS('NO_CACHE'), '127.0.0.2'))
 		policy.add(policy.suffix(policy.DENY, { 'other.example.com' }))`, inside.Target)+forwardAll(origin))
 	for range 2 {
 		h.want("www.example.com", "192.0.2.1")
@@ -132,6 +134,9 @@ func TestViewsAndServedClients(t *testing.T) {
 	}
 	wantCount(t, origin, "www.example.com", 1)
 	wantCount(t, inside, "www.example.com", 1)
+	h.want("www.example.com from=127.0.0.2", "10.0.0.9")
+	wantCount(t, inside, "www.example.com", 2)
+	h.want("lan.example.com", "SERVFAIL")
 	h.Do("modules.unload('view')")
 	h.want("www.example.com from=127.0.0.3", "REFUSED")
 }
