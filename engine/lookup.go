@@ -267,6 +267,6 @@ func (c *Cache) lead(req *Request) Result {
 }
 
 func joined(req *Request, fill *Fill) Result {
-	req.Outcome, req.joined = OutcomeHit, fill
+	req.Outcome, req.joined, req.purges = OutcomeHit, fill, req.cache.store.stamps.count.Load()
 	return Result{Status: Join, Entry: req.found, Fill: fill}
 }

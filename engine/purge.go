@@ -185,3 +185,17 @@ func (s *store) voided(f *Fill, tags []string) bool {
 	return s.stamps.since(maphash.String(s.seed, f.plainKey()), f.purges) ||
 		slices.ContainsFunc(tags, func(tag string) bool { return s.stamps.since(s.tagHash(tag), f.purges) })
 }
+
+// PurgedBefore reports whether the response, now known to have these tags, may
+// have been purged before req joined the fill. If so, req must Retry, and the
+// fill takes no more requests.
+func (f *Fill) PurgedBefore(req *Request, tags []string) bool {
+	if req.purges == f.purges {
+		return false
+	}
+	shard := f.cache.store.shard(f.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	f.voided = f.cache.store.voided(f, tags)
+	return f.voided
+}

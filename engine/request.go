@@ -144,6 +144,8 @@ type lookupState struct {
 	refusal    Refusal
 	staleAfter time.Duration
 	mayBeStale bool
+	// purges is the store's count of purges when the request joined a fill.
+	purges uint64
 }
 
 // decision is what hooks have made of a request; a later value overrules an earlier.

@@ -328,6 +328,8 @@ func (x *exchange) share(fill *engine.Fill, found *engine.Entry) bool {
 	entry, err := fill.Result()
 	status, answered := errors.AsType[statusError](err)
 	switch head, ok := x.open(entry); {
+	case ok && fill.PurgedBefore(x.lookup, entry.Tags()):
+		return false
 	case ok && !reusable(entry.Lifetime(), head):
 		x.lookup.Alone = true
 		return false
@@ -349,6 +351,8 @@ func (x *exchange) share(fill *engine.Fill, found *engine.Entry) bool {
 func (x *exchange) shareTransfer(fill *engine.Fill, t *transfer) bool {
 	var reader *transferReader
 	switch {
+	case fill.PurgedBefore(x.lookup, t.tags):
+		return false
 	case !reusable(t.lifetime, t.head) || !x.mayShare(t.head):
 	case x.lookup.Now().Sub(t.began) > t.lifetime+t.head.StaleWhileRevalidate: // it has expired on its way in
 	case t.vary == "" || string(x.AppendVariant(nil, t.vary)) == t.variant:

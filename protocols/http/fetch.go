@@ -129,7 +129,7 @@ func (q *request) newTransfer(c *candidate, length int64) *transfer {
 	head, _ := stored.Open(stored.Encode(c.status, c.header, 0, c.terms), nil)
 	now := q.server.clock.Now()
 	t := &transfer{
-		head: head, length: length, lifetime: c.draft.Lifetime, born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary,
+		head: head, length: length, lifetime: c.draft.Lifetime, born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary, tags: c.draft.Tags,
 		largest: q.route.maxObject, budget: budget{&q.server.buffered, max(leastFillBudget, 4*q.route.maxObject)},
 	}
 	if t.vary != "" {

@@ -80,3 +80,37 @@ func TestPurgeVoidsAFetchUnderWay(t *testing.T) {
 		r.get("/a").is(200, "new")
 	}
 }
+
+func TestRequestAfterATagPurgeLeavesTheOlderFetch(t *testing.T) {
+	t.Parallel()
+	// A body is shared while it arrives, and an empty response once it is whole.
+	for _, old := range []string{"old", ""} {
+		for tag, want := range map[string]string{"k": "new", "other": old} {
+			r := newRig(t)
+			await := r.countLookups()
+			release := r.hold(fixed(200, old, "Cache-Control: max-age=60", "Surrogate-Key: k"))
+			first := r.getLater("/a")
+			await(1)
+			r.do(methodPurge, "/", "Surrogate-Key: "+tag)
+			r.answer(200, "new", "Cache-Control: max-age=60", "Surrogate-Key: k")
+			second, third := r.getLater("/a"), r.getLater("/a")
+			await(4)
+			release()
+			(<-first).is(200, old)
+			(<-second).is(200, want)
+			(<-third).is(200, want)
+			expect(t, "one fetch was enough", r.asked() == 1, want == old)
+			expect(t, "the later requests shared theirs", r.asked() <= 2, true)
+		}
+	}
+}
+
+func TestRequestAfterATagPurgeLeavesABodyUnderWay(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.drip("Cache-Control: max-age=60", "Surrogate-Key: k") <- "old"
+	r.expectToRead(r.open("/a").Body, "old")
+	r.do(methodPurge, "/", "Surrogate-Key: k")
+	r.answer(200, "new", "Cache-Control: max-age=60", "Surrogate-Key: k")
+	r.expectToRead(r.open("/a").Body, "new")
+}

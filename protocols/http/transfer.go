@@ -46,6 +46,7 @@ type transfer struct {
 	born, began   engine.Instant
 	lifetime      time.Duration
 	vary, variant string
+	tags          []string
 	largest       int64
 	budget        budget
 
