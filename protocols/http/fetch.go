@@ -130,7 +130,10 @@ func (q *request) newTransfer(c *candidate, length int64) *transfer {
 	now := q.server.clock.Now()
 	t := &transfer{
 		head: head, length: length, lifetime: c.draft.Lifetime, born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary, tags: c.draft.Tags,
-		largest: q.route.maxObject, budget: budget{&q.server.buffered, max(leastFillBudget, 4*q.route.maxObject)},
+		largest: q.route.maxObject, budget: budget{
+			used: &q.server.buffered, limit: q.setup.fillBudget,
+			pins: &q.server.pins, mostPinned: max(q.setup.fillBudget, q.server.cache.Usage().Limits.Bytes),
+		},
 	}
 	if t.vary != "" {
 		t.variant = string(q.AppendVariant(nil, t.vary))
@@ -147,7 +150,7 @@ func (q *request) pump(fill *engine.Fill, c *candidate, t *transfer, body io.Rea
 	defer body.Close()
 	for storing := true; ; {
 		room, fits := t.room()
-		deserted := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && !t.hasReaders()
+		deserted := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && t.closeIfDeserted()
 		if storing && (!fits || deserted) {
 			if storing = false; t.Received() > t.largest {
 				fill.Uncacheable(q.lookup, reasonTooLarge)

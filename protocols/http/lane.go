@@ -91,9 +91,11 @@ func (g *gate) writeHit(q *laneRequest, entry *engine.Entry, head stored.Head) l
 	out = append(status.append(append(out, "\r\nCache-Status: "...)), "\r\n\r\n"...)
 	joined := min(len(body), cap(out)-len(out))
 	verdict, sent := laneServed, len(body)
+	s.pins.add(body, 1)
 	if !g.write(append(out, body[:joined]...), q.setup) || !g.write(body[joined:], q.setup) {
 		verdict, sent = laneBroken, 0
 	}
+	s.pins.add(body, -1)
 	line := logEntry{client: g.address, host: q.head.host, target: q.head.target, protocol: "HTTP/1.1", sent: int64(sent), cacheStatus: status}
 	if q.setup.accessLog != "" {
 		line.took = s.clock.Now().Sub(q.lookup.Now())

@@ -98,6 +98,8 @@ func (x *exchange) serveEntry(entry *engine.Entry) {
 
 // serve sends a response that the origin gave without seeing the client's conditions and ranges.
 func (x *exchange) serve(r *reply) {
+	x.server.pins.add(r.body, 1)
+	defer x.server.pins.add(r.body, -1)
 	x.publicise(r.header)
 	switch {
 	case r.status/100 == 2 && x.notModified(r.header):

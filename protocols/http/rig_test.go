@@ -82,7 +82,7 @@ func (r *rig) start(changes ...engine.Field) {
 		r.server.Close()
 		r.origin.CloseClientConnections()
 		r.origin.Close()
-		r.eventually("no memory is held for fills", func() bool { return r.server.buffered.Load() == 0 })
+		r.eventually("no memory is held for fills", func() bool { return r.server.buffered.Load() == 0 && r.server.pins.bytes.Load() == 0 })
 	})
 }
 

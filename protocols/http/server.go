@@ -44,6 +44,7 @@ type Server struct {
 	connections atomic.Int64
 	// buffered is the memory held by responses on their way into the cache.
 	buffered atomic.Int64
+	pins     pins
 	// listeningPorts has a key for each *listener, and its port as the value.
 	listeningPorts sync.Map
 	accessLog      accessLog
@@ -90,6 +91,7 @@ func (s *Server) registerMetrics(registry *engine.Metrics) {
 	s.accessLog.log, s.accessLog.dropped = s.log, counter("access_log_dropped", "Lines lost because the access log could not keep up.")
 	gauge("connections", "Open client connections.", &s.connections)
 	gauge("fill_bytes", "Memory held by responses on their way into the cache.", &s.buffered)
+	gauge("pinned_bytes", "Memory of large, whole bodies that clients are still reading.", &s.pins.bytes)
 }
 
 // Apply puts a setup in force, once. Requests under way end on the one that they began with.

@@ -29,7 +29,7 @@ type Setup struct {
 	routes []*route // by the rule's index
 
 	headerTimeout, clientTimeout, idleTimeout time.Duration
-	maxConnections                            int64
+	maxConnections, fillBudget                int64
 	purgers, proxies                          remap.Addresses
 	accessLog                                 string
 	fastLane                                  bool
@@ -86,6 +86,8 @@ func Prepare(settings engine.Settings, rules []*remap.Rule) (*Setup, error) {
 			return nil, err
 		}
 		s.routes = append(s.routes, newRoute(rule, own, set))
+		// All rules draw on one budget, so each must allow for the largest bodies of the others.
+		s.fillBudget = max(s.fillBudget, leastFillBudget, 4*own.Int("max_object"))
 	}
 	return s, nil
 }

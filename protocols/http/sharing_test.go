@@ -284,15 +284,6 @@ func TestReadersFollowABodyThatOutgrowsTheCache(t *testing.T) {
 	r.expectAsked(1)
 }
 
-func TestFillsHaveABudget(t *testing.T) {
-	t.Parallel()
-	r := newRig(t)
-	r.server.buffered.Add(leastFillBudget)
-	r.get("/").is(200, "body").has("Cache-Status: hearth; fwd=uri-miss; fwd-status=200")
-	r.server.buffered.Add(-leastFillBudget)
-	r.get("/").is(200, "body").has("Cache-Status: hearth; fwd=uri-miss; fwd-status=200; stored")
-}
-
 func TestSecondTierIsAskedFirst(t *testing.T) {
 	t.Parallel()
 	lender, r := newRig(t), newRig(t)

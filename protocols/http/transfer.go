@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -12,26 +11,11 @@ import (
 )
 
 const (
-	leastFillBudget = 64 << 20
-	firstSegment    = 4 << 10
-	largestSegment  = 64 << 10
+	firstSegment   = 4 << 10
+	largestSegment = 64 << 10
 	// window is how far the origin may run ahead of the slowest reader of a body that will not be stored.
 	window = 256 << 10
 )
-
-// budget bounds the memory of all transfers together.
-type budget struct {
-	used  *atomic.Int64
-	limit int64
-}
-
-func (b budget) take(size int64) bool {
-	if b.used.Add(size) > b.limit {
-		b.used.Add(-size)
-		return false
-	}
-	return true
-}
 
 type segment struct {
 	data []byte
@@ -50,13 +34,15 @@ type transfer struct {
 	largest       int64
 	budget        budget
 
-	// Only the receiving goroutine writes what follows, apart from readers and changed.
+	// Only the receiving goroutine writes what follows, apart from readers, pinned and changed.
 	mu          sync.Mutex
 	first, last *segment // first is nil once the transfer has outgrown the cache
 	received    int64
 	reserved    int64
-	err         error // io.EOF at the end
-	readers     map[*transferReader]struct{}
+	// left is what was reserved at the end, and pinned is how much of that readers still hold.
+	left, pinned int64
+	err          error // io.EOF at the end
+	readers      map[*transferReader]struct{}
 	// changed is closed when there is more to read or to make room for. It exists only while someone waits.
 	changed chan struct{}
 }
@@ -66,7 +52,7 @@ func (t *transfer) start() bool {
 	if t.reserved = t.length; t.length < 0 {
 		t.reserved = firstSegment
 	}
-	if !t.budget.take(t.reserved) {
+	if !t.budget.take(0, t.reserved) {
 		return false
 	}
 	t.first = &segment{data: slices.Grow([]byte(nil), int(t.reserved))} // the capacity shows the true allocation
@@ -91,7 +77,7 @@ func (t *transfer) room() (room []byte, fits bool) {
 	if full := t.last.data; len(full) == cap(full) {
 		size := min(2*cap(full), largestSegment)
 		t.last.next = &segment{data: make([]byte, 0, size)}
-		if t.last = t.last.next; t.first != nil && t.budget.take(int64(size)) {
+		if t.last = t.last.next; t.first != nil && t.budget.take(t.reserved, int64(size)) {
 			t.reserved += int64(size)
 		} else {
 			t.first = nil
@@ -119,9 +105,23 @@ func (t *transfer) publish(n int, err error) {
 	defer t.mu.Unlock()
 	t.last.data, t.received, t.err = t.last.data[:len(t.last.data)+n], t.received+int64(n), err
 	if err != nil {
+		t.left = t.reserved
+		t.countPinned()
 		t.release()
 	}
 	t.announce()
+}
+
+// countPinned follows a change of readers, or the end.
+func (t *transfer) countPinned() {
+	var pinned int64
+	if len(t.readers) > 0 && t.left > smallBody {
+		pinned = t.left
+	}
+	if pinned != t.pinned {
+		t.budget.pins.bytes.Add(pinned - t.pinned)
+		t.pinned = pinned
+	}
 }
 
 func (t *transfer) release() {
@@ -141,10 +141,14 @@ func (t *transfer) awaitReaders() bool {
 	return len(t.readers) > 0
 }
 
-func (t *transfer) hasReaders() bool {
+// closeIfDeserted reports whether the transfer has no readers. If so, it takes no more.
+func (t *transfer) closeIfDeserted() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return len(t.readers) > 0
+	if len(t.readers) == 0 {
+		t.first = nil
+	}
+	return len(t.readers) == 0
 }
 
 func (t *transfer) lagging() bool {
@@ -194,6 +198,7 @@ func (t *transfer) newReader() *transferReader {
 	}
 	r := &transferReader{transfer: t, segment: t.first}
 	t.readers[r] = struct{}{}
+	t.countPinned()
 	return r
 }
 
@@ -232,6 +237,7 @@ func (r *transferReader) close() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.readers, r)
+	t.countPinned()
 	if t.first == nil {
 		t.announce()
 	}
