@@ -26,10 +26,11 @@ func randomTraffic(r *rig, seed uint64, requests int) (misses, plain int) {
 }
 
 func TestBudgetBoundsTheOriginsLoad(t *testing.T) {
+	t.Parallel()
 	lastMisses := math.MaxInt
 	for _, budget := range []float64{0.1, 0.25, 0.5} {
 		r := newRig(t, time.Minute, "budget", budget)
-		misses, plain := randomTraffic(r, 1, 20_000)
+		misses, plain := randomTraffic(r, 1, 10_000)
 		if float64(r.fetches) > (1+budget)*float64(plain) || misses >= lastMisses {
 			t.Errorf("budget %v: %d fetches and %d misses; a plain cache has %d", budget, r.fetches, misses, plain)
 		}

@@ -54,6 +54,7 @@ func (r *rig) jobPrefetchesOnly() *rig {
 }
 
 func TestSleepCausesNoBurst(t *testing.T) {
+	t.Parallel()
 	for _, sleep := range []time.Duration{20 * time.Minute, 7*time.Hour + 13*time.Minute, 40 * day} {
 		r := newHourlyRig(t)
 		before, usual := len(r.prefetches), r.mostPrefetchesWithin(5*time.Second, 0)
@@ -70,6 +71,7 @@ func TestSleepCausesNoBurst(t *testing.T) {
 }
 
 func TestSettingTheClockCausesNoBurst(t *testing.T) {
+	t.Parallel()
 	for _, jump := range []time.Duration{25 * time.Minute, -25 * time.Minute, 400*day + 7*time.Minute, -400*day - 7*time.Minute} {
 		r := newHourlyRig(t)
 		r.clock.ShiftWall(jump)
@@ -81,6 +83,7 @@ func TestSettingTheClockCausesNoBurst(t *testing.T) {
 }
 
 func TestDailyJobsFollowDaylightSaving(t *testing.T) {
+	t.Parallel()
 	berlin, err := time.LoadLocation("Europe/Berlin")
 	if err != nil {
 		t.Fatal(err)

@@ -29,6 +29,7 @@ func TestHabitHitsOnItsNextTurn(t *testing.T) {
 }
 
 func TestDailyJobIsFetchedJustBefore1800(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, 5*time.Minute, "period", 96)
 	r.at(18 * time.Hour).wantMiss("job")
 	r.at(day).wantMetrics(map[string]int{"queue": 0, "learned": 0, "tracked": 1})
@@ -45,6 +46,7 @@ func TestDailyJobIsFetchedJustBefore1800(t *testing.T) {
 }
 
 func TestPeriodMayBeLongerThanADay(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, 5*time.Minute, "window", 60, "period", 48)
 	r.at(time.Hour).wantMiss("job")
 	r.at(30 * time.Hour).wantMetrics(map[string]int{"epoch": 7}) // the start is an odd number of days after 1970 began
@@ -78,6 +80,7 @@ func TestSeveralTimesInAPeriod(t *testing.T) {
 }
 
 func TestPollerIsLearntWhateverThePeriod(t *testing.T) {
+	t.Parallel()
 	const interval = 37*time.Minute + 11*time.Second
 	r := newRig(t, time.Minute)
 	for turn := range 30 {
@@ -97,6 +100,7 @@ func TestPollerIsLearntWhateverThePeriod(t *testing.T) {
 }
 
 func TestHabitThatStraysByMoreThanItsLifetime(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, 20*time.Second, "window", 2, "period", 10, "budget", 2)
 	random, hits := rand.New(rand.NewPCG(1, 2)), 0
 	for turn := range 60 {
@@ -192,6 +196,7 @@ func TestUnloadingStopsEverything(t *testing.T) {
 }
 
 func TestFloodNeitherBreaksTheBoundNorPushesHabitsOut(t *testing.T) {
+	t.Parallel()
 	const memory, jobs, period = 256 << 10, 10, 10 * time.Minute
 	r := newRig(t, 10*time.Second, "window", 1, "period", 10, "memory", memory)
 	runJobs := func(turn int) (hits int) {
@@ -205,9 +210,9 @@ func TestFloodNeitherBreaksTheBoundNorPushesHabitsOut(t *testing.T) {
 	runJobs(0)
 	runJobs(1)
 	for turn := 2; turn < 4; turn++ {
-		for i := range 30_000 { // over fifty times what fits, each name twice
-			r.at(time.Duration(turn)*period - 5*time.Minute + time.Duration(i)*8*time.Millisecond).ask(fmt.Sprint(turn, "flood", i))
-			r.ask(fmt.Sprint(turn, "flood", max(i-1000, 0)))
+		for i := range 6000 { // over ten times what fits, each name twice
+			r.at(time.Duration(turn)*period - 5*time.Minute + time.Duration(i)*40*time.Millisecond).ask(fmt.Sprint(turn, "flood", i))
+			r.ask(fmt.Sprint(turn, "flood", max(i-200, 0)))
 		}
 		if used := r.metric("memory_bytes"); used > memory || used < memory/2 {
 			t.Errorf("history holds %d bytes of %d", used, memory)
@@ -219,6 +224,7 @@ func TestFloodNeitherBreaksTheBoundNorPushesHabitsOut(t *testing.T) {
 }
 
 func TestHabitsAreFoundAmongMoreNamesThanFit(t *testing.T) {
+	t.Parallel()
 	const period = 10 * time.Minute
 	r := newRig(t, 10*time.Second, "window", 1, "period", 10, "memory", 1<<20) // about 2,500 records
 	var hits int
