@@ -87,7 +87,8 @@ func (a *Authentication) config() *tls.Config {
 }
 
 // checkPins accepts a pinned issuer only if the chain's signatures lead to it,
-// because a server can send any certificate along with its own.
+// because a server can send any certificate along with its own. An issuer signs
+// for others too, so then the certificate must also be for the hostname, if one is given.
 func (a *Authentication) checkPins(state tls.ConnectionState) error {
 	chain := state.PeerCertificates
 	for i, certificate := range chain {
@@ -95,6 +96,9 @@ func (a *Authentication) checkPins(state tls.ConnectionState) error {
 			break
 		}
 		if slices.Contains(a.Pins, sha256.Sum256(certificate.RawSubjectPublicKeyInfo)) {
+			if i > 0 && a.Hostname != "" {
+				return chain[0].VerifyHostname(a.Hostname)
+			}
 			return nil
 		}
 	}

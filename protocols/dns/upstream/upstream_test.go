@@ -221,6 +221,20 @@ func TestPinnedCertificateThatSignedNothingIsNoProof(t *testing.T) {
 	}
 }
 
+func TestPinnedIssuerVouchesOnlyForTheHostname(t *testing.T) {
+	pair, _, _ := testCertificate()
+	// The certificate signs itself, so it can stand as the issuer of a copy with another key.
+	leaf := *pair.Leaf
+	leaf.RawSubjectPublicKeyInfo = []byte("another key")
+	state := tls.ConnectionState{PeerCertificates: []*x509.Certificate{&leaf, pair.Leaf}}
+	pins := [][sha256.Size]byte{sha256.Sum256(pair.Leaf.RawSubjectPublicKeyInfo)}
+	for hostname, accepted := range map[string]bool{"example.com": true, "": true, "other.example": false} {
+		if err := (&Authentication{Hostname: hostname, Pins: pins}).checkPins(state); (err == nil) != accepted {
+			t.Errorf("hostname %q: %v", hostname, err)
+		}
+	}
+}
+
 func TestTLSConnectionIsPipelinedKeptAndReopened(t *testing.T) {
 	const together = 20
 	pair, _, pins := testCertificate()
