@@ -122,15 +122,6 @@ func (rt *runtime) runPolicyFunction(q *policy.Query, body func(L *glua.LState, 
 	})
 }
 
-// ruleFailure fails a query whose rule did: skipping the rule could unblock a
-// name, or send it to the wrong upstream.
-type ruleFailure struct{}
-
-func (ruleFailure) Apply(q *policy.Query) policy.Step {
-	q.Answer, q.Denied = wire.Empty(0, mdns.RcodeServerFailure, wire.Extended(mdns.ExtendedErrorCodeOther)), true
-	return policy.Done
-}
-
 // scriptedRule is function(req, qry), which returns an action or nil.
 type scriptedRule struct {
 	rt       *runtime
@@ -140,6 +131,8 @@ type scriptedRule struct {
 func (*scriptedRule) Reach() policy.Reach { return policy.Reach{MayForward: true, SeesClient: true} }
 
 func (r *scriptedRule) Match(q *policy.Query) (action policy.Action) {
+	// Only an action answers: what a rule has put in the packet must not stand in for the upstream's reply.
+	defer func(answer wire.Answer, denied bool) { q.Answer, q.Denied = answer, denied }(q.Answer, q.Denied)
 	ran := r.rt.runPolicyFunction(q, func(L *glua.LState, call *knotCall) {
 		if returned := callOne(L, r.function, call.request(), call.question()); glua.LVAsBool(returned) {
 			var err error
@@ -149,7 +142,7 @@ func (r *scriptedRule) Match(q *policy.Query) (action policy.Action) {
 		}
 	})
 	if !ran {
-		return ruleFailure{}
+		return policy.Failure{}
 	}
 	return action
 }
@@ -174,7 +167,7 @@ func (a *scriptedAction) Apply(q *policy.Query) (step policy.Step) {
 		}
 	})
 	if !ran {
-		return ruleFailure{}.Apply(q)
+		return policy.Failure{}.Apply(q)
 	}
 	return step
 }

@@ -47,21 +47,25 @@ func (x *exchange) detour(f found) (leg *policy.Query) {
 
 // follow replaces the reply's records from the leg's name on with the leg's own answer.
 func (x *exchange) follow(ctx context.Context, leg *policy.Query) {
+	if x.query.Answer != nil { // the operator chose the target
+		x.query.Options |= policy.AllowLocal
+		leg.Options |= policy.AllowLocal
+	} else if !x.config.Policy.Screen(leg) {
+		return
+	}
 	if x.legs == maxLegs {
 		x.render(nil, x.failure(errLongChain))
 		return
 	}
 	next := x.server.newExchange(leg.Transport)
 	next.config, next.query, next.legs = x.config, *leg, x.legs+1
-	if x.query.Answer != nil { // the operator chose the target
-		next.query.Options |= policy.AllowLocal
-	}
 	next.lookup()
 	next.resolve(ctx)
 	if outcome := next.req.Outcome; outcome != engine.OutcomeHit && outcome != engine.OutcomeAnswered {
 		x.req.Outcome = outcome
 	}
 	x.server.cache.Finish(&next.req)
+	x.query.Silent = x.query.Silent || next.query.Silent
 	if next.extended != 0 {
 		x.extended = next.extended
 	}
@@ -70,7 +74,7 @@ func (x *exchange) follow(ctx context.Context, leg *policy.Query) {
 		x.render(nil, x.failure(err))
 		return
 	}
-	x.reply, _ = x.query.Reply(nil, answer, 0)
+	x.render(nil, found{answer: answer})
 }
 
 func splice(first, second wire.Reply, extended wire.ExtendedError) (wire.Answer, error) {
@@ -80,6 +84,9 @@ func splice(first, second wire.Reply, extended wire.ExtendedError) (wire.Answer,
 	}
 	if err := tail.Unpack(second); err != nil {
 		return nil, err
+	}
+	if tail.Truncated {
+		return wire.Empty(wire.TC, dns.RcodeSuccess, extended), nil
 	}
 	if tail.Rcode != dns.RcodeSuccess && tail.Rcode != dns.RcodeNameError {
 		return wire.Empty(0, tail.Rcode, extended), nil
@@ -98,7 +105,11 @@ func splice(first, second wire.Reply, extended wire.ExtendedError) (wire.Answer,
 	})
 	head.Answer, head.Ns, head.Extra = slices.Concat(head.Answer[:cut], tail.Answer), slices.Concat(tail.Ns, proofs), nil
 	head.Rcode, head.AuthenticatedData = tail.Rcode, head.AuthenticatedData && tail.AuthenticatedData
-	return wire.Pack(&head, wire.Fixed, extended)
+	traits := wire.Fixed
+	if slices.ContainsFunc(tail.Answer, holdsPrivateAddress) { // a hint can rebind a name as well as an upstream can
+		traits |= wire.Private
+	}
+	return wire.Pack(&head, traits, extended)
 }
 
 func signsAlias(rr dns.RR) bool {

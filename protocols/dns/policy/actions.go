@@ -50,6 +50,16 @@ func (r *respond) Apply(q *Query) Step {
 	return Done
 }
 
+// Failure fails a query whose rule did: skipping the rule could unblock a name,
+// or send it to the wrong upstream.
+type Failure struct{}
+
+// Apply implements Action.
+func (Failure) Apply(q *Query) Step {
+	q.Answer, q.Denied, q.Failed = wire.Empty(0, dns.RcodeServerFailure, wire.Extended(dns.ExtendedErrorCodeOther)), true, true
+	return Done
+}
+
 type truncate struct{ answer wire.Answer }
 
 func (t *truncate) Apply(q *Query) Step {
@@ -124,6 +134,8 @@ type localData struct {
 	byType []typedAnswer
 	// other is nil if queries for other types go on to the next rule.
 	other wire.Answer
+	// target is that of the CNAME, if there is one.
+	target wire.Name
 }
 
 type typedAnswer struct {
@@ -148,6 +160,9 @@ func Answer(records []wire.Record, noData bool) Action {
 		if record.Type == dns.TypeSOA {
 			soa = record
 		}
+		if record.Type == dns.TypeCNAME {
+			data.target, _ = wire.ReadName(string(record.Data)) // a record's data has been checked
+		}
 	}
 	if alias := data.find(dns.TypeCNAME); alias != nil {
 		data.other = append(wire.Answer(nil), alias.answer...).AsAlias()
@@ -171,7 +186,8 @@ func (d *localData) Apply(q *Query) Step {
 	if set := d.find(q.Type); set != nil {
 		answer = set.answer
 	}
-	if answer == nil {
+	// A rule for a whole zone often covers its own target, which is no alias of itself.
+	if answer == nil || d.target != nil && string(d.target) == string(q.Name()) {
 		return Continue
 	}
 	q.Answer = answer

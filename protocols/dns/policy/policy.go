@@ -47,7 +47,9 @@ type Verdict struct {
 	Answer wire.Answer
 	// Denied marks an Answer that turns the client down, and Silent one that is not sent.
 	Denied, Silent bool
-	Options        Options
+	// Failed says that a rule could not be run.
+	Failed  bool
+	Options Options
 }
 
 // Options change how a query is resolved.
@@ -162,18 +164,25 @@ func (l List) apply(q *Query) (Step, List) {
 	return Continue, nil
 }
 
-// route returns the group of the first rule that forwards the query, and heeds no other.
-func (l List) route(q *Query) *upstream.Group {
+// route returns the group of the first rule that forwards the query. It heeds no
+// other rule but, with untilPassed, one that passes it. Of the verdict it changes only Failed.
+func (l List) route(q *Query, untilPassed bool) *upstream.Group {
 	before := q.Verdict
 	for _, entry := range l {
-		if !entry.reach.MayForward {
+		if !entry.reach.MayForward && !untilPassed {
 			continue
 		}
-		if action := entry.match(q); action != nil {
-			step, group := action.Apply(q), q.Group
-			if q.Verdict = before; step == Routed {
-				return group
-			}
+		step, action := Continue, entry.match(q)
+		if _, observes := action.(Observer); action != nil && !observes {
+			step = action.Apply(q)
+		}
+		group := q.Group
+		before.Failed = q.Failed
+		if q.Verdict = before; step == Routed {
+			return group
+		}
+		if step == Passed && untilPassed {
+			break
 		}
 	}
 	return nil
@@ -209,7 +218,10 @@ func (p *Policy) Decide(q *Query) {
 	case viewsGroup != nil:
 		q.Group = viewsGroup
 	case ruled == Passed:
-		q.Group = later.route(q)
+		if q.Group = later.route(q, false); q.Failed {
+			Failure{}.Apply(q)
+			return
+		}
 	}
 	if p.hint(q) {
 		return
@@ -228,18 +240,42 @@ func (p *Policy) Decide(q *Query) {
 	}
 }
 
-// Route decides where the target of a CNAME is looked up. Rules that block or
-// answer see only what clients ask, so the result is a hint, a Group, or neither.
+// Route decides where the target of a CNAME is looked up, and leaves the rules that
+// block or answer to Screen. The result is a hint, a Group, a Failure, or none of them.
 func (p *Policy) Route(q *Query) {
 	if p.hint(q) {
 		return
 	}
-	if q.Group = p.Views.route(q); q.Group == nil {
-		q.Group = p.Rules.route(q)
+	if q.Group = p.Views.route(q, true); q.Group == nil {
+		q.Group = p.Rules.route(q, false)
 	}
 	if q.Group == nil && p.Canned.special.Match(q) == nil {
 		q.Group = p.Fallback
 	}
+	if q.Failed {
+		Failure{}.Apply(q)
+	}
+}
+
+// Screen follows Route for a target that an upstream has led to another upstream or
+// to a hint, so that a CNAME shows a client nothing that it could not ask for.
+// It reports false if the client is not served that name at all.
+func (p *Policy) Screen(q *Query) (served bool) {
+	routed := q.Verdict
+	q.Verdict = Verdict{Options: routed.Options}
+	step, _ := p.Views.apply(q)
+	if step == Continue && !p.serves(q.Client.Addr()) {
+		return false
+	}
+	if step != Done {
+		step, _ = p.Rules.apply(q)
+	}
+	if step != Done {
+		// AllowLocal is not taken over: it is the name asked for that could be rebound.
+		routed.Options |= q.Options & NoCache
+		q.Verdict = routed
+	}
+	return true
 }
 
 func (p *Policy) hint(q *Query) bool {
