@@ -127,7 +127,9 @@ func (s *store) purgeNamed(purge Purge, now Instant) (int, []departure) {
 func (s *store) purge(entries []*Entry, soft bool, now Instant) (found int, gone []departure) {
 	for _, e := range entries {
 		if e.queue == noQueue {
-			continue
+			if e = s.twin(e); e == nil {
+				continue
+			}
 		}
 		if now < e.drops {
 			found++
@@ -157,6 +159,19 @@ func (s *store) expireNow(e *Entry, now Instant) {
 	shard.link(twin)
 	s.expiry.push(twin, twin.drops)
 	s.index(twin)
+}
+
+// twin returns what expireNow has put in the place of e, or nil. The store's lock is held.
+func (s *store) twin(e *Entry) *Entry {
+	shard := s.shard(e.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	for _, sibling := range shard.siblings(nil, e.hash, e.fullKey()) {
+		if sibling.born == e.born && sibling.extras == e.extras {
+			return sibling
+		}
+	}
+	return nil
 }
 
 const stampSlots = 1 << 14
