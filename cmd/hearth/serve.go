@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -10,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/pflag"
@@ -19,9 +17,6 @@ import (
 	"github.com/hearthcache/hearth/engine/snapshot"
 	"github.com/hearthcache/hearth/lua"
 )
-
-// drainTimeout is how long requests under way get to end at shutdown.
-const drainTimeout = 10 * time.Second
 
 // builtInConfig serves when no config is named.
 const builtInConfig = `
@@ -97,26 +92,34 @@ func serve(options serveOptions) int {
 		return exitFailure
 	}
 	defer dir.close()
-	quitting, quit := context.WithCancel(context.Background())
-	defer quit()
+	ending := newShutdown(stop, log)
+	defer ending.begin()
 	eng := newEngine(nil, log)
 	// RESP entries are not kept: nothing could say which keys were written meanwhile.
 	keeper := snapshot.New(eng, dir.root, "dns", "http")
 	s := newStack(eng, lua.Options{
-		RunDir: dir.path, LogLevel: level, Quit: quit, HandOver: dir.handOver,
+		RunDir: dir.path, LogLevel: level, Quit: ending.begin, HandOver: dir.handOver,
 		Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,
 	})
-	defer s.close()
-	defer keeper.Close()
+	defer func() {
+		if !ending.stuck {
+			s.close()
+		}
+	}()
 	control, err := dir.bindControl(s.host)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "hearth: %v\n", err)
 		return exitFailure
 	}
-	if err := s.host.Load(options.source); err != nil {
-		control.Shutdown(quitting)
-		return configFailed(err)
+	var failure error
+	if !ending.await(func() { failure = s.host.Load(options.source) }) {
+		return exitFailure
 	}
+	if failure != nil {
+		control.Shutdown(ending.draining)
+		return configFailed(failure)
+	}
+	defer keeper.Close()
 	control.Serve()
 	notifyServiceManager("READY=1")
 	if options.ready != nil {
@@ -126,15 +129,15 @@ func serve(options serveOptions) int {
 		defer s.host.ServeConsole(options.quiet)()
 	}
 
-	for quitting.Err() == nil {
+	for ending.begun.Err() == nil {
 		select {
 		case <-hangUp:
 			notifyServiceManager(reloadingNotice())
-			_ = s.host.Reload() // it logs its own failure
+			if !ending.await(func() { _ = s.host.Reload() }) { // it logs its own failure
+				return exitFailure
+			}
 			notifyServiceManager("READY=1")
-		case <-stop:
-			quit()
-		case <-quitting.Done():
+		case <-ending.begun.Done():
 		}
 	}
 
@@ -142,16 +145,11 @@ func serve(options serveOptions) int {
 	if options.stopping != nil {
 		options.stopping()
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
-	defer cancel()
-	go func() {
-		select {
-		case <-stop: // a second signal cuts the drain short
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	s.drain(ctx)
-	control.Shutdown(ctx)
+	if !ending.await(func() {
+		s.drain(ending.draining)
+		control.Shutdown(ending.draining)
+	}) {
+		return exitFailure
+	}
 	return exitOK
 }

@@ -174,3 +174,20 @@ func TestSIGTERMLetsRequestsUnderWayEnd(t *testing.T) {
 		t.Fatalf("exit code %d", code)
 	}
 }
+
+func TestBlockedLuaCannotKeepTheServerFromStopping(t *testing.T) {
+	t.Parallel()
+	h := harness.Start(t, base(t))
+	harness.Tool(t, "mkfifo", filepath.Join(h.Dir, "pipe"))
+	h.Do(`event.after(0, function() log('opening') io.open('pipe') end)`)
+	h.WaitLog("opening")
+	h.Signal(syscall.SIGHUP)
+	h.Signal(syscall.SIGTERM)
+	h.Signal(os.Interrupt)
+	if code := h.Wait(); code != 1 || !strings.Contains(h.Log(), "blocked") {
+		t.Fatalf("exit code %d", code)
+	}
+	if _, err := os.Stat(filepath.Join(h.RunDir, "snapshot")); err != nil {
+		t.Fatal(err)
+	}
+}
