@@ -128,7 +128,7 @@ func bindCacheStorage(rt *runtime) {
 			rt.applyCacheSetup()
 		})
 	rt.cache.function("save", "()", "Writes a snapshot now. Returns { count = n }.", func(L *glua.LState) int {
-		if rt.phase != live || rt.host.Save == nil {
+		if !rt.served || rt.host.Save == nil {
 			raisef(L, "cache.save() works only on a running server")
 		}
 		var count int

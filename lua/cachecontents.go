@@ -115,7 +115,7 @@ func (rt *runtime) clearCache(L *glua.LState) int {
 	}
 	var count int
 	var err error
-	if rt.phase == live {
+	if rt.served {
 		rt.vm.Unlocked(func() { count, err = clearCaches(caches, settings) })
 	} else {
 		rt.whenLive(func() {

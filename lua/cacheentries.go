@@ -128,7 +128,7 @@ func (rt *runtime) getCached(L *glua.LState) int {
 
 func (rt *runtime) prefetch(L *glua.LState) int {
 	t := rt.checkTarget(L, "cache.prefetch", engine.Option{Name: "refresh", Type: engine.BoolOption})
-	if rt.phase == staging { // front ends do not know the config's rules yet
+	if !rt.served { // front ends do not know the config's rules yet
 		rt.whenLive(func() {
 			if err := rt.queuePrefetch(t); err != nil {
 				rt.warn(nil, "cache.prefetch(%s): %v", engine.Text(t.name), err)

@@ -58,8 +58,10 @@ type guard struct {
 	complaints     complaints
 
 	// Guarded by the Lua lock.
-	failuresInARow, lateInARow, overruns int
-	firstOverrun                         engine.Instant
+	failuresInARow, lateInARow int
+	// overrun is the time lost in calls that were stopped, since firstOverrun.
+	overrun      time.Duration
+	firstOverrun engine.Instant
 }
 
 // newGuard makes a guard that the log calls label.
@@ -94,6 +96,7 @@ func (g *guard) enter() (left time.Duration, entered bool) {
 		rt.vm.Lock()
 		return g.deadline, true
 	}
+	rt.awaitSwap()
 	waited, locked := rt.vm.LockWithin(g.deadline)
 	if !locked {
 		rt.scripts.counters.skipped.Add(1)
@@ -151,19 +154,21 @@ func (g *guard) failed(err error, allowed time.Duration) {
 		return
 	}
 	rt.scripts.counters.timeouts.Add(1)
-	if allowed < g.deadline/2 { // the wait for the lock is to blame
-		return
+	// A call that spent most of its time waiting for the lock counts only in part. It
+	// must count: under steady traffic, every call of an endless hook waits for the last.
+	if allowed >= g.deadline/2 {
+		allowed = g.deadline
 	}
-	if now := rt.engine.Clock().Now(); g.overruns == 0 || now.Sub(g.firstOverrun) > overrunWindow {
-		g.overruns, g.firstOverrun = 0, now
+	if now := rt.engine.Clock().Now(); g.overrun == 0 || now.Sub(g.firstOverrun) > overrunWindow {
+		g.overrun, g.firstOverrun = 0, now
 	}
-	if g.overruns++; g.overruns >= overrunLimit {
+	if g.overrun += allowed; g.overrun >= overrunLimit*g.deadline {
 		g.suspend(fmt.Sprintf("%d overruns within %v", overrunLimit, overrunWindow), err)
 	}
 }
 
 func (g *guard) suspend(why string, last error) {
-	g.failuresInARow, g.lateInARow, g.overruns = 0, 0, 0
+	g.failuresInARow, g.lateInARow, g.overrun = 0, 0, 0
 	g.suspendedUntil.Store(int64(g.rt.engine.Clock().Now().Add(suspension)))
 	g.rt.scripts.counters.suspensions.Add(1)
 	g.rt.log.Error(fmt.Sprintf("%s is suspended for %v after %s; the last was: %s", g.label, suspension, why, shorten(last)))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	glua "github.com/yuin/gopher-lua"
@@ -208,6 +209,11 @@ func toReason(given glua.LValue, fallback engine.Reason) engine.Reason {
 func (p *point) call(about subject) (first, second glua.LValue) {
 	left, entered := p.enter()
 	if !entered {
+		if p.rt != p.rt.host.current.Load() { // its config may be busy ending
+			if next := p.successor(); next != nil {
+				return next.call(about)
+			}
+		}
 		p.missed(about)
 		return glua.LNil, glua.LNil
 	}
@@ -233,11 +239,27 @@ func (p *point) call(about subject) (first, second glua.LValue) {
 // successor finds the same hook in the module that has replaced this one, so that
 // a request under way during a reload does not slip past both.
 func (p *point) successor() *point {
-	slot, _ := p.rt.engine.Modules().Slot(p.script.name)
-	if next, isScript := slot.Module.(*script); isScript && next != p.script {
+	if next := p.script.namesake(); next != nil {
 		return next.wiring.Load().point(p.hook, p.cache)
 	}
 	return nil
+}
+
+// namesake returns the engine's Lua module of the same name, if that is another.
+func (s *script) namesake() *script {
+	slot, _ := s.rt.engine.Modules().Slot(s.name)
+	if other, _ := slot.Module.(*script); other != s {
+		return other
+	}
+	return nil
+}
+
+// join is called as the module enters the engine, while its forerunner is still there.
+func (s *script) join(*engine.Engine) engine.Module {
+	if old := s.namesake(); old != nil && old.protects.Load() {
+		s.protects.Store(true)
+	}
+	return s
 }
 
 // missed settles a request whose hook failed or could not run.
@@ -264,12 +286,35 @@ func (s *script) runExtra(hook string, req *engine.Request, body func(*glua.LSta
 		known, _ = s.extraGuards.LoadOrStore(hook, s.newGuard(hook, w.deadline))
 	}
 	g, _ := known.(*guard)
+	var began bool
 	ran := g.run(func(L *glua.LState) {
-		if s.running {
+		if began = s.running; began {
 			body(L)
 		}
 	})
+	if !began && (ran || s.rt != s.rt.host.current.Load()) {
+		if next := s.extraSuccessor(hook, req.Cache().Name()); next != nil {
+			next(req)
+			return
+		}
+	}
 	if !ran && w.failClosed {
 		req.Deny(reasonHookFailed)
+	}
+}
+
+// extraSuccessor is successor for a callback of a scriptExtension.
+func (s *script) extraSuccessor(hook, protocol string) func(*engine.Request) {
+	next := s.namesake()
+	if next == nil {
+		return nil
+	}
+	switch w := next.wiring.Load(); {
+	case !slices.Contains(w.protocols, protocol):
+		return nil
+	case strings.HasSuffix(hook, hookFinish):
+		return w.extras[protocol].Finish
+	default:
+		return w.extras[protocol].Request
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	glua "github.com/yuin/gopher-lua"
@@ -13,8 +14,11 @@ import (
 	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
-// configDeadline bounds the evaluation of a config, not counting slow Go work.
-const configDeadline = 30 * time.Second
+const (
+	// configDeadline bounds the evaluation of a config, not counting slow Go work.
+	configDeadline = 30 * time.Second
+	swapPatience   = 5 * time.Second
+)
 
 type phase uint8
 
@@ -37,6 +41,11 @@ type runtime struct {
 	phase  phase
 	// swapping is set while swapIn runs, which is inside Host.Load.
 	swapping bool
+	// served is set once the config has been live.
+	served bool
+	// starting is set while swapIn holds the lock, and started is closed after that. Neither needs the lock.
+	starting atomic.Bool
+	started  chan struct{}
 
 	// Objects that several files add to.
 	net, cache, stats *object
@@ -61,7 +70,7 @@ type runtime struct {
 
 func newRuntime(host *Host, dir string) *runtime {
 	rt := &runtime{
-		host: host, engine: host.Engine, log: host.log, warned: map[string]bool{},
+		host: host, engine: host.Engine, log: host.log, warned: map[string]bool{}, started: make(chan struct{}),
 		vm: vm.New(vm.Options{Dir: dir, Stdout: host.Stdout, Wall: host.Engine.Clock().Wall}),
 	}
 	for _, bind := range []func(*runtime){
@@ -121,15 +130,14 @@ func (rt *runtime) onSwap(apply func()) (changed func()) {
 	}
 }
 
-// whenLive runs act now or, while staging, once the config is serving. The lock
+// whenLive runs act now or, while staging, once the config is serving. A config
+// that has been replaced can still act; one that never served cannot. The lock
 // is held when it runs.
 func (rt *runtime) whenLive(act func()) {
-	switch rt.phase {
-	case staging:
-		rt.deferred = append(rt.deferred, act)
-	case live:
+	if rt.served {
 		act()
-	case retired:
+	} else if rt.phase == staging {
+		rt.deferred = append(rt.deferred, act)
 	}
 }
 
@@ -139,9 +147,12 @@ func (rt *runtime) onClose(release func()) { rt.closers = append(rt.closers, rel
 
 // swapIn makes the staged set-up the live one. It cannot fail.
 func (rt *runtime) swapIn(serve func()) {
+	rt.starting.Store(true)
+	defer close(rt.started)
+	defer rt.starting.Store(false)
 	rt.vm.Lock()
 	defer rt.vm.Unlock()
-	rt.phase, rt.swapping = live, true
+	rt.phase, rt.swapping, rt.served = live, true, true
 	// Front ends go first: a module that starts may prefetch at once.
 	for _, apply := range rt.swaps {
 		apply()
@@ -157,6 +168,20 @@ func (rt *runtime) swapIn(serve func()) {
 		act()
 	}
 	rt.deferred, rt.swapping = nil, false
+}
+
+// awaitSwap holds a hook back while its config is being swapped in, which may
+// take longer than the hook would wait for the lock.
+func (rt *runtime) awaitSwap() {
+	if !rt.starting.Load() {
+		return
+	}
+	limit := time.NewTimer(swapPatience)
+	defer limit.Stop()
+	select {
+	case <-rt.started:
+	case <-limit.C:
+	}
 }
 
 // setPhase and close do nothing to a nil runtime, which stands for "none yet".

@@ -31,7 +31,8 @@ type scriptState struct {
 }
 
 // scriptExtension gives a module further Request and Finish hooks, for callbacks
-// that only one protocol knows. Those enter Lua through run.
+// that only one protocol knows. Those enter Lua through run; the name of a Finish
+// hook ends in "finish".
 type scriptExtension func(L *glua.LState, table *glua.LTable, run func(hook string, req *engine.Request, body func(*glua.LState))) engine.Hooks
 
 // script is a module written in Lua. The Lua lock guards it, but for its concurrent types.
@@ -120,7 +121,7 @@ func (rt *runtime) findScriptModule(L *glua.LState, name string) (*module, error
 		rt.cancelTimersOf(s)
 		return nil, err
 	}
-	spec := &engine.ModuleSpec{Name: name, Help: "A Lua module, from " + s.origin() + ".", New: func(*engine.Engine) engine.Module { return s }}
+	spec := &engine.ModuleSpec{Name: name, Help: "A Lua module, from " + s.origin() + ".", New: s.join}
 	return &module{spec: spec, table: s.table, start: s.start, stop: s.stop}, nil
 }
 

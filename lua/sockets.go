@@ -35,6 +35,8 @@ type sockets struct {
 	mu     sync.Mutex
 	open   map[listenerSpec]engine.Listener
 	closed bool
+	// lastRetired is when a listener last began to shut down, which frees its address only a moment later.
+	lastRetired time.Time
 }
 
 func newSockets(host *Host) *sockets {
@@ -88,7 +90,7 @@ func (c *socketChange) chooseCertificate() (err error) {
 func (c *socketChange) add(spec listenerSpec) error {
 	s := c.sockets
 	listener, err := s.bind(spec)
-	if err != nil && c.displaceRivals(spec) {
+	if err != nil && (c.displaceRivals(spec) || time.Since(s.lastRetired) < releaseTries*releasePause) {
 		listener, err = s.bindSoon(spec)
 	}
 	if err != nil {
@@ -156,6 +158,7 @@ func (s *sockets) bindSoon(spec listenerSpec) (listener engine.Listener, err err
 func (s *sockets) retire(spec listenerSpec) {
 	listener := s.open[spec]
 	delete(s.open, spec)
+	s.lastRetired = time.Now()
 	s.retiring.Go(func() {
 		ctx, cancel := context.WithTimeout(s.draining, retireTimeout)
 		defer cancel()

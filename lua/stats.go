@@ -83,7 +83,7 @@ func (rt *runtime) changeStat(L *glua.LState, name string, given glua.LValue, ch
 	if err != nil {
 		raisef(L, "stats: %w", err)
 	}
-	if gauge != nil && rt.phase != staging { // hooks of a config just replaced still count
+	if gauge != nil && rt.served { // hooks of a config just replaced still count
 		change(gauge, value)
 		return
 	}

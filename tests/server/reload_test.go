@@ -140,3 +140,12 @@ func TestAReloadCanMoveAPortToAnotherKind(t *testing.T) {
 		t.Fatalf("got %s", reply)
 	}
 }
+
+func TestAnAddressThatWasJustClosedCanBeUsedAgain(t *testing.T) {
+	t.Parallel()
+	h := harness.Start(t, base(t))
+	h.Do(fmt.Sprintf(`for i = 1, 5 do
+		net.listen('extra.sock', nil, { kind = 'control' }) net.close('extra.sock')
+		net.listen('127.0.0.1', %d, { kind = 'http' }) net.close('127.0.0.1', %[1]d)
+	end`, harness.Port(t)))
+}
