@@ -28,6 +28,8 @@ const (
 	// socketBuffer rides out bursts, as far as the system allows it.
 	socketBuffer    = 4 << 20
 	maxSpareWaiters = 256
+	// One spare waiter leaves each dismissalInterval, so none stay once a burst is over.
+	dismissalInterval = 20 * time.Millisecond
 )
 
 // udpListener serves one address on one or more sockets.
@@ -41,11 +43,12 @@ type udpListener struct {
 	stopping atomic.Bool
 	readers  sync.WaitGroup
 	// work has the goroutines of queries that wait. The spare ones take tasks.
-	work    sync.WaitGroup
-	tasks   chan func()
-	spare   gate
-	waiting context.Context
-	abort   context.CancelFunc
+	work       sync.WaitGroup
+	tasks      chan func()
+	spare      gate
+	dismissals *time.Ticker
+	waiting    context.Context
+	abort      context.CancelFunc
 }
 
 func (s *Server) listenUDP(endpoint engine.Endpoint) (*udpListener, error) {
@@ -71,6 +74,7 @@ func (s *Server) listenUDP(endpoint engine.Endpoint) (*udpListener, error) {
 		}
 		l.sockets = append(l.sockets, socket)
 	}
+	l.dismissals = time.NewTicker(dismissalInterval)
 	l.waiting, l.abort = context.WithCancel(s.lifetime)
 	return l, nil
 }
@@ -114,6 +118,7 @@ func (l *udpListener) Shutdown(ctx context.Context) {
 	close(l.tasks)
 	drain(ctx, &l.work, l.abort)
 	l.abort()
+	l.dismissals.Stop()
 	l.close()
 }
 
@@ -185,7 +190,11 @@ func (l *udpListener) perform(task func()) {
 		if task(); !l.spare.enter(maxSpareWaiters) {
 			return
 		}
-		task = <-l.tasks
+		select {
+		case task = <-l.tasks:
+		case <-l.dismissals.C:
+			task = nil
+		}
 		l.spare.leave()
 	}
 }
