@@ -47,6 +47,7 @@ type batch struct {
 	exchange          *exchange
 	received, replies [batchSize]mmsghdr
 	slots             [batchSize]slot
+	segments          segmenter
 }
 
 func (l *udpListener) read(socket *net.UDPConn) {
@@ -63,6 +64,7 @@ func (l *udpListener) read(socket *net.UDPConn) {
 		b.received[i].header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.peer)), Iov: &s.in, Iovlen: 1}
 		b.rearm(i)
 	}
+	_ = raw.Control(b.segments.probe) // if the socket is closed, Read ends at once
 	// Staying inside one Read keeps the poller from forgetting an event, so a batch
 	// that is not full needs no further call to learn that the socket is empty.
 	_ = raw.Read(func(fd uintptr) (done bool) { // it ends with Shutdown's deadline
@@ -71,7 +73,7 @@ func (l *udpListener) read(socket *net.UDPConn) {
 			if errno == unix.EINTR {
 				continue
 			}
-			if b.send(fd, b.answer(count)); count < batchSize {
+			if b.send(fd, b.segments.merge(b.answer(count))); count < batchSize {
 				return false
 			}
 		}
@@ -125,11 +127,20 @@ func (b *batch) send(fd uintptr, replies []mmsghdr) {
 	for len(replies) > 0 {
 		sent, errno := transfer(unix.SYS_SENDMMSG, fd, replies)
 		if errno != 0 && errno != unix.EINTR { // the first one is at fault
-			b.listener.server.stats.unsent.Add(1)
+			b.refused(fd, replies[0].header, errno)
 			sent = 1
 		}
 		replies = replies[sent:]
 	}
+}
+
+func (b *batch) refused(fd uintptr, message unix.Msghdr, errno unix.Errno) {
+	if message.Iovlen == 1 {
+		b.listener.server.stats.unsent.Add(1)
+		return
+	}
+	b.segments.off = b.segments.off || errno == unix.EIO // the device cannot checksum segments
+	b.send(fd, split(message))
 }
 
 func peerAddress(peer *unix.RawSockaddrInet6) netip.AddrPort {
