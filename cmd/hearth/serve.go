@@ -79,6 +79,9 @@ func serve(options serveOptions) int {
 		level.Set(slog.LevelDebug)
 	}
 	log := newLogger(os.Stderr, level)
+	// net/http's client reports origins' stray bytes through the log package, once for each response.
+	slog.SetDefault(log)
+	slog.SetLogLoggerLevel(slog.LevelDebug)
 	logging.Disable() // go-redis would repeat, past our logger, the failures that shared_cache reports
 	// Signals that come while the config loads wait here.
 	stop, hangUp := make(chan os.Signal, 2), make(chan os.Signal, 1)
