@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	glua "github.com/yuin/gopher-lua"
+	"golang.org/x/net/http/httpguts"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http"
@@ -195,9 +196,8 @@ func (rt *runtime) makeRule(from string, to []string, options []engine.Field) (*
 	if err != nil {
 		return nil, err
 	}
-	rule.Filter = remap.Filter{Deny: given.Text("action") == "deny", Methods: given.Texts("method")}
-	if rule.Filter.Clients, err = remap.ParseAddresses(given.Texts("src_ip")...); err != nil {
-		return nil, fmt.Errorf("src_ip: %w", err)
+	if rule.Filter, err = makeFilter(given); err != nil {
+		return nil, err
 	}
 	rule.Options = slices.DeleteFunc(options, func(f engine.Field) bool {
 		_, shapes := shape.Find(f.Name)
@@ -214,6 +214,25 @@ func (rt *runtime) makeRule(from string, to []string, options []engine.Field) (*
 		rule.Modules = map[string]engine.Settings{promoteModule: settings}
 	}
 	return rule, nil
+}
+
+// makeFilter refuses what would let through requests that it seems to keep out.
+func makeFilter(given engine.Settings) (filter remap.Filter, err error) {
+	for _, name := range []string{"method", "src_ip"} {
+		if given.Given(name) && len(given.Texts(name)) == 0 {
+			return filter, fmt.Errorf("%s is empty; leave it out to describe every request", name)
+		}
+	}
+	filter = remap.Filter{Deny: given.Text("action") == "deny", Methods: given.Texts("method")}
+	for _, method := range filter.Methods {
+		if !httpguts.ValidHeaderFieldName(method) {
+			return filter, fmt.Errorf("%s is not a method; list several as { 'GET', 'HEAD' }", engine.Text(method))
+		}
+	}
+	if filter.Clients, err = remap.ParseAddresses(given.Texts("src_ip")...); err != nil {
+		return filter, fmt.Errorf("src_ip: %w", err)
+	}
+	return filter, nil
 }
 
 // promotionSettings reads a rule's own promotion. An empty table, or false, exempts the rule.

@@ -200,6 +200,21 @@ func TestDeadOrigin(t *testing.T) {
 	p.WaitLog("connection refused")
 }
 
+func TestLibrariesLogThroughTheLogger(t *testing.T) {
+	t.Parallel()
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		if conn, _, err := w.(http.Hijacker).Hijack(); err == nil {
+			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok, and more")
+			_ = conn.Close()
+		}
+	}))
+	defer origin.Close()
+	p := start(t, mapAll(origin.URL), harness.Args("-v"))
+	expect(t, "status", p.curl("/").Status, 200)
+	p.WaitLog("Unsolicited response")
+	expectIn(t, p.Log(), " debug: Unsolicited response")
+}
+
 func TestTerminationDrains(t *testing.T) {
 	t.Parallel()
 	origin, asked, release := startHeld(t)
@@ -317,18 +332,20 @@ func TestConsoleChangesRules(t *testing.T) {
 	p.Do(mapAll(site.URL))
 	expect(t, "with a rule", p.curl("/a").Status, 200)
 	for code, want := range map[string]string{
-		"remap.load('bad.config')":                                         "bad.config:2: a rule is TYPE FROM TO",
-		"remap.load('none.config')":                                        "no such file",
-		"remap.add('/', 'http://o/')":                                      "an earlier rule already has FROM /",
-		"remap.add('/z')":                                                  "the origin must be",
-		"remap.add('/z', { 'http://o/a', 'http://p/b' })":                  "must have the path of the first origin",
-		"remap.add('/z', 'http://o/', { cache_promte = {} })":              "did you mean 'cache_promote'?",
-		"remap.add('/z', 'http://o/', { cache_promote = { hits = 2 } })":   "cache_promote: hits needs a policy",
-		"remap.add('/z', 'http://o/', { tls_ca = 'bad.config' })":          "holds no PEM certificate",
-		"remap.add('/z', 'http://o/', { idle_timeout = 1 })":               "unknown option 'idle_timeout'",
-		"remap.config({ fast_lane = false, purge_from = { '10.0.0/8' } })": "'10.0.0/8' is not an address",
-		"remap.access_log = 'none/access.log'":                             "no such file",
-		"remap.origin_timout = 5":                                          "did you mean 'origin_timeout'?",
+		"remap.load('bad.config')":                                                "bad.config:2: a rule is TYPE FROM TO",
+		"remap.load('none.config')":                                               "no such file",
+		"remap.add('/', 'http://o/')":                                             "an earlier rule already has FROM /",
+		"remap.add('/z')":                                                         "the origin must be",
+		"remap.add('/z', { 'http://o/a', 'http://p/b' })":                         "must have the path of the first origin",
+		"remap.add('/z', 'http://o/', { cache_promte = {} })":                     "did you mean 'cache_promote'?",
+		"remap.add('/z', 'http://o/', { cache_promote = { hits = 2 } })":          "cache_promote: hits needs a policy",
+		"remap.add('/z', 'http://o/', { tls_ca = 'bad.config' })":                 "holds no PEM certificate",
+		"remap.add('/z', 'http://o/', { action = 'deny', method = 'PUT, POST' })": "'PUT, POST' is not a method",
+		"remap.add('/z', 'http://o/', { src_ip = {} })":                           "src_ip is empty",
+		"remap.add('/z', 'http://o/', { idle_timeout = 1 })":                      "unknown option 'idle_timeout'",
+		"remap.config({ fast_lane = false, purge_from = { '10.0.0/8' } })":        "'10.0.0/8' is not an address",
+		"remap.access_log = 'none/access.log'":                                    "no such file",
+		"remap.origin_timout = 5":                                                 "did you mean 'origin_timeout'?",
 	} {
 		expectIn(t, p.Eval(code), want)
 	}
