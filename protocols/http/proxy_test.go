@@ -129,7 +129,8 @@ func TestGetThatMeansMoreIsNotCached(t *testing.T) {
 	onEachPath(t, func(_ *testing.T, r *rig) {
 		r.dial().say("GET / HTTP/1.1|Host: a|Content-Length: 1||x").hear().has("Cache-Status: hearth; fwd=bypass; fwd-status=200")
 		r.get("/", "X-HTTP-Method-Override: DELETE").has("Cache-Status: hearth; fwd=bypass; fwd-status=200")
-		r.get("/")
+		r.get("/", "X_HTTP_Method_Override: DELETE")
+		expectFields(r.t, r.lastAsked().Header, "X_HTTP_Method_Override:")
 		r.expectAsked(3)
 	})
 }
@@ -330,4 +331,44 @@ func TestAccessLog(t *testing.T) {
 			r.must(err)
 		}
 	})
+}
+
+func TestOriginConnectionThatIsOneClientsIsNotReused(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		method, body, field string
+		reused              bool
+	}{
+		{"POST", "body", "Authorization: Basic YTpi", true},
+		{"GET", "", "Authorization: NTLM TlRMTVNTUAAD", false},
+		{"POST", "body", "Authorization: negotiate TlRMTVNTUAAD", false},
+		{"GET", "body", "X: y", false},
+		{"OPTIONS", "body", "X: y", false},
+	} {
+		r := newRig(t)
+		r.handle(func(w http.ResponseWriter, request *http.Request) {
+			_, _ = io.Copy(io.Discard, request.Body)
+			_, _ = io.WriteString(w, "body")
+		})
+		r.send(r.request(c.method, "/a", strings.NewReader(c.body), c.field)).is(200, "body")
+		expect(t, c.method+" "+c.field+" leaves the connection open", !r.lastAsked().Close, c.reused)
+	}
+}
+
+func TestStatusThatCannotBeRelayed(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	for _, head := range []string{
+		"099 Odd\r\nContent-Length: 0", "000 Odd\r\nContent-Length: 0",
+		"101 Switching Protocols", "101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket",
+	} {
+		r.handle(func(w http.ResponseWriter, _ *http.Request) {
+			if conn, _, err := w.(http.Hijacker).Hijack(); err == nil {
+				_, _ = io.WriteString(conn, "HTTP/1.1 "+head+"\r\n\r\n")
+				_ = conn.Close()
+			}
+		})
+		r.get("/").hasStatus(502)
+		r.do("POST", "/").hasStatus(502)
+	}
 }

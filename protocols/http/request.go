@@ -119,6 +119,20 @@ func (q *request) overridesMethod() bool {
 	return q.has("X-Http-Method-Override") || q.has("X-Http-Method") || q.has("X-Method-Override")
 }
 
+// disguisesOverride reports whether a field is one of those, spelt so that only an origin would know it.
+func disguisesOverride(name string) bool {
+	seen := asCGISees(name)
+	return seen != name && (seen == "X-Http-Method-Override" || seen == "X-Http-Method" || seen == "X-Method-Override")
+}
+
+// asCGISees allows for CGI and its heirs, which cannot tell an underscore in a name from a dash.
+func asCGISees(name string) string {
+	if strings.Contains(name, "_") {
+		return http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+	}
+	return name
+}
+
 func safeMethod(method string) bool {
 	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == http.MethodTrace
 }
@@ -244,10 +258,7 @@ func (q *request) fromProxy() bool {
 // describesClient reports whether origins take a field as a proxy's word on the URL that was asked
 // for. It is not in the key, so from anyone else it could poison the cache.
 func describesClient(name string) bool {
-	if strings.Contains(name, "_") { // CGI and its heirs cannot tell the two apart
-		name = http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
-	}
-	switch name {
+	switch asCGISees(name) {
 	case "Forwarded", "X-Forwarded-Host", "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Forwarded-Proto", "X-Forwarded-Scheme",
 		"X-Forwarded-Ssl", "X-Original-Url", "X-Rewrite-Url":
 		return true

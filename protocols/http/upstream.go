@@ -118,7 +118,7 @@ func (q *request) outbound(protocol string) http.Header {
 	header := q.header.Clone()
 	field.DropHopByHop(header)
 	for name := range header {
-		if describesClient(name) && !q.fromProxy() {
+		if describesClient(name) && !q.fromProxy() || disguisesOverride(name) {
 			delete(header, name)
 		}
 	}
@@ -200,6 +200,8 @@ func (q *request) attempt(ctx context.Context, target int, header http.Header, b
 	dog := &watchdog{patience: q.route.originTimeout, cancel: cancel}
 	dog.timer = time.AfterFunc(dog.patience, func() { cancel(errOriginTimeout) })
 	out := (&http.Request{Method: q.method, URL: q.originURL(target), Host: q.route.hostFor(target, &q.url), Header: header}).WithContext(ctx)
+	// An origin that does not read a GET's body takes it for a request, whose response the next client would get.
+	out.Close = body != nil && safeMethod(q.method) || logsConnectionIn(header)
 	if body != nil {
 		body.watchedBy(dog)
 		out.Body, out.ContentLength, out.Trailer = body, body.length, body.trailer
@@ -207,6 +209,10 @@ func (q *request) attempt(ctx context.Context, target int, header http.Header, b
 	response, err := q.route.transport.RoundTrip(out)
 	body.watchedBy(nil)
 	dog.timer.Stop()
+	if err == nil && response.StatusCode < http.StatusOK && (response.StatusCode != http.StatusSwitchingProtocols || header["Upgrade"] == nil) {
+		_ = response.Body.Close()
+		err = fmt.Errorf("the origin answered %03d, which is no final status", response.StatusCode)
+	}
 	if err != nil {
 		defer cancel(nil)
 		return nil, blame(ctx, err)
@@ -221,6 +227,14 @@ func (q *request) attempt(ctx context.Context, target int, header http.Header, b
 	field.DropHopByHop(response.Header)
 	q.server.stamp(response)
 	return response, nil
+}
+
+// logsConnectionIn reports whether the origin may take all later requests on the connection to be this client's.
+func logsConnectionIn(header http.Header) bool {
+	return slices.ContainsFunc(header["Authorization"], func(credentials string) bool {
+		scheme, _, _ := strings.Cut(credentials, " ")
+		return strings.EqualFold(scheme, "NTLM") || strings.EqualFold(scheme, "Negotiate")
+	})
 }
 
 func blame(ctx context.Context, err error) error {

@@ -43,8 +43,21 @@ func ParseControl(list string) (c Control) {
 			name, argument = Trim(name), "0"
 		}
 		c.apply(name, argument)
+		if strings.ContainsAny(member, "; \t") {
+			c.applyMistyped(member)
+		}
 	}
 	return c
+}
+
+// applyMistyped heeds the bans in a member such as "private; max-age=0", whose writer forgot the commas.
+func (c *Control) applyMistyped(member string) {
+	member, _, _ = strings.Cut(member, `"`)
+	for word := range strings.FieldsFuncSeq(member, func(r rune) bool { return r == ';' || r == ' ' || r == '\t' }) {
+		c.Private = c.Private || strings.EqualFold(word, "private")
+		c.NoStore = c.NoStore || strings.EqualFold(word, "no-store")
+		c.NoCache = c.NoCache || strings.EqualFold(word, "no-cache")
+	}
 }
 
 func (c *Control) apply(name, argument string) {
