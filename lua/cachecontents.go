@@ -111,7 +111,7 @@ func (rt *runtime) clearCache(L *glua.LState) int {
 	if settings.Given("protocol") {
 		caches = []*engine.Cache{rt.engine.Cache(settings.Text("protocol"))}
 	} else if settings.Given("name") {
-		caches = []*engine.Cache{rt.engine.Cache(protocolOfName(settings.Text("name")))}
+		caches = []*engine.Cache{rt.engine.Cache(rt.protocolToClear(L, settings.Text("name")))}
 	}
 	var count int
 	var err error
@@ -128,6 +128,20 @@ func (rt *runtime) clearCache(L *glua.LState) int {
 		raisef(L, "cache.clear: %w", err)
 	}
 	return results(L, fromValue(L, engine.Record(field("count", engine.Number(count)))))
+}
+
+// protocolToClear does not take a name for a domain where no DNS is served: the
+// purge would seem to work, and leave what was meant.
+func (rt *runtime) protocolToClear(L *glua.LState, name string) string {
+	protocol := protocolOfName(name)
+	switch {
+	case protocol != "dns" || !rt.served || rt.serves("dns"):
+	case rt.serves("resp"):
+		return "resp"
+	case rt.serves("http"):
+		raisef(L, "cache.clear: %s is not a URL, and no DNS is served; write http://host/path in full", engine.Text(name))
+	}
+	return protocol
 }
 
 func clearCaches(caches []*engine.Cache, settings engine.Settings) (count int, failures error) {

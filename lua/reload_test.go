@@ -99,3 +99,18 @@ func TestARequestUnderWayReachesTheNewConfigsLayers(t *testing.T) {
 	c.Finish(req)
 	r.want(`seen`, `"new"`)
 }
+
+func TestAConfigsPurgeComesBeforeItsListeners(t *testing.T) {
+	r := newScriptRig(t, ``)
+	r.ask("a")
+	next, err := r.host.stage(Source{Text: `cache.clear()`})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer r.host.current.Load().close()
+	next.swapIn(func() {
+		if entries := r.engine.Cache("dns").Usage().Entries; entries != 0 {
+			t.Errorf("listeners start with %d entries", entries)
+		}
+	})
+}

@@ -130,7 +130,7 @@ func (rt *runtime) onSwap(apply func()) (changed func()) {
 	}
 }
 
-// whenLive runs act now or, while staging, once the config is serving. A config
+// whenLive runs act now or, while staging, as the config goes live. A config
 // that has been replaced can still act; one that never served cannot. The lock
 // is held when it runs.
 func (rt *runtime) whenLive(act func()) {
@@ -163,10 +163,11 @@ func (rt *runtime) swapIn(serve func()) {
 	})
 	rt.applyCacheSetup()
 	rt.host.current.Store(rt)
-	serve()
+	// New listeners come last, so that they serve nothing that the config purges.
 	for _, act := range rt.deferred {
 		act()
 	}
+	serve()
 	rt.deferred, rt.swapping = nil, false
 }
 

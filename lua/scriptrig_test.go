@@ -153,3 +153,7 @@ func (rigOrigin) Describe(recipe engine.Recipe) (name, kind string) { return rec
 func (rigOrigin) Locate(name, _ string) ([]engine.Recipe, error) {
 	return []engine.Recipe{{Key: name}}, nil
 }
+
+func (rigOrigin) Select(selector engine.Selector) ([]engine.Purge, error) {
+	return []engine.Purge{{Kind: engine.PurgeKey, Text: selector.Name}}, nil
+}

@@ -189,3 +189,11 @@ func TestCommandsThatStopShortAreIncomplete(t *testing.T) {
 		}
 	}
 }
+
+func TestClearTakesNoNameForADomainWithoutDNS(t *testing.T) {
+	r := newScriptRig(t, `net.listen('127.0.0.1', 8080, { kind = 'http' })`)
+	r.wantError(`cache.clear('/logo.png')`, "write http://host/path in full")
+	r.do(`net.listen('127.0.0.1', 6380, { kind = 'resp' })`)
+	r.askOn("resp", "user:42")
+	r.want(`cache.clear('user:42').count`, "1")
+}

@@ -75,7 +75,9 @@ func (m *module) Configure(settings engine.Settings) {
 	case client == nil:
 		m.engine.Log().Warn("shared_cache does nothing until it has an address or a cluster")
 	default:
-		m.tier.Store(startTier(m, client, settings))
+		t := startTier(m, client, settings)
+		m.tier.Store(t)
+		t.announce(false) // a purge made meanwhile had no tier to wake
 	}
 }
 
