@@ -115,6 +115,9 @@ func (c *call) keep(size int) {
 	if size > maxKeptRequest && c.kind == kindPlain {
 		kept := make([][]byte, len(c.args))
 		kept[0], size = c.args[0], len(c.args[0])
+		if c.command == nil && len(c.args) > 1 { // writes takes it for a key
+			kept[1], size = c.args[1], size+len(c.args[1])
+		}
 		for _, at := range c.keyAt {
 			kept[at], size = c.args[at], size+len(c.args[at])
 		}

@@ -80,7 +80,7 @@ func (s *session) endsConnection(name []byte) bool {
 
 func (s *session) mayUseCache(c *call) bool {
 	// Behind a command that blocks, an entry could be of any age when it is sent.
-	if s.changing > 0 || s.blocking > 0 || !s.state.allowsCache() {
+	if s.changing > 0 || s.blocking > 0 || !s.state.allowsCache() || s.mustShowLife() {
 		return false
 	}
 	u := s.server.upstream.Load()
@@ -179,7 +179,7 @@ func (s *session) forward(c *call, frame []byte) {
 		s.server.recycle(c)
 		l.send(frame)
 		return
-	case c.kind == kindUnanswered:
+	case c.kind == kindUnanswered, c.kind == kindMonitor && s.state.monitoring && s.state.transaction == nil && s.changing == 0:
 		s.answer(c, nil)
 		return
 	case c.kind == kindReplyMode:
@@ -253,13 +253,14 @@ func (c *call) writes(invalidating bool) claim {
 }
 
 // refuse answers a call for which there is no link. If the command was to change
-// the state, those behind it must not run as though it had.
+// the state, those behind it must not run as though it had. A client that takes
+// no replies learns of the failure by a close.
 func (s *session) refuse(c *call) {
 	err := s.unreachable
 	if err == nil {
 		err = errClientLeft
 	}
-	s.ending = s.ending || c.kind.changesState()
+	s.ending = s.ending || c.kind.changesState() || s.state.muted()
 	s.answer(c, c.fail(err))
 }
 

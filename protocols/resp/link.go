@@ -43,6 +43,8 @@ type link struct {
 	paused bool
 	// halfClosed is set once Redis has been told that no more requests will come.
 	halfClosed bool
+	// bypassed is set if the client has sent something since Redis last did.
+	bypassed bool
 
 	// heard is when Redis last showed life, or began to owe a reply.
 	heard    engine.Instant
@@ -166,7 +168,7 @@ func plainly(err error) error {
 }
 
 func (s *session) attach(u *upstream, conn net.Conn, authenticated bool) {
-	l := &link{session: s, upstream: u, conn: conn, writer: s.server.buffers.NewWriter(conn)}
+	l := &link{session: s, upstream: u, conn: conn, writer: s.server.buffers.NewWriter(conn), heard: s.server.clock.Now()}
 	if s.ending || !u.adopt(l) {
 		_ = conn.Close()
 		return
@@ -178,7 +180,7 @@ func (s *session) attach(u *upstream, conn net.Conn, authenticated bool) {
 }
 
 func (l *link) close(err error) {
-	l.fail(plainly(err))
+	l.hungUp(err)
 	_ = l.conn.Close()
 	l.upstream.release(l)
 }
@@ -223,7 +225,7 @@ func (s *session) lose(err error) {
 		return
 	}
 	s.detach()
-	left := l.halfClosed || errors.Is(err, errClientLeft)
+	left := l.halfClosed || errors.Is(err, errClientLeft) || errors.Is(err, errDismissed)
 	// After half a reply, an error would be read as the rest of it.
 	silent := left || l.halfSaid
 	fatal := silent || s.state.pinned() || s.changing > 0
@@ -233,6 +235,7 @@ func (s *session) lose(err error) {
 		reply := c.reply
 		if !c.local {
 			reply = l.failCall(c, err, left)
+			fatal = fatal || s.state.muted() // a close is the only way to tell it
 		}
 		if !silent {
 			s.say(reply)
@@ -242,7 +245,7 @@ func (s *session) lose(err error) {
 	switch {
 	case fatal:
 		s.end()
-	case s.state.credentials != nil: // Redis closes the connections of a user who is deleted
+	case s.recheck, s.state.credentials != nil: // Redis closes the connections of a user who is deleted
 		s.recheck = true
 		s.reader.Wake()
 	}
@@ -312,8 +315,9 @@ func (l *link) write(data []byte) {
 		if data = data[n:]; len(data) > 0 {
 			l.heard = s.server.clock.Now()
 		}
-		if err != nil && s.link == l {
-			s.lose(plainly(err))
+		if err != nil {
+			l.reader.Wake() // it takes what Redis said last, then gives up the link
+			return
 		}
 	}
 }

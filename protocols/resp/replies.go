@@ -37,7 +37,7 @@ func (l *link) receive(input []byte) (int, stream.Next) {
 	if s.notify(); s.out.size >= maxHeld {
 		l.pause()
 	}
-	l.heard = s.server.clock.Now()
+	l.heard, l.bypassed = s.server.clock.Now(), false
 	switch {
 	case s.link != l:
 		return len(input), stream.Stop
@@ -227,7 +227,7 @@ func (l *link) replied(c *call, reply []byte) {
 		c.fetch.noteTTL(reply)
 		return
 	case failure != nil && c.kind != kindReset && c.kind != kindProbe: // one server of several is down
-		if reply = c.fail(failure); c.kind.isBarrier() || c.kind == kindMulti || c.kind == kindWatch {
+		if reply = c.fail(failure); c.kind.isBarrier() || c.kind == kindMulti || c.kind == kindWatch || s.state.muted() {
 			s.end()
 		}
 	case c.fetch.fill != nil:

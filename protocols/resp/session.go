@@ -169,6 +169,9 @@ func (s *session) process(input []byte) (used int) {
 	if s.recheck && !s.ending && !s.inputEnded {
 		s.connect()
 	}
+	if s.link != nil && len(input) > 0 {
+		s.link.bypassed = true
+	}
 	for used < len(input) && s.awaitRoom() {
 		s.parser.Unauthenticated = !s.state.authenticated
 		n, err := s.parser.Next(input[used:])

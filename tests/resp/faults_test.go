@@ -1,7 +1,9 @@
 package resp_test
 
 import (
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strconv"
 	"strings"
@@ -9,6 +11,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
@@ -21,8 +24,17 @@ func TestRedisGoesAwayAndReturns(t *testing.T) {
 	c.expect("%...", ok)
 	subscriber.do("SUBSCRIBE a")
 	inTransaction.want("MULTI", ok)
+	blocked, muted := p.connect(), p.connect()
+	blocked.send("BLPOP q 0")
+	p.waitBlocked(1)
+	muted.send("CLIENT REPLY OFF", "INCR n")
+	harness.Eventually(t, "the write has run", func() bool { return p.redis.Calls("incr") == 1 })
 	p.redis.Stop()
 
+	blocked.expect(failed)
+	blocked.want("PING", failed)
+	muted.send("INCR n")
+	muted.expectClose()
 	subscriber.expectClose()
 	inTransaction.expectClose()
 	c.want("GET k", failed)
@@ -38,6 +50,46 @@ func TestRedisGoesAwayAndReturns(t *testing.T) {
 	if info := c.do("CLIENT INFO"); !strings.Contains(info, " name=mine ") || !strings.Contains(info, " db=2 ") {
 		t.Fatalf("the new connection is %q", info)
 	}
+}
+
+func TestRedisClosesAClient(t *testing.T) {
+	t.Parallel()
+	p := start(t, cacheAll, "--proto-max-bulk-len", "1mb")
+	idle, hitting, blocked, killer := p.connect(), p.connect(), p.connect(), p.connect()
+	idle.want("GET k", null)
+	hitting.want("PING", pong)
+	hitting.want("GET k", null)
+	blocked.send("BLPOP q 0")
+	p.waitBlocked(1)
+	killer.want("CLIENT KILL TYPE normal", ":...")
+	for _, c := range []*client{idle, hitting, blocked} {
+		c.expectClose()
+	}
+
+	killer.want("SET k "+strings.Repeat("v", 1<<20+1), "-ERR Protocol error: invalid bulk length\r\n")
+	killer.expectClose()
+}
+
+func TestIdleTimeoutCountsHitsAsActivity(t *testing.T) {
+	t.Parallel()
+	p := start(t, cacheAll, "--timeout", "1")
+	plain, identified := p.connect(), p.connect()
+	plain.want("GET k", null)
+	id := identified.do("CLIENT ID")
+	// Each of these connects later than the two did, so Redis times it out no sooner.
+	for range 2 {
+		idle := p.connect()
+		idle.want("PING", pong)
+		harness.Eventually(t, "the idle client is closed", func() bool {
+			plain.want("GET k", null)
+			identified.want("GET k", null)
+			_ = idle.SetDeadline(time.Now().Add(10 * time.Millisecond))
+			_, err := idle.reader.ReadByte()
+			return errors.Is(err, io.EOF)
+		})
+	}
+	identified.want("CLIENT ID", id)
+	plain.expectClose()
 }
 
 func TestWriteIsNeverSentTwice(t *testing.T) {

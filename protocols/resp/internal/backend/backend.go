@@ -86,6 +86,9 @@ func (b *Backend) readsReplicas() bool { return b.config.FindReplicas || len(b.c
 // routes reports whether a connection's commands may go to different servers.
 func (b *Backend) routes() bool { return b.isCluster() || b.readsReplicas() }
 
+// IsDirect reports whether what Dial returns is a connection of Redis's own.
+func (b *Backend) IsDirect() bool { return !b.routes() }
+
 // Dial returns what behaves like a new connection to one standalone Redis: not
 // authenticated, in database 0, speaking RESP2. Write it arrays of bulk strings
 // only, cut anywhere, and never CLIENT REPLY OFF or SKIP; keep reading while
