@@ -13,6 +13,8 @@ const (
 	replyNoAuth = "-NOAUTH Authentication required.\r\n"
 	replyNotNow = "-ERR Command not allowed inside a transaction\r\n"
 
+	replyWriterLost = "-ERR cannot tell whether the writes are replicated: the connection that carried them is gone\r\n"
+
 	requestPing = "*1\r\n$4\r\nPING\r\n"
 	// requestSpoiler is no command of Redis, so it makes a transaction fail.
 	requestSpoiler = "*1\r\n$14\r\nHEARTH-REFUSED\r\n"
@@ -182,6 +184,10 @@ func (s *session) forward(c *call, frame []byte) {
 	case c.kind == kindUnanswered, c.kind == kindMonitor && s.state.monitoring && s.state.transaction == nil && s.changing == 0:
 		s.answer(c, nil)
 		return
+	case s.writerLost && c.command != nil && (c.command.Name == "wait" || c.command.Name == "waitaof"):
+		s.writerLost, c.req.Outcome = false, engine.OutcomeError
+		s.overrule(c, []byte(replyWriterLost))
+		return
 	case c.kind == kindReplyMode:
 		frame = []byte(requestReplyOn)
 	case c.command == nil && wire.Is(c.args[0], "querycache") && s.server.queryCache() != nil:
@@ -192,6 +198,9 @@ func (s *session) forward(c *call, frame []byte) {
 		if s.state.transaction != nil {
 			frame = []byte(requestSpoiler)
 		}
+	}
+	if c.command != nil && c.command.Writes {
+		l.wrote, s.writerLost = true, false
 	}
 	s.prepare(c, len(frame))
 	s.enqueue(c, len(c.store))

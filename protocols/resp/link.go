@@ -45,6 +45,8 @@ type link struct {
 	halfClosed bool
 	// bypassed is set if the client has sent something since Redis last did.
 	bypassed bool
+	// wrote is set once it has carried a write.
+	wrote bool
 
 	// heard is when Redis last showed life, or began to owe a reply.
 	heard    engine.Instant
@@ -196,6 +198,7 @@ func (l *link) closeWrite() bool {
 // detach lets go of the link.
 func (s *session) detach() {
 	l := s.link
+	s.writerLost = s.writerLost || l.wrote
 	if s.link = nil; l.watchdog != nil {
 		l.watchdog.Stop()
 	}

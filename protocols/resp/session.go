@@ -60,6 +60,8 @@ type session struct {
 	readingAhead bool
 	// recheck asks for a new link before any further command.
 	recheck bool
+	// writerLost is set when the last write went on an earlier link, which WAIT cannot cover.
+	writerLost bool
 	// draining is set when the server is stopping, and inputEnded when no more
 	// input is read. Once ending is set, none is used either.
 	draining, inputEnded, ending bool

@@ -130,7 +130,7 @@ func TestRefusedCommandsLeaveTheCacheAlone(t *testing.T) {
 
 func TestRedisWithoutPingAndCommand(t *testing.T) {
 	t.Parallel()
-	redis := harness.StartRedisWithConfig(t, "rename-command PING \"\"\nrename-command COMMAND \"\"")
+	redis := harness.StartRedisWithConfig(t, "rename-command PING \"\"\nrename-command COMMAND \"\"\nrename-command APPEND GROW")
 	p := startBefore(t, redis, patient(redis.Addr), withProxy, "")
 	c := p.connect()
 	for range 4 {
@@ -139,4 +139,9 @@ func TestRedisWithoutPingAndCommand(t *testing.T) {
 	p.wantCalls("get", 2) // the first shows that the client needs no password
 	p.connect().want("SET k v", ok)
 	c.want("GET k", bulk("v"))
+
+	// A command that the table lacks counts as a write to its first argument.
+	long := strings.Repeat("x", 70000)
+	c.want("GROW k "+long, ":70001\r\n")
+	c.want("GET k", bulk("v"+long))
 }

@@ -20,8 +20,8 @@ func TestRedisGoesAwayAndReturns(t *testing.T) {
 	t.Parallel()
 	p := start(t, "")
 	c, subscriber, inTransaction := p.connect(), p.connect(), p.connect()
-	c.send("HELLO 3 SETNAME mine", "SELECT 2")
-	c.expect("%...", ok)
+	c.send("HELLO 3 SETNAME mine", "SELECT 2", "SET unsaved 1")
+	c.expect("%...", ok, ok)
 	subscriber.do("SUBSCRIBE a")
 	inTransaction.want("MULTI", ok)
 	blocked, muted := p.connect(), p.connect()
@@ -47,6 +47,9 @@ func TestRedisGoesAwayAndReturns(t *testing.T) {
 
 	p.redis.Start()
 	c.eventually("GET k", "_\r\n")
+	c.want("WAIT 0 0", "-ERR cannot tell whether the writes are replicated...")
+	c.send("SET k v", "WAIT 0 0")
+	c.expect(ok, ":0\r\n")
 	if info := c.do("CLIENT INFO"); !strings.Contains(info, " name=mine ") || !strings.Contains(info, " db=2 ") {
 		t.Fatalf("the new connection is %q", info)
 	}

@@ -118,7 +118,10 @@ func TestMessagesAndMonitor(t *testing.T) {
 	for !strings.Contains(monitor.read(), `"PUBLISH" "news"`) {
 		continue
 	}
-	monitor.want("PING", pong)
+	monitor.send("MONITOR", "ECHO again", "QUIT") // Redis does not answer a second MONITOR
+	if rest := monitor.rest(); !strings.Contains(rest, bulk("again")) || !strings.Contains(rest, ok) || strings.Contains(rest, "-ERR") {
+		t.Fatalf("got %q", rest)
+	}
 }
 
 func TestHalfCloseAndFireAndForget(t *testing.T) {

@@ -116,6 +116,28 @@ func TestPipeHasBoundsAndDeadlines(t *testing.T) {
 	})
 }
 
+func TestARefusedAUTHDoesNotLendAPooledLink(t *testing.T) {
+	primary := miniredis.RunT(t)
+	primary.RequireUserAuth("ann", "old")
+	b := New(Config{Address: primary.Addr(), FindReplicas: true, Timeout: time.Minute}, Events{}, slog.New(slog.DiscardHandler))
+	defer b.Close()
+	talk := func(requests string) string {
+		conn, err := b.Dial(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close()
+		_, _ = io.WriteString(conn, requests+encode("QUIT"))
+		replies, _ := io.ReadAll(conn)
+		return string(replies)
+	}
+	talk(encode("AUTH", "ann", "old"))
+	primary.RequireUserAuth("ann", "new")
+	if got := talk(encode("AUTH", "ann", "old") + encode("GET", "k")); !strings.Contains(got, "-NOAUTH") {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestCloseLeavesNothingRunning(t *testing.T) {
 	defer goleak.VerifyNone(t)
 	primary, replica := miniredis.RunT(t), miniredis.RunT(t)

@@ -61,6 +61,7 @@ func (s *session) changeIdentity(r request) {
 		s.turn.begin(&home.pool)
 		if l := home.pool.take(next); l != nil {
 			change(s.adopt(l))
+			s.release() // after a refusal it has rights that the session lacks
 			return
 		}
 	}
