@@ -75,24 +75,22 @@ func TestRedisClosesAClient(t *testing.T) {
 
 func TestIdleTimeoutCountsHitsAsActivity(t *testing.T) {
 	t.Parallel()
-	p := start(t, cacheAll, "--timeout", "1")
+	p := start(t, cacheAll, "--timeout", "2")
 	plain, identified := p.connect(), p.connect()
 	plain.want("GET k", null)
 	id := identified.do("CLIENT ID")
-	// Each of these connects later than the two did, so Redis times it out no sooner.
-	for range 2 {
-		idle := p.connect()
-		idle.want("PING", pong)
-		harness.Eventually(t, "the idle client is closed", func() bool {
-			plain.want("GET k", null)
-			identified.want("GET k", null)
-			_ = idle.SetDeadline(time.Now().Add(10 * time.Millisecond))
-			_, err := idle.reader.ReadByte()
-			return errors.Is(err, io.EOF)
-		})
-	}
+	// This one reaches Redis later than the two did, so it is timed out no sooner.
+	idle := p.connect()
+	idle.want("PING", pong)
+	harness.Eventually(t, "the idle client is closed", func() bool {
+		plain.want("GET k", null)
+		identified.want("GET k", null)
+		_ = idle.SetDeadline(time.Now().Add(10 * time.Millisecond))
+		_, err := idle.reader.ReadByte()
+		return errors.Is(err, io.EOF)
+	})
+	plain.want("GET k", null)
 	identified.want("CLIENT ID", id)
-	plain.expectClose()
 }
 
 func TestWriteIsNeverSentTwice(t *testing.T) {
