@@ -126,10 +126,7 @@ func checkAnswerRecords(L *glua.LState, byType *glua.LTable) (records []wire.Rec
 
 // checkRecordData takes data in wire format, as Knot does, or else as text.
 func checkRecordData(L *glua.LState, caller string, rtype uint16, data string) wire.Record {
-	if wire.IsRecordData(rtype, []byte(data)) {
-		return wire.Record{Type: rtype, Data: []byte(data)}
-	}
-	record, err := wire.ParseRecord(mdns.Type(rtype).String()+" "+data, ".")
+	record, err := wire.ReadRecordData(rtype, data)
 	if err != nil {
 		raisef(L, "%s: %s is not the data of such a record", caller, engine.Text(data))
 	}

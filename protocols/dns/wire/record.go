@@ -28,8 +28,27 @@ func ParseRecord(text, origin string) (Record, error) {
 	return Record{Type: rr.Header().Rrtype, Data: data}, nil
 }
 
-// IsRecordData reports whether data is well formed for the type, and not compressed.
-func IsRecordData(rtype uint16, data []byte) bool {
+// ReadRecordData takes a record's data in wire format or as text. Some text is
+// also valid wire format, such as any IPv6 address of 16 characters, so what is
+// printable is tried as text first; but for TXT, where nearly all would pass, only in quotes.
+func ReadRecordData(rtype uint16, data string) (Record, error) {
+	asWire, isWire := Record{Type: rtype, Data: []byte(data)}, isRecordData(rtype, []byte(data))
+	looksTyped := !strings.ContainsFunc(data, func(r rune) bool { return r < ' ' || r > '~' })
+	if rtype == dns.TypeTXT || rtype == dns.TypeSPF {
+		looksTyped = looksTyped && strings.HasPrefix(data, `"`) && strings.HasSuffix(data, `"`)
+	}
+	if isWire && !looksTyped {
+		return asWire, nil
+	}
+	record, err := ParseRecord(dns.Type(rtype).String()+" "+data, ".")
+	if err != nil && isWire {
+		return asWire, nil
+	}
+	return record, err
+}
+
+// isRecordData reports whether data is well formed for the type, and not compressed.
+func isRecordData(rtype uint16, data []byte) bool {
 	if len(data) == 0 || len(data) > MaxMessage {
 		return false
 	}
