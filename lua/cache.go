@@ -29,7 +29,9 @@ type cacheSetup struct {
 func bindCache(rt *runtime) {
 	rt.cacheSetup = cacheSetup{size: engine.DefaultSize, persist: true, saveInterval: defaultSaveInterval}
 	rt.cache = rt.guardedObject("cache", "The cache's size, contents and snapshot.")
-	rt.declareModule(&module{spec: &engine.ModuleSpec{Name: "cache"}, anchor: true})
+	rt.declareModule(&module{spec: &engine.ModuleSpec{Name: "cache"}, anchor: true, dismiss: func(L *glua.LState) {
+		rt.warn(L, "cache cannot be unloaded; policy.FLAGS('NO_CACHE') takes DNS queries past it")
+	}})
 	bindCacheSize(rt)
 	bindCacheEviction(rt)
 	bindCacheStorage(rt)

@@ -58,6 +58,7 @@ func bindDNS(rt *runtime) {
 	})
 	rt.onVerify(func() error {
 		rt.warnOfRefusedClients()
+		rt.warnOfUselessUpstreams()
 		return nil
 	})
 	rt.whenLive(func() {
@@ -132,6 +133,19 @@ func (rt *runtime) warnOfRefusedClients() {
 		if s.protocol() == "dns" && s.path == "" && !slices.ContainsFunc(rules.Clients, func(p netip.Prefix) bool { return p.Contains(address) }) {
 			rt.warn(nil, "%s%s may be reached from public addresses, but only loopback and private clients are served; net.dns_clients or view:addr says who is",
 				rt.listeners.where[s], s.address)
+		}
+	}
+}
+
+func (rt *runtime) warnOfUselessUpstreams() {
+	config := &rt.dns.config
+	for _, group := range config.Groups {
+		addresses := group.Addresses(&config.Upstream)
+		if len(addresses) == 0 {
+			rt.warn(nil, "DNS queries forwarded to %s will fail: net.ipv4 and net.ipv6 rule out every address", group)
+		}
+		if i := slices.IndexFunc(addresses, rt.isOwnAddress); i >= 0 {
+			rt.warn(nil, "DNS upstream %s is Hearth's own listener, so queries forwarded there come back", addresses[i])
 		}
 	}
 }

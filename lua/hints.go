@@ -109,7 +109,11 @@ func bindHints(rt *runtime) {
 		})
 	})
 	for _, name := range []string{"root", "root_file"} {
-		rt.ignored(o, name, "root hints have no effect: "+onlyForwards)
+		const warning = "root hints have no effect: " + onlyForwards
+		rt.ignored(o, name, warning)
+		assignable := o.members[name] // Knot takes an assignment too
+		assignable.set = func(L *glua.LState, _ glua.LValue) { rt.warn(L, warning) }
+		o.members[name] = assignable
 	}
 }
 

@@ -49,6 +49,23 @@ func TestWideListenerWarnsUnlessTheConfigSaysWhoIsServed(t *testing.T) {
 	}
 }
 
+func TestWhatCannotWorkWarns(t *testing.T) {
+	t.Parallel()
+	result := harness.Check(t, `
+		net.listen('127.0.0.1', 5353)
+		modules = { 'hints' }
+		hints.root = { ['a.root.example.'] = '192.0.2.1' }
+		modules.unload('cache')
+		policy.add(policy.suffix(policy.STUB('127.0.0.1@5353'), { 'lan' }))
+		policy.add(policy.all(policy.FORWARD('::1')))
+		net.ipv6 = false`)
+	for _, warning := range []string{"root hints", "cache cannot be unloaded", "127.0.0.1:5353 is Hearth's own", "::1@53 will fail"} {
+		if result.Code != 0 || strings.Count(result.Output(), warning) != 1 {
+			t.Errorf("want one warning of %q, and exit code 0:\n%s", warning, result.Output())
+		}
+	}
+}
+
 func TestMistakesAreNamed(t *testing.T) {
 	t.Parallel()
 	if result := harness.Check(t, "\ntrust_anchors.add_file('root.keys')"); result.Code != 1 ||

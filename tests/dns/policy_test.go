@@ -82,6 +82,7 @@ func TestRulesAndActionsWrittenInLua(t *testing.T) {
 			if qry.stype == kres.type.AAAA then return policy.REFUSE end
 			if name == 'broken.example.com.' then return qry.nothing end
 			if name == 'keep.example.com.' then kept = req end
+			if name == 'other.example.com.' then req:set_extended_error(0) end
 			if tostring(req.qsource.addr):find('127.0.0.2#', 1, true) then return policy.STUB('%s') end
 			return blocked(req, qry)
 		end)
@@ -108,6 +109,7 @@ func TestRulesAndActionsWrittenInLua(t *testing.T) {
 	}
 	h.wantEval("chained", "2")
 	wantCount(t, second, "www.example.com", 1)
+	h.want("other.example.com", "192.0.2.2")
 	h.want("keep.example.com", "NXDOMAIN")
 	if reply := h.Eval("kept:current()"); !strings.Contains(reply, "this request has ended") {
 		t.Error(reply)

@@ -69,6 +69,16 @@ func (g *Group) Fingerprint() uint64 { return g.fingerprint }
 // Identity is equal for groups that are alike in every way.
 func (g *Group) Identity() string { return strings.Join(g.identities, "\n") }
 
+// Addresses returns those that the settings allow to be asked.
+func (g *Group) Addresses(settings *Settings) (addresses []netip.AddrPort) {
+	for _, target := range g.targets {
+		if settings.allows(target.Address.Addr()) {
+			addresses = append(addresses, target.Address)
+		}
+	}
+	return addresses
+}
+
 // String lists the addresses.
 func (g *Group) String() string {
 	names := make([]string, len(g.targets))
