@@ -3,9 +3,11 @@ package dns
 import (
 	"net/netip"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/hearthcache/hearth/modules/servestale"
 	"github.com/hearthcache/hearth/protocols/dns/hints"
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnstest"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
@@ -97,5 +99,14 @@ func TestRuleThatFailsIsNeverSkipped(t *testing.T) {
 	r.prepend(r.suffix(r.config.Policy.Canned.Pass, "app.corp"))
 	r.want("app.corp", "SERVFAIL")
 	r.upstream.WantQueries(t, 0)
+	r.want("www.public", "SERVFAIL")
+}
+
+func TestOverloadNeverServesAnotherZonesRecordsStale(t *testing.T) {
+	r := newRig(t, dnstest.Fixed(dns.RcodeSuccess, "www.public. 300 CNAME app.corp.", "app.corp. 300 A 192.0.2.66"), servestale.Spec())
+	r.prepend(r.suffix(r.forward(dnstest.Start(t, dnstest.Address("10.0.0.1", 60))), "corp"))
+	r.want("www.public", intoCorp+"60 A 10.0.0.1")
+	r.clock.Advance(time.Hour)
+	r.change(func(c *Config) { c.MaxPending = 0 })
 	r.want("www.public", "SERVFAIL")
 }

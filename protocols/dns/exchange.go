@@ -197,7 +197,7 @@ func (x *exchange) shed(buffer []byte) {
 	if x.result.Status == engine.Lead {
 		x.result.Fill.Skip(errOverloaded)
 	}
-	if !x.render(buffer, x.failed(errOverloaded)) {
+	if f := x.failed(errOverloaded); !x.render(buffer, f) || x.detour(f) != nil {
 		x.render(buffer, x.failure(errOverloaded))
 	}
 }
