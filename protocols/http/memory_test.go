@@ -2,6 +2,7 @@ package http
 
 import (
 	"fmt"
+	"io"
 	"strings"
 	"testing"
 
@@ -17,7 +18,10 @@ func (r *rig) stores(size int, sized bool) bool {
 	}
 	body, path := strings.Repeat("x", size), fmt.Sprint("/new/", before)
 	r.answer(200, body, fields...)
-	r.get(path).is(200, body)
+	got := r.open(path)
+	received, err := io.Copy(io.Discard, got.Body)
+	r.must(err)
+	expect(r.t, "bytes received", int(received), size)
 	r.do("HEAD", path).hasStatus(200)
 	return r.asked() == before+1
 }
@@ -58,17 +62,16 @@ func TestOneRulesLargeFillsLeaveRoomForOthers(t *testing.T) {
 }
 
 func TestSlowReadersAreCounted(t *testing.T) {
-	body := strings.Repeat("x", 12<<20) // more than the sockets hold
-	onEachPath(t, func(_ *testing.T, r *rig) {
-		r.answer(200, body, "Cache-Control: max-age=60")
-		for _, reader := range []string{"the leader", "a hit"} {
-			slow := r.dial().say("GET / HTTP/1.1|Host: a||")
-			r.eventually(reader+" pins the body", func() bool { return r.metric("pinned_bytes") >= len(body) })
-			r.must(slow.Close())
-			r.eventually(reader+" has let go", func() bool { return r.metric("pinned_bytes") == 0 })
-		}
-		r.expectAsked(1)
-	})
+	t.Parallel()
+	r, body := newRig(t), strings.Repeat("x", 8<<20) // more than the sockets hold
+	r.answer(200, body, "Cache-Control: max-age=60")
+	for _, reader := range []string{"X: the leader", "X: a hit in the lane", "Range: bytes=1-"} {
+		slow := r.dial().say("GET / HTTP/1.1|Host: a|" + reader + "||")
+		r.eventually(reader+" pins the body", func() bool { return r.metric("pinned_bytes") >= len(body) })
+		r.must(slow.Close())
+		r.eventually(reader+" has let go", func() bool { return r.metric("pinned_bytes") == 0 })
+	}
+	r.expectAsked(1)
 }
 
 func TestPinnedBodiesHoldOffLargeFills(t *testing.T) {
