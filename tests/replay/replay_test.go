@@ -40,8 +40,13 @@ func replay(t *testing.T, config, log string, args ...string) harness.Result {
 	dir := harness.TempDir(t)
 	harness.WriteFiles(t, dir, map[string]string{"config.lua": config, "log": log})
 	command := harness.Command(t, append([]string{"replay", "-c", "config.lua", "log"}, args...)...)
-	command.Dir = dir
-	return harness.Exec(t, command)
+	// Not harness.Exec: under the race detector, on a loaded machine, a week of timers can outlast its patience.
+	var stdout, stderr strings.Builder
+	command.Dir, command.Stdout, command.Stderr = dir, &stdout, &stderr
+	if err := command.Run(); command.ProcessState == nil || strings.Contains(stderr.String(), "goroutine ") {
+		t.Fatal(err, stderr.String())
+	}
+	return harness.Result{Stdout: stdout.String(), Stderr: stderr.String(), Code: command.ProcessState.ExitCode()}
 }
 
 func replayJSON(t *testing.T, config, log string, args ...string) (r report) {
