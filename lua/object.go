@@ -96,6 +96,9 @@ func (o *object) assign(L *glua.LState, key, value glua.LValue) {
 		m.set(L, value)
 	case value.Type() == glua.LTFunction && (!known || m.usage != ""):
 		o.values.RawSet(key, value) // scripts may wrap a function or add their own
+		if owner := o.rt.known[o.name]; !known && owner != nil && owner.builtIn {
+			o.rt.warn(L, "%s takes no callback: only your own code will call %s.%s", o.name, o.name, name)
+		}
 	case m.usage != "":
 		raisef(L, "%s.%s is a function: call it as %s.%s%s", o.name, name, o.name, name, m.usage)
 	case known:

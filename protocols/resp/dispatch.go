@@ -238,6 +238,9 @@ func (s *session) claimKeys(c *call) {
 // writes returns what the call may change, as far as entries are to end for it.
 func (c *call) writes(invalidating bool) claim {
 	keyAt := c.keyAt
+	if c.command != nil && !c.command.Accepts(len(c.args)) {
+		return claim{} // Redis refuses it before it looks at the user's rights
+	}
 	if c.command != nil {
 		switch c.command.Name {
 		case "acl|setuser", "acl|deluser", "acl|load":

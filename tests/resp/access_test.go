@@ -122,8 +122,8 @@ func TestRefusedCommandsLeaveTheCacheAlone(t *testing.T) {
 	admin.want("GET shared", bulk("s"))
 	stranger.send("FLUSHALL", "ACL LOAD", "DEL shared")
 	stranger.expect(noAuth, noAuth, noAuth)
-	bob.send("FLUSHALL", "ACL LOAD")
-	bob.expect(noPerm, noPerm)
+	bob.send("FLUSHALL", "ACL LOAD", "SWAPDB")
+	bob.expect(noPerm, noPerm, "-ERR wrong number...")
 	admin.want("GET shared", bulk("s"))
 	p.wantCalls("get", 1)
 }

@@ -113,6 +113,12 @@ func TestEveryFormOfModulesLoads(t *testing.T) {
 	}
 }
 
+func TestACallbackThatNothingCallsIsNotSilent(t *testing.T) {
+	t.Parallel()
+	result := harness.Check(t, base(t)+"modules = { 'serve_stale' }\nserve_stale.callback = function() end")
+	expectFailure(t, result, 0, "config.lua:2:", "serve_stale takes no callback")
+}
+
 func TestOnlyProtocolsInUseShareTheCache(t *testing.T) {
 	t.Parallel()
 	h := harness.Start(t, base(t)+"cache.size = '9 MB' resp.upstream('127.0.0.1:1') cache.share{ http = 8 }")
