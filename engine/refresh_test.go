@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 )
@@ -35,7 +36,7 @@ func TestAPrefetchIsUsedOnlyByAClientThatWouldHaveMissed(t *testing.T) {
 		r.clock.Advance(c.askAfter)
 		r.expect("a", OutcomeHit)
 		r.clock.Advance(2 * time.Minute)
-		equal(t, "results", fmt.Sprint(results), fmt.Sprint([]PrefetchResult{PrefetchStored, c.want}))
+		equal(t, "results", slices.Equal(results, []PrefetchResult{PrefetchStored, c.want}), true)
 	}
 }
 

@@ -4,6 +4,7 @@ package restart_test
 import (
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -74,7 +75,7 @@ func TestNothingPurgedComesBackAfterACrash(t *testing.T) {
 	site.Purge(s.hearth, 2)
 	s.hearth.Do("cache.clear{ tag = 'large' } cache.clear('h10.test', true) cache.clear('h4.test') cache.clear('h6.test', true, 'A')")
 	for method, n := range map[string]int{"PURGE": 4, "POST": 6} {
-		if response, _, err := client.Fetch(method, site.Path(n)); err != nil || response.StatusCode != 200 {
+		if response, _, err := client.Fetch(method, site.Path(n)); err != nil || response.StatusCode != http.StatusOK {
 			t.Fatalf("%s: %v, %v", method, response, err)
 		}
 	}
