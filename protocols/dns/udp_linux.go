@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"runtime"
 	"strconv"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -16,6 +17,11 @@ import (
 const (
 	batchSize  = 32
 	maxSockets = 32
+	// After a batch of busyBatch hits or more, the reader lets the next one grow for
+	// gatherTime, as a network card holds back its interrupts. That keeps itself up
+	// only from some 40,000 queries a second, where small batches would take a whole core.
+	busyBatch  = 4
+	gatherTime = 50 * time.Microsecond
 )
 
 // socketSharing gives each core a socket, over which the kernel spreads clients.
@@ -73,12 +79,23 @@ func (l *udpListener) read(socket *net.UDPConn) {
 			if errno == unix.EINTR {
 				continue
 			}
-			if b.send(fd, b.segments.merge(b.answer(count))); count < batchSize {
-				return false
+			replies := b.answer(count)
+			if b.send(fd, b.segments.merge(replies)); count == batchSize {
+				continue
 			}
+			if count >= busyBatch && len(replies) == count { // no query is left waiting for this core
+				gather()
+			}
+			return false
 		}
 		return true
 	})
+}
+
+// gather sleeps past the scheduler, whose timers take a millisecond. The system adds up to 50 µs.
+func gather() {
+	pause := unix.NsecToTimespec(int64(gatherTime))
+	_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&pause)), 0, 0) // a signal only shortens it
 }
 
 // transfer never blocks, so the scheduler need not hear of it.
