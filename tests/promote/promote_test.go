@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	faults "github.com/hearthcache/hearth/tests/internal/site"
 )
 
 // A path without a file serves the same 100 bytes, with an ETag. nginx refuses POST on a file, so that gets an answer of its own.
@@ -31,7 +32,7 @@ type site struct {
 }
 
 // start runs a config and a remap.config, in both of which ORIGIN stands for nginx's URL.
-func start(t *testing.T, cacheControl, config, remap string) *site {
+func start(t *testing.T, cacheControl, config, remap string, options ...harness.Option) *site {
 	t.Helper()
 	t.Parallel()
 	s := &site{t: t, origin: harness.StartNginx(t, fmt.Sprintf(originDirectives, cacheControl))}
@@ -40,7 +41,7 @@ func start(t *testing.T, cacheControl, config, remap string) *site {
 	s.url = "http://" + harness.Addr(port)
 	config = fmt.Sprintf("net.listen('127.0.0.1', %d, { kind = 'http' })\n%s", port, config)
 	fill := strings.NewReplacer("ORIGIN", s.origin.URL).Replace
-	s.Hearth = harness.Start(t, fill(config), harness.File("remap.config", fill(remap)))
+	s.Hearth = harness.Start(t, fill(config), append(options, harness.File("remap.config", fill(remap)))...)
 	return s
 }
 
@@ -209,10 +210,14 @@ func TestValidatorsAreDroppedOnlyOnPromotion(t *testing.T) {
 }
 
 func TestRequestsAfterThePromotedOneShareItsFetch(t *testing.T) {
-	s := startRemap(t, rule("/", "--policy=lru --hits=2 --stats-enable-with-id=x"))
+	s := start(t, "max-age=600", "modules = { 'count' }", "",
+		harness.File("modules/count.lua", "return { deadline = 5000, hooks = { request = function() stats.add('seen') end } }"))
+	relay := faults.StartRelay(t, s.origin.Port)
+	s.Do(fmt.Sprintf("remap.add('/', 'http://%s/', { cache_promote = { policy = 'lru', hits = 2, stats_enable_with_id = 'x' } })", harness.Addr(relay.Port)))
 	s.expect("a", "O")
+	relay.Set(faults.Hanging)
 	var clients sync.WaitGroup
-	for range 20 {
+	for i := range 20 {
 		clients.Go(func() {
 			if response, err := http.Get(s.url + "/a"); err != nil {
 				t.Error(err)
@@ -220,7 +225,12 @@ func TestRequestsAfterThePromotedOneShareItsFetch(t *testing.T) {
 				response.Body.Close()
 			}
 		})
+		if i == 0 { // one that came between the promotion and the start of its fetch would be a miss of its own
+			harness.Eventually(t, "the promoted request is fetching", func() bool { return s.origin.Count("/a") == 2 })
+		}
 	}
+	s.WaitStat("seen", 21)
+	relay.Set(faults.Healthy)
 	clients.Wait()
 	s.expectStats("x", 21, 19, 1, 1, 1, 0, 0, 1)
 	if got := s.origin.Count("/a"); got != 2 {

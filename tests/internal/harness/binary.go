@@ -113,7 +113,9 @@ func build(race bool) (string, error) {
 	}
 	path := filepath.Join(dir, "hearth")
 	cmd := exec.Command("go", "build", fmt.Sprintf("-race=%t", race), "-buildvcs=false", "-o", path, "./cmd/hearth")
-	cmd.Dir = root
+	if cmd.Dir = root; !race { // a release's settings, whose compiled packages other tests need anyway
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOFLAGS="+os.Getenv("GOFLAGS")+" -trimpath")
+	}
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building hearth: %w\n%s", err, output)
 	}
