@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	"github.com/hearthcache/hearth/tests/internal/respconn"
 )
 
 const (
@@ -37,7 +38,7 @@ func TestNothingIsServedBeforeAuthentication(t *testing.T) {
 	c := p.connect()
 	c.send("GET shared", "QUERYCACHE KEYS", "QUERYCACHE INFO", "CONFIG GET query_cache_mode", "CONFIG SET query_cache_mode 0", "AUTH no", "GET shared")
 	c.expect(noAuth, noAuth, noAuth, noAuth, noAuth, "-WRONGPASS...", noAuth)
-	c.raw("AUTH pw\r\nSET k 1\r\n" + encode("GET shared", "SET big "+strings.Repeat("x", 20000), "RESET", "GET shared"))
+	c.raw("AUTH pw\r\nSET k 1\r\n" + respconn.Pipeline("GET shared", "SET big "+strings.Repeat("x", 20000), "RESET", "GET shared"))
 	c.expect(ok, ok, bulk("s"), ok, "+RESET\r\n", noAuth)
 	p.wantCalls("get", 1)
 

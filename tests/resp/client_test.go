@@ -2,7 +2,6 @@
 package resp_test
 
 import (
-	"bufio"
 	"fmt"
 	"io"
 	"net"
@@ -71,33 +70,16 @@ func (p *proxy) waitBlocked(clients int) {
 
 // client speaks in bytes, so that tests see exactly what was sent.
 type client struct {
-	net.Conn
-	t      testing.TB
-	reader *bufio.Reader
+	*respconn.Conn
+	t testing.TB
 }
 
 func dial(t testing.TB, address string) *client {
 	t.Helper()
-	conn, err := net.Dial("tcp", address)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return newClient(t, conn)
+	return &client{respconn.Dial(t, address), t}
 }
 
-func newClient(t testing.TB, conn net.Conn) *client {
-	t.Cleanup(func() { _ = conn.Close() })
-	return &client{Conn: conn, t: t, reader: bufio.NewReader(conn)}
-}
-
-// encode turns commands, each of words separated by spaces, into one pipeline.
-func encode(commands ...string) string {
-	var out strings.Builder
-	for _, command := range commands {
-		out.WriteString(respconn.Encode(strings.Fields(command)...))
-	}
-	return out.String()
-}
+func newClient(t testing.TB, conn net.Conn) *client { return &client{respconn.New(t, conn), t} }
 
 func bulk(text string) string { return "$" + strconv.Itoa(len(text)) + "\r\n" + text + "\r\n" }
 
@@ -111,13 +93,13 @@ func (c *client) raw(data string) {
 
 func (c *client) send(commands ...string) {
 	c.t.Helper()
-	c.raw(encode(commands...))
+	c.raw(respconn.Pipeline(commands...))
 }
 
 func (c *client) read() string {
 	c.t.Helper()
 	_ = c.SetDeadline(time.Now().Add(harness.Patience))
-	value, err := respconn.Read(c.reader)
+	value, err := c.Next()
 	if err != nil {
 		c.t.Fatalf("after %.200q: %v", value.Raw, err)
 	}
@@ -156,7 +138,7 @@ func (c *client) eventually(command, reply string) {
 func (c *client) rest() string {
 	c.t.Helper()
 	_ = c.SetDeadline(time.Now().Add(harness.Patience))
-	data, err := io.ReadAll(c.reader)
+	data, err := io.ReadAll(c)
 	if failure, isNet := err.(net.Error); isNet && failure.Timeout() { //nolint:errorlint // it is not wrapped
 		c.t.Fatalf("the connection stayed open after %.300q", data)
 	}

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	"github.com/hearthcache/hearth/tests/internal/respconn"
 )
 
 func TestRedisGoesAwayAndReturns(t *testing.T) {
@@ -86,7 +87,7 @@ func TestIdleTimeoutCountsHitsAsActivity(t *testing.T) {
 		plain.want("GET k", null)
 		identified.want("GET k", null)
 		_ = idle.SetDeadline(time.Now().Add(10 * time.Millisecond))
-		_, err := idle.reader.ReadByte()
+		_, err := idle.Read(make([]byte, 1))
 		return errors.Is(err, io.EOF)
 	})
 	plain.want("GET k", null)
@@ -119,7 +120,7 @@ func TestSlowReaderCostsLittleAndDelaysNobody(t *testing.T) {
 	other.want("GET cached", bulk(value))
 	before := resident(t, p)
 
-	slow.raw(strings.Repeat(encode("GET uncached"), reads) + encode("GET last") + strings.Repeat(encode("GET cached"), reads))
+	slow.raw(strings.Repeat(respconn.Pipeline("GET uncached"), reads) + respconn.Pipeline("GET last") + strings.Repeat(respconn.Pipeline("GET cached"), reads))
 	harness.Eventually(t, "Redis has run the reads", func() bool { return p.redis.Calls("get") >= reads+2 })
 	other.want("GET last", bulk("small"))
 	if grown := resident(t, p) - before; grown > reads*size/3 {
@@ -150,7 +151,7 @@ func TestLimits(t *testing.T) {
 		"*99\r\n" + strings.Repeat(bulk(strings.Repeat("x", 1000)), 9): "too much pending input",
 	} {
 		c := p.connect()
-		c.raw(encode("PING") + input)
+		c.raw(respconn.Pipeline("PING") + input)
 		c.expect(pong, "-ERR Protocol error: "+reason+"\r\n")
 		c.expectClose()
 	}

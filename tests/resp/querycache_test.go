@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	"github.com/hearthcache/hearth/tests/internal/respconn"
 )
 
 func TestKeyTurnsHotByItself(t *testing.T) {
@@ -53,7 +54,7 @@ func TestQuerycacheReplies(t *testing.T) {
 	c.expect(ok, ok, bulk("xxx"), bulk("xxx"))
 	c.want("querycache keys", "*1\r\n*2\r\n:3\r\n"+bulk("key:000000000000"))
 	for _, word := range []string{"INSTALL", "LISTALL"} {
-		row := regexp.QuoteMeta("*1\r\n*3\r\n:3\r\n"+bulk(encode("GET key:000000000000"))) + `:\d{4,5}\r\n$`
+		row := regexp.QuoteMeta("*1\r\n*3\r\n:3\r\n"+bulk(respconn.Pipeline("GET key:000000000000"))) + `:\d{4,5}\r\n$`
 		if got := c.do("QUERYCACHE " + word); !regexp.MustCompile(row).MatchString(got) {
 			t.Errorf("%s gave %q", word, got)
 		}
@@ -150,7 +151,7 @@ func TestThrottles(t *testing.T) {
 	c.want("GET k", null)
 	for _, limit := range []string{"qps_limit", "bandwidth_limit"} {
 		p.Do("query_cache.config{ qps_limit = 0 } query_cache." + limit + " = 1")
-		c.raw(strings.Repeat(encode("GET k"), 100))
+		c.raw(strings.Repeat(respconn.Pipeline("GET k"), 100))
 		refused := 0
 		for range 100 {
 			if c.read() == "-ERR denied by query_cache: over "+limit+"\r\n" {

@@ -10,11 +10,12 @@ import (
 	"testing"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	"github.com/hearthcache/hearth/tests/internal/respconn"
 )
 
 // conversations each end with the server closing the connection.
 func conversations() map[string]string {
-	quit := func(commands ...string) string { return encode(append(commands, "QUIT")...) }
+	quit := func(commands ...string) string { return respconn.Pipeline(append(commands, "QUIT")...) }
 	return map[string]string{
 		"arity errors":  quit("MGET", "MSET a 1 b", "PING", "GET", "GET a b", "NOSUCH x", "CLIENT", "CONFIG GET", "CONFIG SET", "RESET x"),
 		"protocols":     quit("GET k", "HELLO 3", "GET k", "HELLO 4", "GET k", "HELLO 2", "GET k", "ZADD z 1 a", "ZRANGE z 0 -1 WITHSCORES", "HELLO 3", "ZRANGE z 0 -1 WITHSCORES"),
@@ -28,17 +29,17 @@ func conversations() map[string]string {
 			"UNSUBSCRIBE a x", "UNSUBSCRIBE", "GET k", "SUNSUBSCRIBE", "GET k", "RPUSH l message a b", "LRANGE l 0 -1", "SUBSCRIBE a", "RESET", "GET k"),
 		"pushes":             quit("HELLO 3", "SUBSCRIBE a", "GET k", "PUBLISH a m", "GET k", "MULTI", "PUBLISH a n", "GET k", "EXEC", "GET k", "UNSUBSCRIBE", "GET k"),
 		"subscribe in MULTI": quit("MULTI", "SUBSCRIBE a b", "PING", "EXEC", "PING", "UNSUBSCRIBE a b", "GET k"),
-		"reply modes": encode("GET k", "CLIENT REPLY SKIP", "GET k", "ECHO 1", "CLIENT REPLY OFF", "SET k 1", "GET k", "CLIENT REPLY SKIP", "CLIENT REPLY NO",
+		"reply modes": respconn.Pipeline("GET k", "CLIENT REPLY SKIP", "GET k", "ECHO 1", "CLIENT REPLY OFF", "SET k 1", "GET k", "CLIENT REPLY SKIP", "CLIENT REPLY NO",
 			"CLIENT REPLY ON", "GET k", "CLIENT REPLY SKIP", "CLIENT REPLY SKIP", "ECHO 2", "ECHO 3", "CLIENT REPLY SKIP") + "\r\n" +
 			quit("ECHO 4", "CLIENT REPLY SKIP", "SUBSCRIBE a", "UNSUBSCRIBE", "CLIENT REPLY OFF", "RESET", "ECHO 5", "REPLCONF ACK 0", "GET k"),
 		"QUIT behind a block": quit("BLPOP q 0.05", "GET k"),
 		"own tracking":        quit("HELLO 3", "GET k", "CLIENT TRACKING ON", "GET k", "SET k 1", "GET k", "CLIENT TRACKING OFF", "GET k"),
 		"scripts":             quit("GET k", "EVAL return(redis.call('set',KEYS[1],'v')) 1 k", "GET k", "EVALSHA 00 0", "EVAL return{1,{2,{3}},'x'} 0"),
 		"odd types":           quit("HELLO 3", "DEBUG PROTOCOL attrib", "DEBUG PROTOCOL push", "DEBUG PROTOCOL bignum", "DEBUG PROTOCOL verbatim", "DEBUG PROTOCOL set", "GET k"),
-		"huge bulk":           encode("PING") + "*1\r\n$9223372036854775807\r\n",
-		"huge count":          encode("PING") + "*3000000000\r\n",
-		"no dollar":           encode("GET k") + "*1\r\n+x\r\n",
-		"open quote":          encode("GET k") + "GET \"k\r\n",
+		"huge bulk":           respconn.Pipeline("PING") + "*1\r\n$9223372036854775807\r\n",
+		"huge count":          respconn.Pipeline("PING") + "*3000000000\r\n",
+		"no dollar":           respconn.Pipeline("GET k") + "*1\r\n+x\r\n",
+		"open quote":          respconn.Pipeline("GET k") + "GET \"k\r\n",
 		"a browser":           "POST / HTTP/1.1\r\n",
 	}
 }
@@ -101,7 +102,7 @@ func TestBlockingCommands(t *testing.T) {
 	waiter.expect("*2\r\n"+bulk("q")+bulk("a"), bulk("new"))
 
 	waiter.send("BLPOP q 0", "BLPOP q 0")
-	_ = waiter.Conn.(*net.TCPConn).CloseWrite()
+	_ = waiter.Conn.Conn.(*net.TCPConn).CloseWrite()
 	waiter.expect("*2\r\n" + bulk("q") + bulk("b"))
 	waiter.expectClose()
 }
@@ -129,12 +130,12 @@ func TestHalfCloseAndFireAndForget(t *testing.T) {
 	p := start(t, cacheAll)
 	c := p.connect()
 	c.send("SET k 1", "SELECT 1", "GET k")
-	_ = c.Conn.(*net.TCPConn).CloseWrite()
+	_ = c.Conn.Conn.(*net.TCPConn).CloseWrite()
 	if got := c.rest(); got != ok+ok+null {
 		t.Fatalf("got %q", got)
 	}
 	c = p.connect()
-	c.raw(encode("CLIENT REPLY OFF") + strings.Repeat(encode("INCR n"), 5000))
+	c.raw(respconn.Pipeline("CLIENT REPLY OFF") + strings.Repeat(respconn.Pipeline("INCR n"), 5000))
 	_ = c.Close()
 	dial(t, p.redis.Addr).eventually("GET n", bulk("5000"))
 }
@@ -146,7 +147,7 @@ func TestPipelineLargerThanEveryBuffer(t *testing.T) {
 	const rounds = 3000
 	text := strings.Repeat("x", 8000)
 	c.want("SET k "+text, ok)
-	c.raw(strings.Repeat(encode("ECHO "+text, "GET k", "INCR n"), rounds))
+	c.raw(strings.Repeat(respconn.Pipeline("ECHO "+text, "GET k", "INCR n"), rounds))
 	for i := range rounds {
 		c.expect(bulk(text), bulk(text), ":"+strconv.Itoa(i+1)+"\r\n")
 	}

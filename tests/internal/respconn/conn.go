@@ -52,6 +52,11 @@ func Dial(t testing.TB, address string) *Conn {
 	if err != nil {
 		t.Fatal(err)
 	}
+	return New(t, conn)
+}
+
+// New takes over a connection that is already open, such as one under TLS.
+func New(t testing.TB, conn net.Conn) *Conn {
 	t.Cleanup(func() { _ = conn.Close() })
 	return &Conn{conn, t, bufio.NewReader(conn)}
 }
@@ -66,14 +71,20 @@ func Encode(words ...string) string {
 	return request.String()
 }
 
-// Send writes commands, each split at its spaces, in one piece. A failure shows in the next read.
-func (c *Conn) Send(commands ...string) {
+// Pipeline encodes commands, each split at its spaces.
+func Pipeline(commands ...string) string {
 	var requests strings.Builder
 	for _, command := range commands {
 		requests.WriteString(Encode(strings.Fields(command)...))
 	}
-	_, _ = io.WriteString(c, requests.String())
+	return requests.String()
 }
+
+// Send writes a Pipeline in one piece. A failure shows in the next read.
+func (c *Conn) Send(commands ...string) { _, _ = io.WriteString(c, Pipeline(commands...)) }
+
+// Read gives the bytes that Next has not taken.
+func (c *Conn) Read(p []byte) (int, error) { return c.reader.Read(p) }
 
 // Next reads a value. It may be called from any one goroutine.
 func (c *Conn) Next() (Value, error) {
