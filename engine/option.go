@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // OptionType says which values an option takes. Numbers may be typed as
@@ -16,14 +17,17 @@ type OptionType uint8
 
 // The types of option.
 const (
-	IntOption     OptionType = iota // a whole number from Min to Max
-	FloatOption                     // a number from Min to Max
-	PercentOption                   // as FloatOption; '10%' and 10 both read as 10
-	RatioOption                     // as FloatOption; '25%' reads as 0.25
-	BoolOption                      // true or false; 1 and 0 work too
-	SwitchOption                    // as BoolOption, but reads back as 1 or 0
-	TextOption                      // a string, one of Choices if there are any
-	ListOption                      // strings, each of Choices if there are any; one string works too
+	IntOption      OptionType = iota // a whole number from Min to Max
+	FloatOption                      // a number from Min to Max
+	PercentOption                    // as FloatOption; '10%' and 10 both read as 10
+	RatioOption                      // as FloatOption; '25%' reads as 0.25
+	BoolOption                       // true or false; 1 and 0 work too
+	SwitchOption                     // as BoolOption, but reads back as 1 or 0
+	TextOption                       // a string, one of Choices if there are any
+	ListOption                       // strings, each of Choices if there are any; one string works too
+	DurationOption                   // text such as '5m', or a number of Units; reads back as a number of Units
+	SizeOption                       // text such as '100 MB', or a number of bytes; reads back as bytes
+	TableOption                      // a record: of Fields if there are any, else of any names
 )
 
 // Option declares one setting. Checking, help and reading back follow from it.
@@ -31,27 +35,28 @@ type Option struct {
 	Name    string
 	Aliases []string
 	Type    OptionType
-	// Default is nil for an option that is unset until given.
+	// Default is nil for an option that is unset until given. That of a duration
+	// or a size may be text.
 	Default Value
 	// Min and Max bound a number. A Max of 0 means 2^53.
 	Min, Max float64
 	Choices  []string
+	// Unit is what a duration's bare number, Min and Max count. Zero means milliseconds.
+	Unit time.Duration
+	// Path marks text that names files. A config's folder completes relative names.
+	Path bool
+	// Fields declares the members of a table. Settings.Table reads them.
+	Fields Options
 	// Secret keeps the value out of errors, listings and pages.
 	Secret bool
 	// Check, if set, judges a value that has passed the checks above.
 	Check func(Value) error
-	// Help is one sentence, with the unit.
+	// Help is one sentence. It gives the unit, unless the type does.
 	Help string
 }
 
 // Options is the set of options that one thing takes.
 type Options []Option
-
-// Settings is an immutable set of checked option values.
-type Settings struct {
-	values map[string]Value
-	given  map[string]bool
-}
 
 // Find returns the option of that name or alias.
 func (o Options) Find(name string) (Option, bool) {
@@ -65,9 +70,16 @@ func (o Options) Find(name string) (Option, bool) {
 
 // Defaults returns the settings in which nothing has been given.
 func (o Options) Defaults() Settings {
-	s := Settings{values: make(map[string]Value, len(o)), given: map[string]bool{}}
+	s := Settings{options: o, values: make(map[string]Value, len(o)), given: map[string]bool{}}
 	for _, option := range o {
-		s.values[option.Name] = option.Default
+		value := option.Default
+		if value.kind == TextValue && (option.Type == DurationOption || option.Type == SizeOption) {
+			var ok bool
+			if value, ok = option.convert(value); !ok {
+				panic(fmt.Sprintf("BUG: the default of option %s must be %s", option.Name, option.Expects()))
+			}
+		}
+		s.values[option.Name] = value
 	}
 	return s
 }
@@ -116,6 +128,13 @@ func (o Options) unknown(name string) error {
 // the option's name.
 func (o Option) Parse(given Value) (Value, error) {
 	value, ok := o.convert(given)
+	if ok && len(o.Fields) > 0 {
+		members, err := o.Fields.Apply(Settings{}, value.fields)
+		if err != nil {
+			return Value{}, fmt.Errorf("is not valid: %w", err)
+		}
+		value = members.givenValues()
+	}
 	switch {
 	case !ok && o.Secret:
 		return Value{}, errors.New("must be " + o.Expects())
@@ -131,10 +150,7 @@ func (o Option) Parse(given Value) (Value, error) {
 
 // Expects describes the values that the option takes.
 func (o Option) Expects() string {
-	span := "from " + formatNumber(o.Min) + " to " + formatNumber(o.Max)
-	if o.Max == 0 {
-		span = "of at least " + formatNumber(o.Min)
-	}
+	span := o.formatSpan()
 	choices := "'" + strings.Join(o.Choices, "', '") + "'"
 	switch o.Type {
 	case IntOption:
@@ -143,6 +159,12 @@ func (o Option) Expects() string {
 		return "a number " + span
 	case PercentOption:
 		return "a percentage " + span
+	case DurationOption:
+		return o.expectsDuration()
+	case SizeOption:
+		return o.expectsSize()
+	case TableOption:
+		return "a table with named members"
 	case BoolOption:
 		return "true or false"
 	case SwitchOption:
@@ -172,6 +194,13 @@ func (o Option) convert(given Value) (Value, bool) {
 		return o.readText(given)
 	case ListOption:
 		return o.readList(given)
+	case DurationOption:
+		return o.readDuration(given)
+	case SizeOption:
+		return o.readSize(given)
+	case TableOption:
+		// A script's empty table arrives as a list.
+		return Record(given.fields...), given.kind == RecordValue || given.kind == ListValue && len(given.items) == 0
 	case IntOption, FloatOption, PercentOption, RatioOption:
 	}
 	return o.readNumber(given)
@@ -249,51 +278,4 @@ func (o Option) readList(given Value) (Value, bool) {
 		}
 	}
 	return List(list...), true
-}
-
-// Value returns an option's value, or nil if it is unset.
-func (s Settings) Value(name string) Value { return s.values[name] }
-
-// Given reports whether the option was set, rather than left at its default.
-func (s Settings) Given(name string) bool { return s.given[name] }
-
-// Int returns a whole-number option.
-func (s Settings) Int(name string) int64 { return int64(s.values[name].number) }
-
-// Float returns a number option.
-func (s Settings) Float(name string) float64 { return s.values[name].number }
-
-// Bool returns a boolean or switch option.
-func (s Settings) Bool(name string) bool { return s.values[name].Bool() }
-
-// Text returns a string option.
-func (s Settings) Text(name string) string { return s.values[name].text }
-
-// Texts returns a list option.
-func (s Settings) Texts(name string) []string {
-	var texts []string
-	for _, item := range s.values[name].items {
-		texts = append(texts, item.text)
-	}
-	return texts
-}
-
-// Equal reports whether both hold the same values.
-func (s Settings) Equal(other Settings) bool {
-	return maps.EqualFunc(s.values, other.values, Value.Equal)
-}
-
-// Show returns the settings as a record in declared order, with secrets masked.
-func (o Options) Show(s Settings) Value {
-	var fields []Field
-	for _, option := range o {
-		value := s.Value(option.Name)
-		if option.Secret && value.text != "" {
-			value = Text("********")
-		}
-		if value.kind != NilValue {
-			fields = append(fields, Field{option.Name, value})
-		}
-	}
-	return Record(fields...)
 }

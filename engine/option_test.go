@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 )
 
 func sampleOptions() Options {
@@ -16,6 +17,13 @@ func sampleOptions() Options {
 		{Name: "policy", Type: TextOption, Choices: []string{"lru", "chance"}},
 		{Name: "include", Type: ListOption},
 		{Name: "password", Type: TextOption, Secret: true},
+		{Name: "wait", Type: DurationOption, Min: 10, Max: 60000, Default: Text("2s")},
+		{Name: "keep", Type: DurationOption, Unit: time.Second},
+		{Name: "room", Type: SizeOption, Min: 1024},
+		{Name: "probe", Type: TableOption, Fields: Options{
+			{Name: "path", Type: TextOption, Default: Text("/")},
+			{Name: "interval", Type: DurationOption, Default: Text("5s")},
+		}},
 	}
 }
 
@@ -33,6 +41,20 @@ func TestOptionsAreReadAsPeopleTypeThem(t *testing.T) {
 		{"enabled", Text("Off"), "0"},
 		{"policy", Text("LRU"), "'lru'"},
 		{"include", Text("user:"), "{ 'user:' }"},
+		{"wait", Text("300ms"), "300"},
+		{"wait", Text("250"), "250"},
+		{"wait", Text("1.1 S"), "1100"},
+		{"keep", Text("7d"), "604800"},
+		{"keep", Text("1h 30min"), "5400"},
+		{"keep", Text("300ms"), "0.3"},
+		{"room", Text("1.5 GiB"), "1610612736"},
+		{"room", Text("100m"), "104857600"},
+		{"probe", Record(Field{"interval", Text("1m")}), "{ interval = 60000 }"},
+		{"probe", Record(Field{"pth", Text("/up")}), "probe is not valid: unknown option 'pth'; did you mean 'path'?"},
+		{"wait", Text("2m"), "wait must be a duration from '10ms' to '1m' (a bare number is milliseconds), not '2m'"},
+		{"keep", Text("1h30"), "keep must be a duration such as '30s' or '5m' (a bare number is seconds), not '1h30'"},
+		{"keep", Text("-5s"), "keep must be a duration such as '30s' or '5m' (a bare number is seconds), not '-5s'"},
+		{"room", Number(100), "room must be a size of at least '1 kB' (a bare number is bytes), not 100"},
 		{"windw", Number(5), "unknown option 'windw'; did you mean 'window'?"},
 		{"window", Number(61), "window must be a number from 1 to 60, not 61"},
 		{"window", Text("NaN"), "window must be a number from 1 to 60, not 'NaN'"},
@@ -43,15 +65,40 @@ func TestOptionsAreReadAsPeopleTypeThem(t *testing.T) {
 		{"password", Texts("hunter2"), "password must be a string"},
 	} {
 		settings, err := sampleOptions().Apply(Settings{}, []Field{{c.name, c.given}})
-		got := settings.Value(c.name).String()
-		if err != nil {
-			got = err.Error()
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = settings.Value(c.name).String()
 		}
 		equal(t, c.name+" = "+c.given.String(), got, c.want)
 	}
 }
 
+func TestDurationsAndTablesReadBackWithTheirDefaults(t *testing.T) {
+	s, err := sampleOptions().Apply(Settings{}, []Field{{"keep", Number(90)}, {"probe", Record(Field{"path", Text("/up")})}})
+	equal(t, "error", err, nil)
+	equal(t, "wait", s.Duration("wait"), 2*time.Second)
+	equal(t, "keep", s.Duration("keep"), 90*time.Second)
+	equal(t, "path", s.Table("probe").Text("path"), "/up")
+	equal(t, "interval", s.Table("probe").Duration("interval"), 5*time.Second)
+}
+
+func TestReadingAnUndeclaredOptionPanics(t *testing.T) {
+	s := sampleOptions().Defaults()
+	for _, read := range []func(string){
+		func(name string) { s.Int(name) }, func(name string) { s.Given(name) },
+		func(name string) { s.Texts(name) }, func(name string) { s.Duration(name) },
+	} {
+		func() {
+			defer func() {
+				equal(t, "panic", fmt.Sprint(recover()), "BUG: the program reads an unknown option 'perod'; did you mean 'period'?")
+			}()
+			read("perod")
+		}()
+	}
+}
+
 func FuzzOptionText(f *testing.F) {
+	f.Add("1h 30m")
 	f.Add("10%")
 	f.Add("1e3")
 	f.Fuzz(func(t *testing.T, text string) {

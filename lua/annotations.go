@@ -116,12 +116,14 @@ func optionType(option engine.Option) string {
 		return "integer"
 	case engine.FloatOption:
 		return "number"
-	case engine.PercentOption, engine.RatioOption:
+	case engine.PercentOption, engine.RatioOption, engine.DurationOption, engine.SizeOption:
 		return "number|string"
 	case engine.BoolOption, engine.SwitchOption:
 		return "boolean|0|1"
 	case engine.ListOption:
 		return "(" + text + ")[]|" + text
+	case engine.TableOption:
+		return "table"
 	case engine.TextOption:
 	}
 	return text

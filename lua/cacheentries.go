@@ -47,7 +47,7 @@ func (rt *runtime) checkTarget(L *glua.LState, function string, more ...engine.O
 	if settings = checkSettings(L, function, options, settings, positional); !settings.Given("name") {
 		raisef(L, "%s needs a name: a domain, a key or a URL", function)
 	}
-	t := target{name: settings.Text("name"), kind: settings.Text("type"), refresh: settings.Value("refresh").Bool()}
+	t := target{name: settings.Text("name"), kind: settings.Text("type"), refresh: len(more) > 0 && settings.Bool("refresh")}
 	protocols := []string{cmp.Or(settings.Text("protocol"), protocolOfName(t.name))}
 	if !settings.Given("protocol") && protocols[0] == "dns" { // any domain could be a Redis key
 		switch servesDNS, servesRESP := rt.serves("dns"), rt.serves("resp"); {
