@@ -9,6 +9,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
+	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
 )
 
 // fetched is what a fill's leader gets from it. One of err, borrowed and reply is set.
@@ -114,52 +115,65 @@ func (q *request) receive(fill *engine.Fill, response *http.Response, delay time
 		_, result.storing = fill.Complete(q.lookup, &c.draft)
 		return result
 	}
-	t := q.newTransfer(c, response.ContentLength)
+	t := q.newIncoming(c, response.ContentLength)
 	if t == nil {
 		fill.Abandon()
 		return result
 	}
-	result.storing, result.reply.stream, result.reply.trailer = true, t.newReader(), nil
+	result.storing, result.reply.stream, result.reply.trailer = true, t.NewReader(), nil
 	fill.Share(t)
 	go q.detach().pump(fill, c, t, response.Body)
 	return result
 }
 
-func (q *request) newTransfer(c *candidate, length int64) *transfer {
+// incoming is a response on its way into the cache, as those who joined its fetch see it.
+type incoming struct {
+	*transfer.Transfer
+	head          stored.Head
+	length        int64 // -1 if unknown
+	born, began   engine.Instant
+	lifetime      time.Duration
+	vary, variant string
+	tags          []string
+}
+
+// newIncoming returns nil if there is no memory for the body.
+func (q *request) newIncoming(c *candidate, length int64) *incoming {
+	body := transfer.Start(length, q.route.maxObject, transfer.Budget{
+		Used: &q.server.buffered, Limit: q.setup.fillBudget,
+		Pins: &q.server.pins, MaxPinned: max(q.setup.fillBudget, q.server.cache.Usage().Limits.Bytes),
+	})
+	if body == nil {
+		return nil
+	}
 	head, _ := stored.Open(stored.Encode(c.status, c.header, 0, c.terms), nil)
 	now := q.server.clock.Now()
-	t := &transfer{
-		head: head, length: length, lifetime: c.draft.Lifetime, born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary, tags: c.draft.Tags,
-		largest: q.route.maxObject, budget: budget{
-			used: &q.server.buffered, limit: q.setup.fillBudget,
-			pins: &q.server.pins, mostPinned: max(q.setup.fillBudget, q.server.cache.Usage().Limits.Bytes),
-		},
+	t := &incoming{
+		Transfer: body, head: head, length: length, lifetime: c.draft.Lifetime,
+		born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary, tags: c.draft.Tags,
 	}
 	if t.vary != "" {
 		t.variant = string(q.AppendVariant(nil, t.vary))
-	}
-	if !t.start() {
-		return nil
 	}
 	return t
 }
 
 // pump moves a body from the origin into a transfer, and ends the fill. The entry is in place
 // before any client has the last byte, so that client's next request is a hit.
-func (q *request) pump(fill *engine.Fill, c *candidate, t *transfer, body io.ReadCloser) {
+func (q *request) pump(fill *engine.Fill, c *candidate, t *incoming, body io.ReadCloser) {
 	defer body.Close()
 	for storing := true; ; {
-		room, fits := t.room()
-		deserted := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && t.closeIfDeserted()
-		if storing && (!fits || deserted) {
-			if storing = false; t.Received() > t.largest {
+		room, fits := t.Room()
+		unread := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && t.CloseIfUnread()
+		if storing && (!fits || unread) {
+			if storing = false; t.Received() > q.route.maxObject {
 				fill.Uncacheable(q.lookup, reasonTooLarge)
 			} else {
 				fill.Abandon()
 			}
 		}
-		if !storing && !t.awaitReaders() {
-			t.publish(0, context.Canceled)
+		if !storing && !t.AwaitReaders() {
+			t.Publish(0, context.Canceled)
 			return
 		}
 		n, err := body.Read(room)
@@ -170,13 +184,13 @@ func (q *request) pump(fill *engine.Fill, c *candidate, t *transfer, body io.Rea
 		case err == nil || !storing:
 		case !errors.Is(err, io.EOF):
 			fill.Fail(q.lookup, err)
-		case t.Received()+int64(n) > t.largest:
+		case t.Received()+int64(n) > q.route.maxObject:
 			fill.Uncacheable(q.lookup, reasonTooLarge)
 		default:
-			c.setBody(t.whole(n))
+			c.setBody(t.Whole(n))
 			fill.Complete(q.lookup, &c.draft)
 		}
-		if t.publish(n, err); err != nil {
+		if t.Publish(n, err); err != nil {
 			return
 		}
 	}

@@ -4,66 +4,73 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"time"
 	"unsafe"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/accesslog"
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
+	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
-type laneVerdict uint8
+// pendingLookup is a lookup that the lane made and could not answer. Hooks must not see the request twice.
+type pendingLookup struct {
+	request *request
+	result  engine.Result
+}
 
-const (
-	// laneDeclined leaves the request, untouched, to net/http.
-	laneDeclined laneVerdict = iota
-	laneServed
-	// laneBroken: the client did not take the response.
-	laneBroken
-)
+// Abandon ends a lookup whose request never reached the handler.
+func (p *pendingLookup) Abandon() {
+	if p.result.Status == engine.Lead {
+		p.result.Fill.Abandon()
+	}
+	p.request.server.cache.Finish(p.request.lookup)
+}
 
 // laneRequest is what the lane borrows for one request, so that an idle connection holds none.
 type laneRequest struct {
 	*request
-	head laneHead
+	head http1.RequestHead
 }
 
-// tryLane answers a plain hit from the entry's bytes, without allocating. If it declines after
+// TryLane answers a plain hit from the entry's bytes, without allocating. If it declines after
 // the lookup, it returns that for the handler to go on from.
-func (g *gate) tryLane(head []byte) (begunLookup, laneVerdict) {
-	s := g.listener.server
+func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbound.Verdict) {
+	s := l.server
 	setup := s.setup.Load()
-	if !setup.fastLane || g.listener.closing.Load() {
-		return begunLookup{}, laneDeclined
+	if !setup.fastLane || l.Closing() {
+		return nil, inbound.Declined
 	}
 	q := s.requests.Get().(*laneRequest)
 	defer s.requests.Put(q)
 	// The buffer stays as it is until this returns, and no view of it is used after that.
-	if !q.head.parse(unsafe.String(&head[0], len(head))) || !g.routeLane(q, setup) {
-		return begunLookup{}, laneDeclined
+	if !q.head.Parse(unsafe.String(&head[0], len(head))) || !q.findRoute(c, setup) {
+		return nil, inbound.Declined
 	}
-	result := q.begin(g.address, false)
+	result := q.begin(c.Address, false)
 	if result.Status == engine.Hit {
 		if found, ok := q.open(result.Entry); ok && !needsRewriting(found, setup) {
-			return begunLookup{}, g.writeHit(q, result.Entry, found)
+			return nil, q.writeHit(c, result.Entry, found)
 		}
 	}
-	return begunLookup{q.handOver(), result}, laneDeclined
+	return &pendingLookup{q.handOver(), result}, inbound.Declined
 }
 
 func needsRewriting(head stored.Head, setup *Setup) bool {
 	return head.Flags&stored.Located != 0 && setup.table.Reverses()
 }
 
-// routeLane reports whether the request is one that findRoute would send on to the cache.
-func (g *gate) routeLane(q *laneRequest, setup *Setup) bool {
+// findRoute reports whether the request is one that an exchange would send on to the cache.
+func (q *laneRequest) findRoute(c *inbound.Conn, setup *Setup) bool {
 	var valid bool
-	q.setup, q.method, q.lines = setup, q.head.method, &q.head
-	if q.url, valid = remap.RequestURL(g.listener.scheme, q.head.host, q.head.target); !valid || q.looped() {
+	q.setup, q.method, q.lines = setup, q.head.Method, &q.head
+	if q.url, valid = remap.RequestURL(c.Listener.Scheme, q.head.Host, q.head.Target); !valid || q.looped() {
 		return false
 	}
-	q.route = setup.match(q.url, g.listener.port)
-	return q.route != nil && q.route.Forwards() && q.route.Filter.Allows(q.method, g.address)
+	q.route = setup.match(q.url, c.Listener.Port)
+	return q.route != nil && q.route.Forwards() && q.route.Filter.Allows(q.method, c.Address)
 }
 
 // handOver returns a copy of the request that has no view of the buffer, and no fields until the handler gives it some.
@@ -74,50 +81,32 @@ func (q *laneRequest) handOver() *request {
 	return twin
 }
 
-func (g *gate) writeHit(q *laneRequest, entry *engine.Entry, head stored.Head) laneVerdict {
+func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored.Head) inbound.Verdict {
 	s, body := q.server, entry.Body()
 	if q.status = head.Status; q.method == http.MethodHead {
 		body = nil
 	}
 	q.renewIfStale(entry, head)
 	age, ttl := freshness(entry, q.lookup.Now())
-	status := cacheStatus{hit: true, hasTTL: true, ttl: ttl}
+	status := field.CacheStatus{Hit: true, HasTTL: true, TTL: ttl}
 	s.counters.laneHits.Count(q.lookup)
 	s.cache.Finish(q.lookup)
 
-	buffer := s.buffers.Get()
-	defer s.buffers.Put(buffer)
+	buffer := s.clients.Buffers.Get()
+	defer s.clients.Buffers.Put(buffer)
 	out := strconv.AppendInt(append(append(buffer[:0], head.Wire...), "Age: "...), age, 10)
-	out = append(status.append(append(out, "\r\nCache-Status: "...)), "\r\n\r\n"...)
+	out = append(status.Append(append(out, "\r\nCache-Status: "...)), "\r\n\r\n"...)
 	joined := min(len(body), cap(out)-len(out))
-	verdict, sent := laneServed, len(body)
-	s.pins.add(body, 1)
-	if !g.write(append(out, body[:joined]...), q.setup) || !g.write(body[joined:], q.setup) {
-		verdict, sent = laneBroken, 0
+	verdict, sent := inbound.Served, len(body)
+	s.pins.Add(body, 1)
+	if !c.Write(append(out, body[:joined]...)) || !c.Write(body[joined:]) {
+		verdict, sent = inbound.Broken, 0
 	}
-	s.pins.add(body, -1)
-	line := logEntry{client: g.address, host: q.head.host, target: q.head.target, protocol: "HTTP/1.1", sent: int64(sent), cacheStatus: status}
+	s.pins.Add(body, -1)
+	line := &accesslog.Entry{Client: c.Address, Host: q.head.Host, Target: q.head.Target, Protocol: "HTTP/1.1", Sent: int64(sent), CacheStatus: status}
 	if q.setup.accessLog != "" {
-		line.took = s.clock.Now().Sub(q.lookup.Now())
+		line.Took = s.clock.Now().Sub(q.lookup.Now())
 	}
 	q.record(line)
 	return verdict
-}
-
-// write sets a deadline only if it has to wait.
-func (g *gate) write(data []byte, setup *Setup) bool {
-	for len(data) > 0 {
-		n := g.writer.TryWrite(data)
-		if n == 0 {
-			g.await(waitsForNothing)
-			_ = g.conn.SetWriteDeadline(time.Now().Add(setup.clientTimeout))
-			var err error
-			if n, err = g.conn.Write(data[:min(len(data), mostPerWrite)]); err != nil {
-				return false
-			}
-			_ = g.conn.SetWriteDeadline(time.Time{})
-		}
-		data = data[n:]
-	}
-	return true
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
@@ -30,7 +31,7 @@ func (r *rig) expectStored(when string, small, large bool) {
 	r.t.Helper()
 	for _, sized := range []bool{true, false} {
 		expect(r.t, fmt.Sprint(when, ": a small body is stored, sized ", sized), r.stores(10_000, sized), small)
-		expect(r.t, fmt.Sprint(when, ": a large body is stored, sized ", sized), r.stores(smallBody+1, sized), large)
+		expect(r.t, fmt.Sprint(when, ": a large body is stored, sized ", sized), r.stores(transfer.SmallBody+1, sized), large)
 	}
 }
 
@@ -39,9 +40,9 @@ func TestFillsHaveABudget(t *testing.T) {
 	r := newRig(t)
 	r.server.buffered.Add(leastFillBudget)
 	r.expectStored("large fills have their budget", true, false)
-	r.server.buffered.Add(smallReserve)
+	r.server.buffered.Add(transfer.SmallReserve)
 	r.expectStored("the reserve is taken too", false, false)
-	r.server.buffered.Add(-leastFillBudget - smallReserve)
+	r.server.buffered.Add(-leastFillBudget - transfer.SmallReserve)
 	r.expectStored("the fills have ended", true, true)
 }
 
@@ -78,8 +79,8 @@ func TestPinnedBodiesHoldOffLargeFills(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	tooMuch := max(leastFillBudget, r.server.cache.Usage().Limits.Bytes) + 1
-	r.server.pins.bytes.Add(tooMuch)
+	r.server.pins.Bytes.Add(tooMuch)
 	r.expectStored("readers hold more than the cache", true, false)
-	r.server.pins.bytes.Add(-tooMuch)
+	r.server.pins.Bytes.Add(-tooMuch)
 	r.expectStored("the readers have gone", true, true)
 }

@@ -35,7 +35,7 @@ func (x *exchange) purge() {
 		named := x.url
 		var below bool
 		named.Path, below = strings.CutSuffix(named.Path, "*")
-		purges = x.setup.purgesFor(named, below, x.listener.port)
+		purges = x.setup.purgesFor(named, below, x.listener.Port)
 	}
 	soft, err := flag("", false, "").Parse(engine.Text(x.header.Get("Soft-Purge")))
 	if x.has("Soft-Purge") && err != nil || len(purges) > maxTags {
@@ -94,7 +94,7 @@ func (s *Setup) purgesFor(u remap.URL, below bool, listeningPorts ...int) (purge
 
 // invalidate drops what a successful unsafe request may have changed (RFC 9111, 4.4).
 func (x *exchange) invalidate(header http.Header) {
-	purges := x.setup.purgesFor(x.url, false, x.listener.port)
+	purges := x.setup.purgesFor(x.url, false, x.listener.Port)
 	for _, name := range [...]string{"Location", "Content-Location"} {
 		if reference := header.Get(name); reference != "" {
 			purges = append(purges, x.purgesForReference(reference)...)
@@ -121,7 +121,7 @@ func (x *exchange) purgesForReference(reference string) (purges []engine.Purge) 
 		}
 	}
 	if u, ok := resolve(x.Name(), x.setup.table.Reverse(reference)); ok && u.Scheme == x.url.Scheme && u.Authority == x.url.Authority {
-		purges = append(purges, x.setup.purgesFor(u, false, x.listener.port)...)
+		purges = append(purges, x.setup.purgesFor(u, false, x.listener.Port)...)
 	}
 	return purges
 }

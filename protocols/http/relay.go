@@ -39,7 +39,7 @@ func (x *exchange) pass(found *engine.Entry) {
 		x.passFailed(err, found)
 		return
 	}
-	x.cacheStatus.originStatus, x.lookup.Length = response.StatusCode, max(response.ContentLength, 0)
+	x.cacheStatus.OriginStatus, x.lookup.Length = response.StatusCode, max(response.ContentLength, 0)
 	switch status := response.StatusCode; {
 	case status == http.StatusSwitchingProtocols:
 		x.tunnel(response, header.Get("Upgrade"))
@@ -50,7 +50,7 @@ func (x *exchange) pass(found *engine.Entry) {
 		return
 	case status < http.StatusBadRequest && !safeMethod(x.method):
 		x.invalidate(response.Header)
-	case status < http.StatusBadRequest && x.cacheStatus.forward == "stale" && (x.method == http.MethodHead || x.has("Range")):
+	case status < http.StatusBadRequest && x.cacheStatus.Forward == "stale" && (x.method == http.MethodHead || x.has("Range")):
 		// An object that is only asked for in parts would otherwise stay stale.
 		x.server.cache.Refresh(found, nil)
 	}
@@ -126,9 +126,9 @@ type originBody struct {
 	unwatch func() bool
 }
 
-func (*originBody) ready() bool { return false }
+func (*originBody) Ready() bool { return false }
 
-func (b *originBody) next(ctx context.Context, scratch []byte) ([]byte, error) {
+func (b *originBody) Next(ctx context.Context, scratch []byte) ([]byte, error) {
 	// The fetch may have been made for a fill, with a context that outlasts the client.
 	if watched, ok := b.body.(*watchedBody); ok && b.unwatch == nil {
 		b.unwatch = context.AfterFunc(ctx, func() { watched.dog.cancel(nil) })
@@ -137,7 +137,7 @@ func (b *originBody) next(ctx context.Context, scratch []byte) ([]byte, error) {
 	return scratch[:n], err
 }
 
-func (b *originBody) close() {
+func (b *originBody) Close() {
 	if b.unwatch != nil {
 		b.unwatch()
 	}

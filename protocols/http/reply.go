@@ -1,27 +1,22 @@
 package http
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
 )
 
 const (
 	plainText = "text/plain; charset=utf-8"
-	// mostRanges is the most parts that a request is given; for more, it gets the whole.
-	mostRanges = 32
-	// mostPerWrite is how much a client must take within its timeout.
-	mostPerWrite = 64 << 10
-	briefBody    = 16 << 10
+	briefBody = 16 << 10
 	// statusClientGone is logged for a request that its client did not wait for.
 	statusClientGone = 499
 )
@@ -38,16 +33,16 @@ type reply struct {
 
 // source is a body that is still arriving.
 type source interface {
-	// ready reports whether next is sure not to wait.
-	ready() bool
-	// next returns more bytes, which may be in scratch. At the end its error is io.EOF.
-	next(ctx context.Context, scratch []byte) ([]byte, error)
-	close()
+	// Ready reports whether Next is sure not to wait.
+	Ready() bool
+	// Next returns more bytes, which may be in scratch. At the end its error is io.EOF.
+	Next(ctx context.Context, scratch []byte) ([]byte, error)
+	Close()
 }
 
 func (r *reply) close() {
 	if r.stream != nil {
-		r.stream.close()
+		r.stream.Close()
 	}
 }
 
@@ -81,25 +76,25 @@ func freshness(entry *engine.Entry, now engine.Instant) (age, ttl int64) {
 func (x *exchange) serveEntry(entry *engine.Entry) {
 	head, ok := x.open(entry)
 	if !ok { // a module chose an entry that usable had turned down
-		x.cacheStatus = cacheStatus{forward: "bypass"}
+		x.cacheStatus = field.CacheStatus{Forward: "bypass"}
 		x.lookup.Outcome = engine.OutcomeBypass
 		x.pass(nil)
 		return
 	}
-	if x.cacheStatus.hit {
+	if x.cacheStatus.Hit {
 		x.renewIfStale(entry, head)
 	}
 	header := head.Header()
 	age, ttl := freshness(entry, x.server.clock.Now())
 	header["Age"] = []string{strconv.FormatInt(age, 10)}
-	x.cacheStatus.ttl, x.cacheStatus.hasTTL = ttl, true
+	x.cacheStatus.TTL, x.cacheStatus.HasTTL = ttl, true
 	x.serve(&reply{status: head.Status, header: header, body: entry.Body()})
 }
 
 // serve sends a response that the origin gave without seeing the client's conditions and ranges.
 func (x *exchange) serve(r *reply) {
-	x.server.pins.add(r.body, 1)
-	defer x.server.pins.add(r.body, -1)
+	x.server.pins.Add(r.body, 1)
+	defer x.server.pins.Add(r.body, -1)
 	x.publicise(r.header)
 	switch {
 	case r.status/100 == 2 && x.notModified(r.header):
@@ -109,10 +104,7 @@ func (x *exchange) serve(r *reply) {
 		}
 		x.write(&reply{status: http.StatusNotModified, header: r.header})
 	case r.status == http.StatusOK && r.stream == nil && x.wantsRange(r.header):
-		x.copyHeader(r.header)
-		x.w.Header().Del("Content-Length")
-		ranged := &http.Request{Method: http.MethodGet, Header: http.Header{"Range": {strings.ToLower(x.header.Get("Range"))}}}
-		http.ServeContent(clientWriter{x}, ranged, "", time.Time{}, bytes.NewReader(r.body))
+		x.serveRange(r)
 	default:
 		x.write(r)
 	}
@@ -144,24 +136,6 @@ func (q *request) notModified(header http.Header) bool {
 		modified, known = field.Date(header, "Date")
 	}
 	return known && !modified.After(since)
-}
-
-func (q *request) wantsRange(header http.Header) bool {
-	ranges, _ := q.field("Range")
-	if unit, _, _ := strings.Cut(ranges, "="); q.method != http.MethodGet || !strings.EqualFold(unit, "bytes") || strings.Count(ranges, ",") >= mostRanges {
-		return false
-	}
-	validator, conditional := q.field("If-Range")
-	switch {
-	case !conditional:
-		return true
-	case strings.HasPrefix(validator, `"`):
-		return validator == header.Get("Etag")
-	}
-	// A date is a strong validator only if the response is at least a second younger.
-	modified, known := field.Date(header, "Last-Modified")
-	date, _ := field.Date(header, "Date")
-	return known && validator == header.Get("Last-Modified") && date.After(modified)
 }
 
 func (x *exchange) copyHeader(header http.Header) {
@@ -201,13 +175,13 @@ func isBrief(header http.Header) bool {
 // stream forwards bytes as they arrive; with holdHead, the head goes out with the first of them.
 // If the body is cut short, so is the client's connection.
 func (x *exchange) stream(body source, holdHead bool) {
-	scratch := x.server.buffers.Get()
-	defer x.server.buffers.Put(scratch)
+	scratch := x.server.clients.Buffers.Get()
+	defer x.server.clients.Buffers.Put(scratch)
 	for ; ; holdHead = false {
-		if !holdHead && !body.ready() {
+		if !holdHead && !body.Ready() {
 			x.flush()
 		}
-		data, err := body.next(x.r.Context(), scratch[:])
+		data, err := body.Next(x.r.Context(), scratch[:])
 		if _, failure := (clientWriter{x}).Write(data); failure != nil {
 			x.abort()
 		}
@@ -233,7 +207,7 @@ func (x *exchange) flush() {
 }
 
 func (x *exchange) expectProgress() {
-	_ = x.client.SetWriteDeadline(time.Now().Add(x.setup.clientTimeout))
+	_ = x.client.SetWriteDeadline(time.Now().Add(x.setup.limits.ClientTimeout))
 }
 
 // abort ends the handler, and resets the stream or closes the connection.
@@ -251,10 +225,10 @@ func (c clientWriter) Header() http.Header { return c.w.Header() }
 
 func (c clientWriter) WriteHeader(status int) {
 	header := c.w.Header()
-	if c.cacheStatus != (cacheStatus{}) {
-		header.Add("Cache-Status", string(c.cacheStatus.append(nil)))
+	if c.cacheStatus != (field.CacheStatus{}) {
+		header.Add("Cache-Status", string(c.cacheStatus.Append(nil)))
 	}
-	if c.r.ProtoMajor == 1 && (c.lastOnConnection || c.body.unfinished() || c.listener.closing.Load()) {
+	if c.r.ProtoMajor == 1 && (c.lastOnConnection || c.body.unfinished() || c.listener.Closing()) {
 		header.Set("Connection", "close")
 	}
 	// Whoever has the response can rely on its being counted. One that shares a fetch counts once that has ended.
@@ -268,43 +242,9 @@ func (c clientWriter) Write(data []byte) (written int, err error) {
 	for written < len(data) && err == nil {
 		var n int
 		c.expectProgress()
-		n, err = c.w.Write(data[written:min(len(data), written+mostPerWrite)])
+		n, err = c.w.Write(data[written:min(len(data), written+inbound.MaxWrite)])
 		written += n
 	}
 	c.sent += int64(written)
 	return written, err
-}
-
-// cacheStatus is this cache's member of Cache-Status (RFC 9211).
-type cacheStatus struct {
-	forward      string
-	originStatus int
-	ttl          int64
-
-	hit, hasTTL, stored, collapsed, borrowed bool
-}
-
-func (c cacheStatus) append(dst []byte) []byte {
-	dst = append(dst, field.Device...)
-	if c.hit {
-		dst = append(dst, "; hit"...)
-	} else if c.forward != "" {
-		dst = append(append(dst, "; fwd="...), c.forward...)
-	}
-	if c.originStatus != 0 {
-		dst = strconv.AppendInt(append(dst, "; fwd-status="...), int64(c.originStatus), 10)
-	}
-	if c.hasTTL {
-		dst = strconv.AppendInt(append(dst, "; ttl="...), c.ttl, 10)
-	}
-	if c.stored {
-		dst = append(dst, "; stored"...)
-	}
-	if c.collapsed {
-		dst = append(dst, "; collapsed"...)
-	}
-	if c.borrowed {
-		dst = append(dst, "; detail=shared"...)
-	}
-	return dst
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
@@ -27,7 +28,7 @@ type request struct {
 	url    remap.URL
 	// The fields are in header or, in the lane, in lines.
 	header http.Header
-	lines  *laneHead
+	lines  *http1.RequestHead
 	wants  field.Control
 
 	// status is the response's, once there is one.
@@ -58,7 +59,7 @@ func (q *request) detach() *request {
 // field returns all the lines of a field, given by its canonical name, as one list.
 func (q *request) field(name string) (value string, present bool) {
 	if q.lines != nil {
-		return q.lines.field(name)
+		return q.lines.Field(name)
 	}
 	return field.Joined(q.header, name), len(q.header[name]) > 0
 }

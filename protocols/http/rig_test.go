@@ -47,7 +47,7 @@ func onEachPath(t *testing.T, test func(t *testing.T, r *rig)) {
 	for _, path := range []string{"lane", "portable", "no lane"} {
 		t.Run(path, func(t *testing.T) {
 			r := unstartedRig(t)
-			r.server.buffers.Portable = path == "portable"
+			r.server.clients.Buffers.Portable = path == "portable"
 			r.start(setting("fast_lane", engine.Bool(path != "no lane")))
 			test(t, r)
 		})
@@ -82,7 +82,7 @@ func (r *rig) start(changes ...engine.Field) {
 		r.server.Close()
 		r.origin.CloseClientConnections()
 		r.origin.Close()
-		r.eventually("no memory is held for fills", func() bool { return r.server.buffered.Load() == 0 && r.server.pins.bytes.Load() == 0 })
+		r.eventually("no memory is held for fills", func() bool { return r.server.buffered.Load() == 0 && r.server.pins.Bytes.Load() == 0 })
 	})
 }
 
@@ -96,7 +96,7 @@ func (r *rig) listen(endpoint engine.Endpoint) (engine.Listener, string) {
 		cancel()
 		bound.Shutdown(ended)
 	})
-	return bound, bound.(*listener).socket.Addr().String()
+	return bound, bound.(*listener).Addr().String()
 }
 
 func setting(name string, value engine.Value) engine.Field {

@@ -1,13 +1,12 @@
 // Package http is the HTTP front end: a shared cache (RFC 9111) and reverse proxy.
 //
-// Every HTTP/1 connection is read by a gate, which checks how each request is framed. The
-// gate's fast lane answers plain hits from stored bytes; for anything else, the connection is
-// lent to net/http for that one request. HTTP/2 connections belong to net/http throughout.
+// The files here follow a request. Connections, syntax and buffers are under internal/.
 //
-//	gate ─┬─ lane ─ lookup ─ hit ─ stored bytes
-//	      └─ net/http ─ exchange ─┬─ hit ─ reply
-//	                              ├─ lead ─ fetch ─ transfer ─ reply, and those who join
-//	                              └─ pass ─ relay or tunnel
+//	listener ─┬─ lane ─ lookup ─ hit ─ stored bytes
+//	          └─ exchange ─ route ─ lookup ─┬─ hit ─ reply
+//	                                        ├─ lead ─ fetch ─ draft ─ reply
+//	                                        ├─ join ─ collapse ─ reply
+//	                                        └─ pass ─ relay or tunnel
 package http
 
 import (
@@ -21,8 +20,10 @@ import (
 	"sync/atomic"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/accesslog"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
-	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
+	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
 )
 
 // Server is the front end. It answers 404 until a Setup is applied.
@@ -39,22 +40,21 @@ type Server struct {
 	background context.Context
 	stop       context.CancelFunc
 
-	buffers     stream.Pool
-	requests    sync.Pool // of *laneRequest
-	connections atomic.Int64
+	clients  inbound.Server
+	requests sync.Pool // of *laneRequest
 	// buffered is the memory held by responses on their way into the cache.
 	buffered atomic.Int64
-	pins     pins
+	pins     transfer.Pins
 	// listeningPorts has a key for each *listener, and its port as the value.
 	listeningPorts sync.Map
-	accessLog      accessLog
+	accessLog      accesslog.Log
 	counters       counters
 }
 
 type counters struct {
-	responses                    [4]*engine.Counter // 2xx to 5xx
-	laneHits, unmatched, refused *engine.Counter
-	revalidated, failovers       *engine.Counter
+	responses              [4]*engine.Counter // 2xx to 5xx
+	laneHits, unmatched    *engine.Counter
+	revalidated, failovers *engine.Counter
 }
 
 // NewServer attaches a server with no listeners to the engine's "http" cache.
@@ -62,6 +62,7 @@ func NewServer(e *engine.Engine) *Server {
 	s := &Server{cache: e.Cache("http"), clock: e.Clock(), log: e.Log(), pseudonym: field.Device + "-" + strings.ToLower(rand.Text()[:8])}
 	s.background, s.stop = context.WithCancel(context.Background())
 	s.requests.New = func() any { return &laneRequest{request: s.newRequest()} }
+	s.clients.Log, s.clients.Limits = s.log, func() *inbound.Limits { return &s.setup.Load().limits }
 	s.registerMetrics(e.Metrics())
 	empty, _ := Prepare(Options().Defaults(), nil) // names no file, so cannot fail
 	s.setup.Store(empty)
@@ -85,13 +86,13 @@ func (s *Server) registerMetrics(registry *engine.Metrics) {
 	}
 	s.counters.laneHits = counter("lane_hits", "Hits answered by the fast lane.")
 	s.counters.unmatched = counter("unmatched", "Requests that no rule matched.")
-	s.counters.refused = counter("connections_refused", "Connections closed because max_connections was reached.")
+	s.clients.Refused = counter("connections_refused", "Connections closed because max_connections was reached.")
 	s.counters.revalidated = counter("revalidated", "Stored responses that the origin confirmed with 304.")
 	s.counters.failovers = counter("failovers", "Requests sent to another origin after one failed.")
-	s.accessLog.log, s.accessLog.dropped = s.log, counter("access_log_dropped", "Lines lost because the access log could not keep up.")
-	gauge("connections", "Open client connections.", &s.connections)
+	s.accessLog.Errors, s.accessLog.Dropped = s.log, counter("access_log_dropped", "Lines lost because the access log could not keep up.")
+	gauge("connections", "Open client connections.", &s.clients.Connections)
 	gauge("fill_bytes", "Memory held by responses on their way into the cache.", &s.buffered)
-	gauge("pinned_bytes", "Memory of large, whole bodies that clients are still reading.", &s.pins.bytes)
+	gauge("pinned_bytes", "Memory of large, whole bodies that clients are still reading.", &s.pins.Bytes)
 }
 
 // Apply puts a setup in force, once. Requests under way end on the one that they began with.
@@ -121,7 +122,7 @@ func (s *Server) Apply(next *Setup) {
 		}
 	}
 	s.cache.SetRoutes(next.Routes())
-	s.accessLog.open(next.accessLog)
+	s.accessLog.Open(next.accessLog)
 	s.setup.Store(next)
 	for key, transport := range old.transports {
 		if next.transports[key] == nil {
@@ -145,5 +146,5 @@ func (s *Server) Close() {
 	for _, transport := range s.setup.Load().transports {
 		transport.CloseIdleConnections()
 	}
-	s.accessLog.open("")
+	s.accessLog.Open("")
 }

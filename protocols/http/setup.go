@@ -10,15 +10,16 @@ import (
 	"path/filepath"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/engine/textfile"
+	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
 const (
-	maxCAFile = 8 << 20
+	maxCAFile       = 8 << 20
+	leastFillBudget = 64 << 20
 	// printSize is the length of a key's fingerprint, with the space after it.
 	printSize = 13
 )
@@ -28,11 +29,11 @@ type Setup struct {
 	table  *remap.Table
 	routes []*route // by the rule's index
 
-	headerTimeout, clientTimeout, idleTimeout time.Duration
-	maxConnections, fillBudget                int64
-	purgers, proxies                          remap.Addresses
-	accessLog                                 string
-	fastLane                                  bool
+	limits           inbound.Limits
+	fillBudget       int64
+	purgers, proxies remap.Addresses
+	accessLog        string
+	fastLane         bool
 
 	// Filled in by Apply.
 	transports map[dialling]*http.Transport
@@ -57,9 +58,12 @@ type route struct {
 // Prepare checks rules against settings of Options, and reads the files that they name.
 func Prepare(settings engine.Settings, rules []*remap.Rule) (*Setup, error) {
 	s := &Setup{
-		table:         remap.NewTable(rules),
-		headerTimeout: duration(settings, "header_timeout"), clientTimeout: duration(settings, "client_timeout"), idleTimeout: duration(settings, "idle_timeout"),
-		maxConnections: settings.Int("max_connections"), accessLog: settings.Text("access_log"), fastLane: settings.Bool("fast_lane"),
+		table: remap.NewTable(rules),
+		limits: inbound.Limits{
+			HeaderTimeout: duration(settings, "header_timeout"), ClientTimeout: duration(settings, "client_timeout"),
+			IdleTimeout: duration(settings, "idle_timeout"), MaxConnections: settings.Int("max_connections"),
+		},
+		accessLog: settings.Text("access_log"), fastLane: settings.Bool("fast_lane"),
 	}
 	// The options have checked these.
 	s.purgers, _ = remap.ParseAddresses(settings.Texts("purge_from")...)

@@ -258,7 +258,7 @@ func TestLargestObject(t *testing.T) {
 	onEachPath(t, func(t *testing.T, r *rig) {
 		const largest = 200_000
 		r.configure(setting("max_object", engine.Number(largest)))
-		for _, size := range []int{firstSegment, largest, largest + 1, 5 * largest} {
+		for _, size := range []int{4 << 10, largest, largest + 1, 5 * largest} {
 			for _, length := range []string{fmt.Sprint("Content-Length: ", size), "X-Length: unknown"} {
 				body, path, before := numbered(size), fmt.Sprint("/", size, length[:1]), r.asked()
 				r.answer(200, body, "Cache-Control: max-age=60", length)
@@ -273,7 +273,7 @@ func TestLargestObject(t *testing.T) {
 func TestReadersFollowABodyThatOutgrowsTheCache(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, setting("max_object", engine.Number(10_000)))
-	pieces, body := r.drip("Cache-Control: max-age=60"), numbered(4*window)
+	pieces, body := r.drip("Cache-Control: max-age=60"), numbered(1<<20)
 	first, second := r.open("/"), r.open("/")
 	pieces <- body
 	close(pieces)

@@ -36,13 +36,13 @@ func (x *exchange) tunnel(response *http.Response, offered string) {
 	defer hangUp()
 	x.status = response.StatusCode
 	x.finish()
-	_ = client.SetWriteDeadline(time.Now().Add(x.setup.clientTimeout))
+	_ = client.SetWriteDeadline(time.Now().Add(x.setup.limits.ClientTimeout))
 	if x.writeSwitch(buffered.Writer, response, chosen) != nil {
 		return
 	}
 	_ = client.SetDeadline(time.Time{})
 	// A tunnel has no end that a shutdown could wait for.
-	defer context.AfterFunc(x.listener.serving, hangUp)()
+	defer context.AfterFunc(x.listener.Serving(), hangUp)()
 	silence := time.AfterFunc(x.route.streamTimeout, hangUp)
 	defer silence.Stop()
 	carry := func(to io.Writer, from io.Reader) int64 {
@@ -53,9 +53,9 @@ func (x *exchange) tunnel(response *http.Response, offered string) {
 		return n
 	}
 	var uplink sync.WaitGroup
-	uplink.Go(func() { carry(origin, client) }) // the gate gave net/http nothing past the head
+	uplink.Go(func() { carry(origin, client) }) // the loan gave net/http nothing past the head
 	x.sent = carry(client, origin)
-	silence.Reset(min(x.route.streamTimeout, x.setup.clientTimeout))
+	silence.Reset(min(x.route.streamTimeout, x.setup.limits.ClientTimeout))
 	uplink.Wait()
 }
 

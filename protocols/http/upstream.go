@@ -18,10 +18,10 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 )
 
 const (
-	maxHeadSize       = 64 << 10
 	idlePerOrigin     = 256
 	idleInAll         = 4096
 	idleOriginTimeout = 50 * time.Second
@@ -48,7 +48,7 @@ func newTransport(d dialling, authorities *x509.CertPool) *http.Transport {
 			ClientSessionCache: tls.NewLRUClientSessionCache(0),
 		},
 		ForceAttemptHTTP2: true, HTTP2: &http.HTTP2Config{SendPingTimeout: 15 * time.Second},
-		DisableCompression: true, MaxResponseHeaderBytes: maxHeadSize, ExpectContinueTimeout: time.Second,
+		DisableCompression: true, MaxResponseHeaderBytes: http1.MaxHeadSize, ExpectContinueTimeout: time.Second,
 		MaxIdleConns: idleInAll, MaxIdleConnsPerHost: idlePerOrigin, IdleConnTimeout: idleOriginTimeout,
 	}
 }

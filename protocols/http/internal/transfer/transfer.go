@@ -1,13 +1,10 @@
-package http
+// Package transfer holds a body while it arrives, for the cache and for every client that waits for it.
+package transfer
 
 import (
 	"context"
 	"slices"
 	"sync"
-	"time"
-
-	"github.com/hearthcache/hearth/engine"
-	"github.com/hearthcache/hearth/protocols/http/internal/stored"
 )
 
 const (
@@ -22,17 +19,12 @@ type segment struct {
 	next *segment
 }
 
-// transfer is a response that one goroutine receives while any number of clients read it. If it
+// Transfer is a body that one goroutine receives while any number of clients read it. If it
 // outgrows what can be stored, it takes no new readers and keeps only what they have yet to read.
-type transfer struct {
-	head          stored.Head
-	length        int64 // -1 if unknown
-	born, began   engine.Instant
-	lifetime      time.Duration
-	vary, variant string
-	tags          []string
-	largest       int64
-	budget        budget
+type Transfer struct {
+	length  int64 // -1 if unknown
+	largest int64
+	budget  Budget
 
 	// Only the receiving goroutine writes what follows, apart from readers, pinned and changed.
 	mu          sync.Mutex
@@ -42,33 +34,35 @@ type transfer struct {
 	// left is what was reserved at the end, and pinned is how much of that readers still hold.
 	left, pinned int64
 	err          error // io.EOF at the end
-	readers      map[*transferReader]struct{}
+	readers      map[*Reader]struct{}
 	// changed is closed when there is more to read or to make room for. It exists only while someone waits.
 	changed chan struct{}
 }
 
-// start reports false if there is no memory for the transfer.
-func (t *transfer) start() bool {
+// Start begins a body of a length, or -1 if that is unknown, which can be stored if it has at most
+// largest bytes. It returns nil if the budget has no room.
+func Start(length, largest int64, budget Budget) *Transfer {
+	t := &Transfer{length: length, largest: largest, budget: budget}
 	if t.reserved = t.length; t.length < 0 {
 		t.reserved = firstSegment
 	}
 	if !t.budget.take(0, t.reserved) {
-		return false
+		return nil
 	}
 	t.first = &segment{data: slices.Grow([]byte(nil), int(t.reserved))} // the capacity shows the true allocation
-	t.last, t.readers = t.first, map[*transferReader]struct{}{}
-	return true
+	t.last, t.readers = t.first, map[*Reader]struct{}{}
+	return t
 }
 
 // Received implements engine.Progress.
-func (t *transfer) Received() int64 {
+func (t *Transfer) Received() int64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.received
 }
 
-// room returns where the next bytes go, and whether the body can still be stored.
-func (t *transfer) room() (room []byte, fits bool) {
+// Room returns where the next bytes go, and whether the body can still be stored.
+func (t *Transfer) Room() (room []byte, fits bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.received > t.largest {
@@ -86,8 +80,8 @@ func (t *transfer) room() (room []byte, fits bool) {
 	return t.last.data[len(t.last.data):cap(t.last.data)], t.first != nil
 }
 
-// whole returns the body, of which the last n bytes are in room but not yet published.
-func (t *transfer) whole(n int) []byte {
+// Whole returns the body, of which the last n bytes are in room but not yet published.
+func (t *Transfer) Whole(n int) []byte {
 	tail := t.last.data[:len(t.last.data)+n]
 	if t.length >= 0 {
 		return tail
@@ -99,8 +93,8 @@ func (t *transfer) whole(n int) []byte {
 	return append(body, tail...)
 }
 
-// publish lets readers have n more bytes of room. An error, io.EOF included, ends the transfer.
-func (t *transfer) publish(n int, err error) {
+// Publish lets readers have n more bytes of room. An error, io.EOF included, ends the transfer.
+func (t *Transfer) Publish(n int, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.last.data, t.received, t.err = t.last.data[:len(t.last.data)+n], t.received+int64(n), err
@@ -113,25 +107,25 @@ func (t *transfer) publish(n int, err error) {
 }
 
 // countPinned follows a change of readers, or the end.
-func (t *transfer) countPinned() {
+func (t *Transfer) countPinned() {
 	var pinned int64
-	if len(t.readers) > 0 && t.left > smallBody {
+	if len(t.readers) > 0 && t.left > SmallBody {
 		pinned = t.left
 	}
 	if pinned != t.pinned {
-		t.budget.pins.bytes.Add(pinned - t.pinned)
+		t.budget.Pins.Bytes.Add(pinned - t.pinned)
 		t.pinned = pinned
 	}
 }
 
-func (t *transfer) release() {
-	t.budget.used.Add(-t.reserved)
+func (t *Transfer) release() {
+	t.budget.Used.Add(-t.reserved)
 	t.reserved = 0
 }
 
-// awaitReaders waits until every reader is within the window, and reports whether there are any.
+// AwaitReaders waits until every reader is within the window, and reports whether there are any.
 // A reader that stalls is closed by its client's timeout.
-func (t *transfer) awaitReaders() bool {
+func (t *Transfer) AwaitReaders() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for t.lagging() {
@@ -141,8 +135,8 @@ func (t *transfer) awaitReaders() bool {
 	return len(t.readers) > 0
 }
 
-// closeIfDeserted reports whether the transfer has no readers. If so, it takes no more.
-func (t *transfer) closeIfDeserted() bool {
+// CloseIfUnread reports whether the transfer has no readers. If so, it takes no more.
+func (t *Transfer) CloseIfUnread() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.readers) == 0 {
@@ -151,7 +145,7 @@ func (t *transfer) closeIfDeserted() bool {
 	return len(t.readers) == 0
 }
 
-func (t *transfer) lagging() bool {
+func (t *Transfer) lagging() bool {
 	for r := range t.readers {
 		if t.received-r.position > window {
 			return true
@@ -160,7 +154,7 @@ func (t *transfer) lagging() bool {
 	return false
 }
 
-func (t *transfer) announce() {
+func (t *Transfer) announce() {
 	if t.changed != nil {
 		close(t.changed)
 		t.changed = nil
@@ -168,7 +162,7 @@ func (t *transfer) announce() {
 }
 
 // wait gives up the lock until something has changed or ctx ends.
-func (t *transfer) wait(ctx context.Context) {
+func (t *Transfer) wait(ctx context.Context) {
 	if t.changed == nil {
 		t.changed = make(chan struct{})
 	}
@@ -181,35 +175,37 @@ func (t *transfer) wait(ctx context.Context) {
 	}
 }
 
-// transferReader is one client's place in a transfer.
-type transferReader struct {
-	transfer *transfer
+// Reader is one client's place in a transfer.
+type Reader struct {
+	transfer *Transfer
 	segment  *segment
 	offset   int
 	position int64
 }
 
-// newReader returns nil if the start of the body is gone.
-func (t *transfer) newReader() *transferReader {
+// NewReader returns nil if the start of the body is gone.
+func (t *Transfer) NewReader() *Reader {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.first == nil {
 		return nil
 	}
-	r := &transferReader{transfer: t, segment: t.first}
+	r := &Reader{transfer: t, segment: t.first}
 	t.readers[r] = struct{}{}
 	t.countPinned()
 	return r
 }
 
-func (r *transferReader) ready() bool {
+// Ready reports whether Next is sure not to wait.
+func (r *Reader) Ready() bool {
 	t := r.transfer
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return r.position < t.received || t.err != nil
 }
 
-func (r *transferReader) next(ctx context.Context, _ []byte) ([]byte, error) {
+// Next returns more bytes. At the end its error is io.EOF.
+func (r *Reader) Next(ctx context.Context, _ []byte) ([]byte, error) {
 	t := r.transfer
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -232,7 +228,8 @@ func (r *transferReader) next(ctx context.Context, _ []byte) ([]byte, error) {
 	return data, nil
 }
 
-func (r *transferReader) close() {
+// Close lets go of what the reader has not read.
+func (r *Reader) Close() {
 	t := r.transfer
 	t.mu.Lock()
 	defer t.mu.Unlock()

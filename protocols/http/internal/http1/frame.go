@@ -1,4 +1,5 @@
-package http
+// Package http1 reads the syntax of HTTP/1: where a message ends, and what a plain head says.
+package http1
 
 import (
 	"bytes"
@@ -6,29 +7,34 @@ import (
 	"strconv"
 )
 
-// frame says where an HTTP/1 request ends.
-type frame struct {
-	// size counts head and body. It is -1 if only net/http can find the end, as of a chunked
+// MaxHeadSize bounds the head of a request or a response.
+const MaxHeadSize = 64 << 10
+
+// Frame says where an HTTP/1 request ends.
+type Frame struct {
+	// Size counts head and body. It is -1 if only net/http can find the end, as of a chunked
 	// body; the connection then closes after the response.
-	size int64
-	// fault is why the request is refused with status, if it is.
-	fault  string
-	status int
-	// http2 is set for the preface of HTTP/2 without TLS.
-	http2 bool
+	Size int64
+	// Fault is why the request is refused with Status, if it is.
+	Fault  string
+	Status int
+	// HTTP2 is set for the preface of HTTP/2 without TLS.
+	HTTP2 bool
 }
 
-func (f frame) unbounded() bool { return f.size < 0 }
+// Unbounded reports whether the end of the request is not known from its head.
+func (f Frame) Unbounded() bool { return f.Size < 0 }
 
-func malformed(why string) frame { return frame{size: -1, status: http.StatusBadRequest, fault: why} }
+func malformed(why string) Frame { return Frame{Size: -1, Status: http.StatusBadRequest, Fault: why} }
 
-func oversizedHead() frame {
-	return frame{size: -1, status: http.StatusRequestHeaderFieldsTooLarge, fault: "the head of the request is too large"}
+// OversizedHead refuses a head longer than MaxHeadSize.
+func OversizedHead() Frame {
+	return Frame{Size: -1, Status: http.StatusRequestHeaderFieldsTooLarge, Fault: "the head of the request is too large"}
 }
 
-// headSize returns the length of the head, with its empty line, or -1 if that has not come. The
+// HeadSize returns the length of the head, with its empty line, or -1 if that has not come. The
 // first searched bytes are known to hold no whole head. As in net/http, a line may end in a bare LF.
-func headSize(input []byte, searched int) int {
+func HeadSize(input []byte, searched int) int {
 	for at := max(searched-2, 0); ; {
 		end := bytes.IndexByte(input[at:], '\n')
 		if end < 0 {
@@ -44,11 +50,11 @@ func headSize(input []byte, searched int) int {
 	}
 }
 
-// frameOf refuses the heads that two servers could frame differently, where net/http would choose one reading.
-func frameOf(head []byte) frame {
+// FrameOf refuses the heads that two servers could frame differently, where net/http would choose one reading.
+func FrameOf(head []byte) Frame {
 	requestLine, fields, _ := bytes.Cut(head, []byte("\n"))
 	if string(head) == "PRI * HTTP/2.0\r\n\r\n" {
-		return frame{size: -1, http2: true}
+		return Frame{Size: -1, HTTP2: true}
 	}
 	var length uint64
 	var lengths, encodings int
@@ -71,9 +77,9 @@ func frameOf(head []byte) frame {
 	case lengths+encodings > 1:
 		return malformed("the request has more than one Content-Length or Transfer-Encoding")
 	case encodings == 0:
-		return frame{size: int64(len(head)) + int64(length)}
+		return Frame{Size: int64(len(head)) + int64(length)}
 	case !bytes.HasSuffix(bytes.TrimSuffix(requestLine, []byte("\r")), []byte(" HTTP/1.1")):
 		return malformed("Transfer-Encoding needs HTTP/1.1")
 	}
-	return frame{size: -1}
+	return Frame{Size: -1}
 }

@@ -1,4 +1,5 @@
-package http
+// Package accesslog writes a line for each request.
+package accesslog
 
 import (
 	"log/slog"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
 )
 
 const (
@@ -17,10 +19,11 @@ const (
 	mostUnwritten = 4 << 20
 )
 
-// accessLog writes in the background, so that a slow disk holds up no request.
-type accessLog struct {
-	log     *slog.Logger
-	dropped *engine.Counter
+// Log writes in the background, so that a slow disk holds up no request.
+type Log struct {
+	// Errors hears of a file that cannot be written, and Dropped counts the lines that were lost.
+	Errors  *slog.Logger
+	Dropped *engine.Counter
 
 	mu        sync.Mutex
 	unwritten []byte
@@ -32,17 +35,20 @@ type accessLog struct {
 	failing bool
 }
 
-// logEntry is what a line needs beside the request.
-type logEntry struct {
-	client                 netip.Addr
-	host, target, protocol string
-	sent                   int64
-	cacheStatus            cacheStatus
-	took                   time.Duration
+// Entry is one line.
+type Entry struct {
+	Time                           time.Time
+	Client                         netip.Addr
+	Method, Host, Target, Protocol string
+	Referer, Agent                 string
+	Status                         int
+	Sent                           int64
+	CacheStatus                    field.CacheStatus
+	Took                           time.Duration
 }
 
-// open switches to a file, or to none. The same path is opened afresh, which lets it be rotated.
-func (a *accessLog) open(path string) {
+// Open switches to a file, or to none. The same path is opened afresh, which lets it be rotated.
+func (a *Log) Open(path string) {
 	a.flush()
 	a.writing.Lock()
 	defer a.writing.Unlock()
@@ -50,7 +56,7 @@ func (a *accessLog) open(path string) {
 	if path != "" {
 		var err error
 		if file, err = os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640); err != nil {
-			a.log.Error("cannot open the access log", "error", err)
+			a.Errors.Error("cannot open the access log", "error", err)
 			return
 		}
 	}
@@ -60,7 +66,7 @@ func (a *accessLog) open(path string) {
 	a.file = file
 }
 
-func (a *accessLog) flush() {
+func (a *Log) flush() {
 	a.writing.Lock()
 	defer a.writing.Unlock()
 	a.mu.Lock()
@@ -72,41 +78,30 @@ func (a *accessLog) flush() {
 	}
 	_, err := a.file.Write(lines)
 	if err != nil && !a.failing {
-		a.log.Error("cannot write the access log", "error", err)
+		a.Errors.Error("cannot write the access log", "error", err)
 	}
 	a.failing = err != nil
 }
 
-// record counts a response and logs it, in the combined format with the Host, Cache-Status and seconds taken added.
-func (q *request) record(e logEntry) {
-	if class := q.status/100 - 2; class >= 0 && class < len(q.server.counters.responses) {
-		q.server.counters.responses[class].Count(q.lookup)
-	}
-	if q.setup.accessLog == "" {
-		return
-	}
-	referer, _ := q.field("Referer")
-	agent, _ := q.field("User-Agent")
-	now := q.server.clock.Wall()
-
-	a := &q.server.accessLog
+// Write queues a line in the combined format, with the Host, Cache-Status and seconds taken added.
+func (a *Log) Write(e *Entry) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	line := a.unwritten
 	if len(line) > mostUnwritten {
-		a.dropped.Add(1)
+		a.Dropped.Add(1)
 		return
 	}
 	if len(line) == 0 {
 		time.AfterFunc(logDelay, a.flush)
 	}
-	line = now.AppendFormat(append(e.client.AppendTo(line), " - - ["...), "02/Jan/2006:15:04:05 -0700")
-	line = appendQuoted(append(line, ']'), q.method, e.target, e.protocol)
-	line = strconv.AppendInt(append(line, ' '), int64(q.status), 10)
-	line = strconv.AppendInt(append(line, ' '), e.sent, 10)
-	line = appendQuoted(appendQuoted(appendQuoted(line, referer), agent), e.host)
-	line = append(e.cacheStatus.append(append(line, ` "`...)), `" `...)
-	a.unwritten = append(strconv.AppendFloat(line, e.took.Seconds(), 'f', 3, 64), '\n')
+	line = e.Time.AppendFormat(append(e.Client.AppendTo(line), " - - ["...), "02/Jan/2006:15:04:05 -0700")
+	line = appendQuoted(append(line, ']'), e.Method, e.Target, e.Protocol)
+	line = strconv.AppendInt(append(line, ' '), int64(e.Status), 10)
+	line = strconv.AppendInt(append(line, ' '), e.Sent, 10)
+	line = appendQuoted(appendQuoted(appendQuoted(line, e.Referer), e.Agent), e.Host)
+	line = append(e.CacheStatus.Append(append(line, ` "`...)), `" `...)
+	a.unwritten = append(strconv.AppendFloat(line, e.Took.Seconds(), 'f', 3, 64), '\n')
 }
 
 // appendQuoted escapes as nginx does, so that a client's text cannot forge a field or a line.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 )
 
 func TestAmbiguousFramingIsRefused(t *testing.T) {
@@ -25,7 +26,7 @@ func TestAmbiguousFramingIsRefused(t *testing.T) {
 			"GET / HTTP/1.1|Host: a|Host: b||":                                            400,
 			"GET / HTTP/1.1|Host: a|X: y\rZ: 1||":                                         400,
 			"GET /%zz HTTP/1.1|Host: a||":                                                 400,
-			"GET / HTTP/1.1|Host: a|X: " + strings.Repeat("y", maxHeadSize) + "||":        431,
+			"GET / HTTP/1.1|Host: a|X: " + strings.Repeat("y", http1.MaxHeadSize) + "||":  431,
 		} {
 			client := r.dial().say(text + "GET /smuggled HTTP/1.1|Host: a||")
 			client.hear().hasStatus(status)

@@ -1,4 +1,4 @@
-package http
+package http1
 
 import (
 	"net/http"
@@ -9,28 +9,28 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
 )
 
-const mostLaneFields = 48
+const maxFields = 48
 
-// laneHead is the head of a request that is plain enough for the lane. It accepts only what
+// RequestHead is the head of a request that is plain enough for the lane. It accepts only what
 // net/http accepts, and reads it the same way; a fuzz test holds the two together.
-type laneHead struct {
-	method, target, host string
+type RequestHead struct {
+	Method, Target, Host string
 	count                int
 	// lengths has a bit for the length of each name, which settles most searches at once.
 	lengths uint64
-	fields  [mostLaneFields]laneField
+	fields  [maxFields]fieldLine
 }
 
-type laneField struct{ name, value string }
+type fieldLine struct{ name, value string }
 
-// parse reports whether the head, which ends at its first empty line, is an HTTP/1.1 GET or HEAD
+// Parse reports whether the head, which ends at its first empty line, is an HTTP/1.1 GET or HEAD
 // with nothing unusual about it.
-func (h *laneHead) parse(head string) bool {
+func (h *RequestHead) Parse(head string) bool {
 	line, rest, ok := cutLine(head)
 	if !ok || !h.parseRequestLine(line) {
 		return false
 	}
-	h.host, h.count, h.lengths = "", 0, 0
+	h.Host, h.count, h.lengths = "", 0, 0
 	for rest != "\r\n" {
 		if line, rest, ok = cutLine(rest); !ok {
 			return false
@@ -40,7 +40,7 @@ func (h *laneHead) parse(head string) bool {
 			return false
 		}
 	}
-	return h.host != ""
+	return h.Host != ""
 }
 
 func cutLine(text string) (line, rest string, ok bool) {
@@ -51,14 +51,14 @@ func cutLine(text string) (line, rest string, ok bool) {
 	return text[:end-1], text[end+1:], true
 }
 
-func (h *laneHead) parseRequestLine(line string) bool {
+func (h *RequestHead) parseRequestLine(line string) bool {
 	line, current := strings.CutSuffix(line, " HTTP/1.1")
 	method, target, _ := strings.Cut(line, " ")
-	switch h.target = target; method {
+	switch h.Target = target; method {
 	case http.MethodGet:
-		h.method = http.MethodGet
+		h.Method = http.MethodGet
 	case http.MethodHead:
-		h.method = http.MethodHead
+		h.Method = http.MethodHead
 	default:
 		return false
 	}
@@ -79,28 +79,28 @@ func (h *laneHead) parseRequestLine(line string) bool {
 func isHex(c byte) bool { return '0' <= c && c <= '9' || 'a' <= c|0x20 && c|0x20 <= 'f' }
 
 // add reports false for a field that the lane leaves to net/http.
-func (h *laneHead) add(name, value string) bool {
+func (h *RequestHead) add(name, value string) bool {
 	is := func(other string) bool { return len(name) == len(other) && strings.EqualFold(name, other) }
 	switch {
 	case is("Host"):
-		first := h.host == ""
-		h.host = value
+		first := h.Host == ""
+		h.Host = value
 		return first && value != "" && httpguts.ValidHostHeader(value)
 	case is("Connection") && !strings.EqualFold(value, "keep-alive"),
 		is("Pragma") && value == "no-cache", // net/http would add a Cache-Control
 		is("Content-Length"), is("Transfer-Encoding"), is("Trailer"), is("Expect"), is("Upgrade"),
 		is("Range"), is("If-None-Match"), is("If-Modified-Since"),
-		h.count == mostLaneFields:
+		h.count == maxFields:
 		return false
 	}
-	h.fields[h.count] = laneField{name, value}
+	h.fields[h.count] = fieldLine{name, value}
 	h.count++
 	h.lengths |= 1 << (len(name) % 64)
 	return true
 }
 
-// field allocates only for a field of several lines.
-func (h *laneHead) field(name string) (value string, present bool) {
+// Field returns all the lines of a field as one list. It allocates only for a field of several lines.
+func (h *RequestHead) Field(name string) (value string, present bool) {
 	if h.lengths&(1<<(len(name)%64)) == 0 {
 		return "", false
 	}
