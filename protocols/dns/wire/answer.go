@@ -68,11 +68,16 @@ func Pack(message *dns.Msg, traits Traits, extended ExtendedError) (Answer, erro
 	if len(packed) > MaxMessage {
 		return nil, errors.New("the answer is larger than a message can be")
 	}
+	return Strip(packed, traits, extended), nil
+}
+
+// Strip turns a packed message, with one question and no OPT record, into an answer in place.
+func Strip(packed []byte, traits Traits, extended ExtendedError) Answer {
 	question := NameLength(packed[HeaderSize:]) + questionTail
 	packed[0], packed[1] = byte(version|traits), byte(extended)
 	putWord(packed, flagsAt, int(FlagsOf(packed)&(AA|AD|rcodeBits)))
 	putWord(packed, questionsAt, 0)
-	return append(packed[:HeaderSize], packed[HeaderSize+question:]...), nil
+	return append(packed[:HeaderSize], packed[HeaderSize+question:]...)
 }
 
 // Section is a part of a message.
