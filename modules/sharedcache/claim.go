@@ -48,8 +48,8 @@ func (c *claim) redisKey(vary, variant string) string {
 	return c.tier.prefix + c.protocol + ":{" + base64.RawURLEncoding.EncodeToString(sum[:18]) + "}"
 }
 
-// sighting is what one look at Redis showed.
-type sighting struct {
+// lookupResult is what one look at Redis showed.
+type lookupResult struct {
 	value     []byte
 	remaining time.Duration
 	// open is set if there is no use in waiting for a lease.
@@ -91,7 +91,7 @@ func (c *claim) obtain(ctx context.Context, req *engine.Request, fill *engine.Fi
 
 // look reads the value and, if contend, first tries for the lease. In that order
 // a node that wins the lease cannot overlook the value of the last holder.
-func (c *claim) look(ctx context.Context, contend bool) (seen sighting, err error) {
+func (c *claim) look(ctx context.Context, contend bool) (seen lookupResult, err error) {
 	t, key := c.tier, c.redisKey(c.vary, c.variant)
 	err = t.call(ctx, t.timeout, func(ctx context.Context) error {
 		pipe := t.client.TxPipeline()
@@ -120,7 +120,7 @@ func isFailure(err error) bool {
 }
 
 // read returns the response in a sighting, or else what the key varies by.
-func (c *claim) read(seen sighting) (draft engine.Draft, vary string, found bool) {
+func (c *claim) read(seen lookupResult) (draft engine.Draft, vary string, found bool) {
 	if len(seen.value) == 0 {
 		return draft, "", false
 	}
@@ -135,7 +135,7 @@ func (c *claim) read(seen sighting) (draft engine.Draft, vary string, found bool
 	}
 	// Redis counts the time down, so the nodes' clocks need not agree.
 	draft.Age = max(draft.Age, draft.Lifetime-seen.remaining)
-	return draft, "", !c.tier.ledger.outdated(c.protocol, &v.entry, v.stamp)
+	return draft, "", !c.tier.purges.outdated(c.protocol, &v.entry, v.stamp)
 }
 
 // finish writes the response and ends the lease.
@@ -143,7 +143,7 @@ func (c *claim) finish() {
 	t := c.tier
 	var written bool
 	// A large value may take a while to send, and nobody on this node waits for it.
-	err := t.call(t.lifetime, t.patience(), func(ctx context.Context) error {
+	err := t.call(t.lifetime, t.blockingTimeout(), func(ctx context.Context) error {
 		if written = c.entry != nil && c.entry.Expires().Sub(t.clock.Now()) >= time.Millisecond; written {
 			if err := c.write(ctx); err != nil {
 				return err

@@ -29,8 +29,8 @@ func Spec() *engine.ModuleSpec {
 
 type module struct {
 	engine *engine.Engine
-	// ledger outlives connections, so that a change of settings forgets no purge.
-	ledger *ledger
+	// purges outlives connections, so that a change of settings forgets no purge.
+	purges *purgeLog
 	// tier is nil while no server is set.
 	tier atomic.Pointer[tier]
 
@@ -43,7 +43,7 @@ type module struct {
 }
 
 func newModule(e *engine.Engine) engine.Module {
-	m := &module{engine: e, ledger: newLedger(e.Clock().Now()), claims: map[*engine.Fill]*claim{}}
+	m := &module{engine: e, purges: newPurgeLog(e.Clock().Now()), claims: map[*engine.Fill]*claim{}}
 	metric := func(name, help string) engine.Metric {
 		m.metricNames = append(m.metricNames, moduleName+"."+name)
 		return engine.Metric{Name: moduleName + "." + name, Help: help}
@@ -60,7 +60,7 @@ func newModule(e *engine.Engine) engine.Module {
 	m.received = counter("purges_received", "Purges of other nodes carried out here.")
 	m.flushes = counter("flushes", "Times that this node emptied its cache because it had missed too many purges.")
 	e.Metrics().Func(metric("purges_pending", "Purges not yet announced to the fleet."), engine.GaugeMetric,
-		func() float64 { return float64(m.ledger.pendingCount()) })
+		func() float64 { return float64(m.purges.pendingCount()) })
 	e.Metrics().Func(metric("up", "Whether the shared tier is in use."), engine.GaugeMetric,
 		func() float64 { return engine.Bool(m.tier.Load().usable()).Number() })
 	return m
@@ -110,7 +110,7 @@ func (m *module) borrow(ctx context.Context, req *engine.Request, fill *engine.F
 		return draft, true
 	}
 	m.misses.Add(1)
-	c.fetched, c.stamp = true, m.ledger.latest()
+	c.fetched, c.stamp = true, m.purges.latest()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.claims[fill] = c
@@ -131,12 +131,12 @@ func (m *module) settled(fill *engine.Fill) {
 	c.tier.enqueue(c)
 }
 
-// purged announces a purge that this node has made. While Redis is away it waits in the ledger.
+// purged announces a purge that this node has made. While Redis is away it waits in the purge log.
 func (m *module) purged(cache *engine.Cache, purge engine.Purge) error {
 	if purge.Cause == engine.ByPeer {
 		return nil
 	}
-	m.ledger.queue(m.prepare(notice{protocol: cache.Name(), purge: purge}))
+	m.purges.queue(m.prepare(notice{protocol: cache.Name(), purge: purge}))
 	// The old response may have been borrowed between the purge and the line above.
 	_, err := cache.Invalidate(purge)
 	if t := m.tier.Load(); t != nil {
@@ -160,7 +160,7 @@ func (m *module) prepare(n notice) *notice {
 
 // SaveState keeps the node's place in the stream, so that after a restart it
 // hears of the purges made meanwhile, and the purges that it has yet to announce.
-func (m *module) SaveState() []byte { return encodeState(m.ledger.state()) }
+func (m *module) SaveState() []byte { return encodeState(m.purges.state()) }
 
 // RestoreState waits a moment for those purges, since the saved entries are about to be served.
 func (m *module) RestoreState(state []byte) error {
@@ -169,7 +169,7 @@ func (m *module) RestoreState(state []byte) error {
 		return err
 	}
 	for _, n := range pending {
-		m.ledger.queue(m.prepare(n))
+		m.purges.queue(m.prepare(n))
 	}
 	if t := m.tier.Load(); t != nil {
 		t.rewind(heard)

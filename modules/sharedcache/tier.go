@@ -54,9 +54,9 @@ func startTier(m *module, client redis.UniversalClient, s engine.Settings) *tier
 	}
 	t.lifetime, t.stop = context.WithCancel(context.Background())
 	t.running.Go(t.follow)
-	t.running.Go(t.keepSending)
+	t.running.Go(t.sendLoop)
 	for range writers {
-		t.running.Go(t.keepWriting)
+		t.running.Go(t.writeLoop)
 	}
 	return t
 }
@@ -106,8 +106,8 @@ func (t *tier) sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-// holding runs work under a lock, unless ctx ends first.
-func holding(ctx context.Context, lock chan struct{}, work func() error) error {
+// withLock runs work under a lock, unless ctx ends first.
+func withLock(ctx context.Context, lock chan struct{}, work func() error) error {
 	select {
 	case lock <- struct{}{}:
 		defer func() { <-lock }()
@@ -129,7 +129,7 @@ func (t *tier) enqueue(c *claim) {
 	}
 }
 
-func (t *tier) keepWriting() {
+func (t *tier) writeLoop() {
 	for {
 		select {
 		case c := <-t.finished:

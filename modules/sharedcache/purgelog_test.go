@@ -22,8 +22,8 @@ func TestAValueIsOutdatedOnlyByALaterPurgeOfIt(t *testing.T) {
 		{protocol: "http", purge: engine.Purge{Kind: engine.PurgeAll}},
 		{protocol: "http", purge: engine.Purge{Kind: engine.PurgePattern}, match: func(key []byte) bool { return string(key) == "/a" }},
 	} {
-		heard, unsent := newLedger(0), newLedger(0)
-		heard.note(ms(10), n)
+		heard, unsent := newPurgeLog(0), newPurgeLog(0)
+		heard.receive(ms(10), n)
 		unsent.queue(n)
 		got := fmt.Sprint(heard.outdated("http", entry, ms(9)), heard.outdated("http", entry, ms(10)), heard.outdated("dns", entry, ms(9)),
 			unsent.outdated("http", entry, ms(99)), heard.outdated("http", &engine.Packed{Key: "/b"}, ms(9)))
@@ -34,13 +34,13 @@ func TestAValueIsOutdatedOnlyByALaterPurgeOfIt(t *testing.T) {
 }
 
 func TestWhatIsForgottenCountsAsPurged(t *testing.T) {
-	l := newLedger(0)
+	l := newPurgeLog(0)
 	for i := 1; i <= streamLength+10; i++ {
-		l.note(ms(i), keyPurge(fmt.Sprint(i)))
+		l.receive(ms(i), keyPurge(fmt.Sprint(i)))
 		l.advance(ms(i))
 	}
 	if len(l.records) != streamLength || len(l.done) != streamLength || len(l.lastPurged) != streamLength {
-		t.Fatalf("the ledger holds %d, %d and %d", len(l.records), len(l.done), len(l.lastPurged))
+		t.Fatalf("the purges holds %d, %d and %d", len(l.records), len(l.done), len(l.lastPurged))
 	}
 	if entry := (&engine.Packed{Key: "5"}); !l.outdated("http", entry, ms(4)) || l.outdated("http", entry, ms(10)) {
 		t.Fatal("the horizon is wrong")
@@ -48,20 +48,20 @@ func TestWhatIsForgottenCountsAsPurged(t *testing.T) {
 }
 
 func TestAPurgeAnnouncedAgainIsCarriedOutOnlyWhereItWasMissed(t *testing.T) {
-	sender, present, absent := newLedger(0), newLedger(0), newLedger(0)
+	sender, present, absent := newPurgeLog(0), newPurgeLog(0), newPurgeLog(0)
 	n := keyPurge("/a")
 	sender.queue(n)
 	sender.announced(n, ms(10))
-	present.note(ms(10), n)
+	present.receive(ms(10), n)
 	sender.repeat([]string{"http"})
 	_, again := sender.state()
-	if len(again) != 1 || sender.note(ms(20), again[0]) || present.note(ms(20), again[0]) || !absent.note(ms(20), again[0]) {
+	if len(again) != 1 || sender.receive(ms(20), again[0]) || present.receive(ms(20), again[0]) || !absent.receive(ms(20), again[0]) {
 		t.Fatalf("announced again: %+v", again)
 	}
 }
 
 func TestTooManyPendingPurgesBecomeOneOfEverything(t *testing.T) {
-	l := newLedger(0)
+	l := newPurgeLog(0)
 	for i := range maxPending + 1 {
 		l.queue(keyPurge(fmt.Sprint(i)))
 	}

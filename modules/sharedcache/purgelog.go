@@ -55,7 +55,7 @@ type notice struct {
 	match func(key []byte) bool
 }
 
-func (n *notice) takes(protocol string, entry *engine.Packed) bool {
+func (n *notice) covers(protocol string, entry *engine.Packed) bool {
 	switch {
 	case n.protocol != protocol:
 		return false
@@ -82,8 +82,8 @@ type record struct {
 	notice *notice
 }
 
-// ledger is what this node knows of the fleet's purges.
-type ledger struct {
+// purgeLog is what this node knows of the fleet's purges.
+type purgeLog struct {
 	node string
 	// began is when this node's cache, apart from a snapshot, was still empty.
 	began engine.Instant
@@ -104,11 +104,11 @@ type ledger struct {
 	pending    []*notice
 }
 
-func newLedger(now engine.Instant) *ledger {
-	return &ledger{node: rand.Text()[:12], began: now, seed: maphash.MakeSeed(), done: map[position]bool{}, lastPurged: map[uint64]position{}}
+func newPurgeLog(now engine.Instant) *purgeLog {
+	return &purgeLog{node: rand.Text()[:12], began: now, seed: maphash.MakeSeed(), done: map[position]bool{}, lastPurged: map[uint64]position{}}
 }
 
-func (l *ledger) hash(protocol string, kind engine.PurgeKind, text string) uint64 {
+func (l *purgeLog) hash(protocol string, kind engine.PurgeKind, text string) uint64 {
 	if kind == engine.PurgeAll {
 		text = ""
 	}
@@ -116,7 +116,7 @@ func (l *ledger) hash(protocol string, kind engine.PurgeKind, text string) uint6
 }
 
 // outdated reports whether a purge may have come after a value's fetch began.
-func (l *ledger) outdated(protocol string, entry *engine.Packed, stamp position) bool {
+func (l *purgeLog) outdated(protocol string, entry *engine.Packed, stamp position) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	purged := func(kind engine.PurgeKind, text string) bool {
@@ -124,25 +124,25 @@ func (l *ledger) outdated(protocol string, entry *engine.Packed, stamp position)
 	}
 	return stamp.before(l.horizon) || purged(engine.PurgeAll, "") || purged(engine.PurgeKey, entry.PlainKey()) ||
 		slices.ContainsFunc(entry.Draft.Tags, func(tag string) bool { return purged(engine.PurgeTag, tag) }) ||
-		slices.ContainsFunc(l.patterns, func(r record) bool { return stamp.before(r.at) && r.notice.takes(protocol, entry) }) ||
-		slices.ContainsFunc(l.pending, func(n *notice) bool { return n.takes(protocol, entry) })
+		slices.ContainsFunc(l.patterns, func(r record) bool { return stamp.before(r.at) && r.notice.covers(protocol, entry) }) ||
+		slices.ContainsFunc(l.pending, func(n *notice) bool { return n.covers(protocol, entry) })
 }
 
-func (l *ledger) latest() position {
+func (l *purgeLog) latest() position {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.newest
 }
 
-// note takes in an entry of the stream, perhaps not for the first time, and
+// receive takes in an entry of the stream, perhaps not for the first time, and
 // reports whether its purge has yet to be carried out here.
-func (l *ledger) note(at position, n *notice) bool {
+func (l *purgeLog) receive(at position, n *notice) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.add(at, n)
 }
 
-func (l *ledger) add(at position, n *notice) bool {
+func (l *purgeLog) add(at position, n *notice) bool {
 	l.newest = later(l.newest, at)
 	r := record{at: at, identity: cmp.Or(n.first, at), subject: l.hash(n.protocol, n.purge.Kind, n.purge.Text)}
 	if n.protocol == "" || l.done[at] {
@@ -167,7 +167,7 @@ func (l *ledger) add(at position, n *notice) bool {
 	return due
 }
 
-func (l *ledger) forget(r record) {
+func (l *purgeLog) forget(r record) {
 	l.forgotten, l.horizon = true, later(l.horizon, r.at)
 	// An own purge is noted when it is sent, which may be ahead of what has been read.
 	if !l.read.before(r.at) {
@@ -180,35 +180,35 @@ func (l *ledger) forget(r record) {
 	}
 }
 
-// place returns the last entry read, and how far purges are known to be carried out.
-func (l *ledger) place() (read, heard position) {
+// progress returns the last entry read, and how far purges are known to be carried out.
+func (l *purgeLog) progress() (read, heard position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.read, later(l.read, l.settled)
 }
 
-func (l *ledger) advance(to position) {
+func (l *purgeLog) advance(to position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.read = to
 }
 
 // settle says that earlier purges cannot concern this node, unless that is known already.
-func (l *ledger) settle(upTo position) {
+func (l *purgeLog) settle(upTo position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.settled = cmp.Or(l.settled, upTo)
 }
 
 // restart notes that the stream is about to be read from its first entry.
-func (l *ledger) restart(first position) {
+func (l *purgeLog) restart(first position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.horizon = later(l.horizon, first)
 }
 
 // rewind has the purges after heard carried out again, for entries from a snapshot.
-func (l *ledger) rewind(heard position) {
+func (l *purgeLog) rewind(heard position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.read, l.settled, l.records, l.patterns = position{}, heard, nil, nil
@@ -217,7 +217,7 @@ func (l *ledger) rewind(heard position) {
 
 // repeat queues this node's purges again, for those who missed them in a stream
 // that was lost. Whoever is further behind than it remembers gets a purge of everything.
-func (l *ledger) repeat(protocols []string) {
+func (l *purgeLog) repeat(protocols []string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var again []*notice
@@ -248,13 +248,13 @@ func (l *ledger) repeat(protocols []string) {
 	}
 }
 
-func (l *ledger) queue(n *notice) {
+func (l *purgeLog) queue(n *notice) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.push(n)
 }
 
-func (l *ledger) push(n *notice) {
+func (l *purgeLog) push(n *notice) {
 	n.sender = l.node
 	if l.pending = append(l.pending, n); len(l.pending) <= maxPending {
 		return
@@ -269,20 +269,20 @@ func (l *ledger) push(n *notice) {
 }
 
 // state returns how far purges have been carried out, and those not yet announced.
-func (l *ledger) state() (heard position, pending []*notice) {
+func (l *purgeLog) state() (heard position, pending []*notice) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return later(l.read, l.settled), slices.Clone(l.pending)
 }
 
-func (l *ledger) pendingCount() int {
+func (l *purgeLog) pendingCount() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.pending)
 }
 
 // announced moves a purge from those pending to the records.
-func (l *ledger) announced(n *notice, at position) {
+func (l *purgeLog) announced(n *notice, at position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.add(at, n)
