@@ -1,8 +1,10 @@
-package main
+package app
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"slices"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua"
@@ -28,14 +30,37 @@ func builtInModules() []*engine.ModuleSpec {
 	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), sharedcache.Spec(), admin.Spec()}
 }
 
+// modules returns all that a config can load.
+func (p program) modules() []*engine.ModuleSpec {
+	kept := slices.DeleteFunc(builtInModules(), func(builtIn *engine.ModuleSpec) bool {
+		return slices.ContainsFunc(p.extra, func(extra *engine.ModuleSpec) bool { return extra.Name == builtIn.Name })
+	})
+	return append(kept, p.extra...)
+}
+
+// checkModules finds the mistakes that would make a custom binary's module unreachable.
+func checkModules(specs []*engine.ModuleSpec) error {
+	seen := map[string]bool{}
+	for i, spec := range specs {
+		switch {
+		case spec == nil || spec.Name == "":
+			return fmt.Errorf("module %d of this binary has no name", i+1)
+		case seen[spec.Name]:
+			return fmt.Errorf("this binary has two modules named %s", spec.Name)
+		}
+		seen[spec.Name] = true
+	}
+	return nil
+}
+
 // newEngine uses the system's clock if clock is nil.
 func newEngine(clock engine.Clock, log *slog.Logger) *engine.Engine {
 	return engine.New(engine.Config{Protocols: []string{"dns", "resp", "http"}, Clock: clock, Log: log})
 }
 
 // newStack fills in the engine, modules, front ends and version of options.
-func newStack(eng *engine.Engine, options lua.Options) *stack {
-	options.Engine, options.Modules, options.Version = eng, builtInModules(), currentVersion()
+func (p program) newStack(eng *engine.Engine, options lua.Options) *stack {
+	options.Engine, options.Modules, options.Version = eng, p.modules(), currentVersion()
 	options.DNS, options.RESP = dns.NewServer(eng), resp.NewServer(eng)
 	options.HTTP, options.Admin = http.NewServer(eng), admin.NewServer(eng)
 	return &stack{engine: eng, host: lua.NewHost(options)}

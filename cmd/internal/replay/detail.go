@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hearthcache/hearth/cmd/hearth/internal/replay/requestlog"
+	"github.com/hearthcache/hearth/cmd/internal/replay/requestlog"
 	"github.com/hearthcache/hearth/engine"
 )
 

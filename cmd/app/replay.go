@@ -1,4 +1,4 @@
-package main
+package app
 
 import (
 	"bytes"
@@ -19,8 +19,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
-	"github.com/hearthcache/hearth/cmd/hearth/internal/replay"
-	"github.com/hearthcache/hearth/cmd/hearth/internal/replay/requestlog"
+	"github.com/hearthcache/hearth/cmd/internal/replay"
+	"github.com/hearthcache/hearth/cmd/internal/replay/requestlog"
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua"
 	"github.com/hearthcache/hearth/protocols/resp"
@@ -39,6 +39,7 @@ access log, redis-cli MONITOR, dnsmasq, Unbound, or lines of "SECONDS KEY BYTES"
 const replayGCPercent = 300
 
 type replayCommand struct {
+	program
 	options  replay.Options
 	source   lua.Source
 	logPath  string
@@ -46,8 +47,8 @@ type replayCommand struct {
 	asJSON   bool
 }
 
-func runReplay(args []string) int {
-	var c replayCommand
+func (p program) runReplay(args []string) int {
+	c := replayCommand{program: p}
 	flags := pflag.NewFlagSet("hearth replay", pflag.ContinueOnError)
 	flags.StringVarP(&c.source.Path, "config", "c", "", "the Lua config in `FILE` (default: the built-in one, which loads predict)")
 	flags.StringVar(&c.options.Protocol, "protocol", "", "dns, resp or http, for a log that could be of any (default: what the config's modules act on)")
@@ -165,7 +166,7 @@ func (c *replayCommand) startServer(clock engine.Clock, speak bool) (replay.Serv
 	if speak {
 		out = os.Stderr
 	}
-	s := newStack(newEngine(clock, newLogger(out, level)), lua.Options{Offline: true, Stdout: out, LogLevel: level, RunDir: defaultRunDir()})
+	s := c.newStack(newEngine(clock, newLogger(out, level)), lua.Options{Offline: true, Stdout: out, LogLevel: level, RunDir: defaultRunDir()})
 	for _, spec := range s.host.Modules {
 		if spec.Name == "shared_cache" {
 			spec.New = nil // it would put made-up responses into a real fleet's tier

@@ -1,4 +1,4 @@
-package main
+package app
 
 import (
 	"context"
@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/hearthcache/hearth/cmd/hearth/internal/demo"
+	"github.com/hearthcache/hearth/cmd/internal/demo"
 )
 
 const demoUsage = `Usage: hearth demo [-n]
@@ -18,21 +18,21 @@ Caches DNS, Redis and HTTP from built-in origins, sends a little traffic, and
 gives a console. It uses only loopback and leaves nothing behind.
 `
 
-func runDemo(args []string) int {
+func (p program) runDemo(args []string) int {
 	var options serveOptions
 	flags := pflag.NewFlagSet("hearth demo", pflag.ContinueOnError)
 	flags.BoolVarP(&options.noConsole, "noninteractive", "n", false, "do not read standard input")
 	if code, ok := parseFlags(flags, demoUsage, args, 0); !ok {
 		return code
 	}
-	code, err := serveDemo(options)
+	code, err := p.serveDemo(options)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "hearth demo: %v\n", err)
 	}
 	return code
 }
 
-func serveDemo(options serveOptions) (code int, err error) {
+func (p program) serveDemo(options serveOptions) (code int, err error) {
 	if options.runDir, err = os.MkdirTemp("", "hearth-demo-"); err != nil {
 		return exitFailure, err
 	}
@@ -59,5 +59,5 @@ func serveDemo(options serveOptions) (code int, err error) {
 		stopTraffic()
 		traffic.Wait()
 	}
-	return serve(options), nil
+	return p.serve(options), nil
 }

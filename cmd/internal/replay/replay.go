@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hearthcache/hearth/cmd/hearth/internal/replay/requestlog"
+	"github.com/hearthcache/hearth/cmd/internal/replay/requestlog"
 	"github.com/hearthcache/hearth/engine"
 )
 

@@ -1,4 +1,4 @@
-package main
+package app
 
 import (
 	"errors"
@@ -17,7 +17,7 @@ Evaluates a config as the server would, without binding a socket or asking an or
 Exits with 0 if it would load, and with 1 and the cause if not.
 `
 
-func runCheck(args []string) int {
+func (p program) runCheck(args []string) int {
 	flags := pflag.NewFlagSet("hearth check", pflag.ContinueOnError)
 	path := flags.StringP("config", "c", "", "the Lua config")
 	if code, ok := parseFlags(flags, checkUsage, args, 1); !ok {
@@ -27,7 +27,7 @@ func runCheck(args []string) int {
 		return misused(flags, errors.New("name one config"))
 	}
 	*path += flags.Arg(0)
-	s := newStack(newEngine(nil, newLogger(os.Stderr, &slog.LevelVar{})), lua.Options{RunDir: defaultRunDir()})
+	s := p.newStack(newEngine(nil, newLogger(os.Stderr, &slog.LevelVar{})), lua.Options{RunDir: defaultRunDir()})
 	defer s.close()
 	if err := s.host.Check(lua.Source{Path: *path}); err != nil {
 		return configFailed(err)

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package main
+package app
 
 func notifyServiceManager(string) {}
 

@@ -1,4 +1,4 @@
-package main
+package app
 
 import (
 	"fmt"
@@ -35,7 +35,7 @@ type serveOptions struct {
 	stopping func()
 }
 
-func runServe(args []string) int {
+func (p program) runServe(args []string) int {
 	var options serveOptions
 	flags := pflag.NewFlagSet("hearth", pflag.ContinueOnError)
 	flags.StringVarP(&options.source.Path, "config", "c", "", "the Lua config (default: DNS on 127.0.0.1:5300, the dashboard on 127.0.0.1:8453)")
@@ -54,26 +54,26 @@ func runServe(args []string) int {
 	}
 	if options.runDir = flags.Arg(0); options.runDir == "" {
 		options.runDir = defaultRunDir()
-	} else if err := checkRunDirArgument(options.runDir); err != nil {
+	} else if err := p.checkRunDirArgument(options.runDir); err != nil {
 		return misused(flags, err)
 	}
-	return serve(options)
+	return p.serve(options)
 }
 
 // checkRunDirArgument keeps a slip from becoming a folder and a default server.
-func checkRunDirArgument(argument string) error {
+func (p program) checkRunDirArgument(argument string) error {
 	info, err := os.Stat(argument)
 	if err == nil && !info.IsDir() || err != nil && strings.HasSuffix(argument, ".lua") {
 		return fmt.Errorf("%s is not a folder; to name a config, write -c %s", argument, argument)
 	}
-	if nearest := engine.Nearest(argument, slices.Collect(maps.Keys(subcommands()))); err != nil && nearest != "" {
+	if nearest := engine.Nearest(argument, slices.Collect(maps.Keys(p.subcommands()))); err != nil && nearest != "" {
 		return fmt.Errorf("unknown command %q; did you mean %q? For a RUNDIR of that name, write ./%s", argument, nearest, argument)
 	}
 	return nil
 }
 
 // serve runs a server until a signal or quit() ends it.
-func serve(options serveOptions) int {
+func (p program) serve(options serveOptions) int {
 	level := &slog.LevelVar{}
 	if options.verbose {
 		level.Set(slog.LevelDebug)
@@ -100,7 +100,7 @@ func serve(options serveOptions) int {
 	eng := newEngine(nil, log)
 	// RESP entries are not kept: nothing could say which keys were written meanwhile.
 	keeper := snapshot.New(eng, dir.root, "dns", "http")
-	s := newStack(eng, lua.Options{
+	s := p.newStack(eng, lua.Options{
 		RunDir: dir.path, LogLevel: level, Quit: ending.begin, HandOver: dir.handOver,
 		Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,
 	})

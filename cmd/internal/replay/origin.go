@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hearthcache/hearth/cmd/hearth/internal/replay/requestlog"
+	"github.com/hearthcache/hearth/cmd/internal/replay/requestlog"
 	"github.com/hearthcache/hearth/engine"
 )
 
