@@ -1,13 +1,3 @@
-// Package engine is the cache that every protocol shares. It knows no protocol:
-// a front end turns bytes into a Request and an Entry back into bytes, and
-// modules act through Hooks on the way.
-//
-//	request ─ lookup ─┬─ hit ───────────────────────────────────── finish
-//	                  └─ miss ─ admit ─ one fetch per key ─ store ─ finish
-//
-// Locks, outermost first: Engine.mu (modules and sizes), store.mu (eviction
-// order, tags, expiry), shard.mu (hash chains, fills). A hit takes none of them,
-// except store.mu under LRU.
 package engine
 
 import (

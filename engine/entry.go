@@ -125,6 +125,19 @@ func (e *Entry) Tags() []string { return e.more().tags }
 // Variant tells apart the entries of one key. It is empty if they do not vary.
 func (e *Entry) Variant() string { return e.more().variant }
 
+// variantID places an entry among those of its key.
+type variantID struct{ vary, variant string }
+
+func (e *Entry) variantID() variantID {
+	more := e.more()
+	return variantID{more.vary, more.variant}
+}
+
+// displaces reports whether entries of one key with these ids cannot both be stored.
+func (v variantID) displaces(other variantID) bool {
+	return v.vary != other.vary || v.variant == other.variant
+}
+
 // Born is when the origin made the response.
 func (e *Entry) Born() Instant { return e.born }
 

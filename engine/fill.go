@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -30,13 +31,17 @@ type Fill struct {
 	splitLen int
 	tags     []string
 	// purges is the store's count of purges when the fill began.
-	purges   uint64
-	previous *Entry
-	job      *Job
+	purges uint64
+	// previous is the entry that the fill renews, until the fill ends.
+	previous     *Entry
+	previousTags []string
+	job          *Job
 
-	// Guarded by the shard's lock.
+	// Guarded by the shard's lock. The shard's fills form a list, newest first.
 	before, after *Fill
 	voided        bool
+	// overtakenBy holds what fills of the same key that began later have stored.
+	overtakenBy []variantID
 
 	ended     atomic.Bool
 	readyOnce sync.Once
@@ -182,6 +187,22 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 	f.end(entry, nil)
 	c.departed(gone)
 	return entry, f.stored
+}
+
+// supersedeOlder keeps the slower fetches that began before this one from replacing
+// its entry. A second tier's copy may be older than theirs, so it stops none. The
+// shard's lock is held.
+func (f *Fill) supersedeOlder(entry *Entry) {
+	for older := f.after; older != nil && !f.borrowed; older = older.after {
+		if older.hash != f.hash || older.id.key != f.id.key {
+			continue
+		}
+		if id := entry.variantID(); len(older.overtakenBy) >= maxVariants {
+			older.voided = true
+		} else if !slices.Contains(older.overtakenBy, id) {
+			older.overtakenBy = append(older.overtakenBy, id)
+		}
+	}
 }
 
 // Uncacheable ends a fill whose response may be neither stored nor shared. It

@@ -20,6 +20,8 @@ const (
 	Denied
 	// Answered: send the answer that a hook left in the Detail.
 	Answered
+	// Paused: a hook must wait. Move the request off the reader and call Resume.
+	Paused
 )
 
 // Result is the answer to a lookup. Unless the status is Hit, Entry is what was
@@ -30,10 +32,18 @@ type Result struct {
 	Fill   *Fill
 }
 
-// Lookup starts a request, and never waits for an origin. Finish must follow.
+// Lookup starts a request, and never waits. Finish must follow.
 func (c *Cache) Lookup(req *Request) Result {
 	c.begin(req)
-	if runHooks(req, req.chain.request); req.decision != undecided {
+	return c.start(req)
+}
+
+// start runs the request hooks, then searches the store without a lock.
+func (c *Cache) start(req *Request) Result {
+	if len(req.chain.request) > 0 && !req.runHooks(req.chain.request, (*Cache).start) {
+		return Result{Status: Paused}
+	}
+	if req.decision != undecided {
 		return c.decided(req)
 	}
 	if req.Access == NoAccess || len(req.Key)+len(req.splits) > maxKeySize {
@@ -48,10 +58,19 @@ func (c *Cache) Lookup(req *Request) Result {
 }
 
 // Settle takes the place of Lookup for a request that the front end's own rules
-// have Denied or Answered. Request hooks see it, and may overrule an answer.
+// have Denied or Answered. Request hooks see it, and may overrule an answer,
+// for which they may pause it.
 func (c *Cache) Settle(req *Request, status Status) Result {
 	c.begin(req)
-	if runHooks(req, req.chain.request); status == Denied {
+	req.ruling = status
+	return c.settle(req)
+}
+
+func (c *Cache) settle(req *Request) Result {
+	if !req.runHooks(req.chain.request, (*Cache).settle) {
+		return Result{Status: Paused}
+	}
+	if req.ruling == Denied {
 		req.Deny("denied by a rule")
 	}
 	req.decide(decidedAnswer, "answered by a rule")
@@ -67,8 +86,7 @@ func (c *Cache) begin(req *Request) {
 }
 
 // Retry looks up again a request whose shared fetch gave it nothing to use. It
-// does not run request and miss hooks again. To bound its waiting, a front end
-// sets Alone before the last try.
+// does not run request and miss hooks again. Await calls it, and bounds the tries.
 func (c *Cache) Retry(req *Request) Result {
 	req.now, req.joined, req.refusal = c.engine.clock.Now(), nil, Refusal{}
 	return c.miss(req, false)
@@ -93,17 +111,7 @@ func (c *Cache) Finish(req *Request) {
 		h.call(req)
 	}
 	// An idle reader must not keep an evicted entry alive.
-	req.found, req.joined = nil, nil
-}
-
-// runHooks stops at a hook that denies or answers the request.
-func runHooks(req *Request, hooks []hook[func(*Request)]) {
-	for _, h := range hooks {
-		h.call(req)
-		if req.credit(h.module); req.decision >= decidedAnswer {
-			return
-		}
-	}
+	req.found, req.joined, req.script = nil, nil, nil
 }
 
 func (r *Request) canUseFound() bool {
@@ -203,14 +211,17 @@ func (c *Cache) miss(req *Request, first bool) Result {
 	}
 	// Those who would join also get their chance of a stale answer.
 	if first && (fill == nil || req.found != nil) {
-		if runHooks(req, req.chain.miss); req.decision != undecided {
+		if !req.runHooks(req.chain.miss, (*Cache).resumeMiss) {
+			return Result{Status: Paused}
+		}
+		if req.decision != undecided {
 			return c.decided(req)
 		}
 	}
 	if fill != nil {
 		return joined(req, fill)
 	}
-	if req.found == nil {
+	if req.found == nil || req.Access == ReadWrite {
 		c.admit(req)
 	}
 	switch {
@@ -226,9 +237,26 @@ func (c *Cache) miss(req *Request, first bool) Result {
 	return c.lead(req)
 }
 
+// resumeMiss goes on after a miss hook has waited. The entry that the lookup found
+// may have been purged or replaced meanwhile.
+func (c *Cache) resumeMiss(req *Request) Result {
+	if req.found, _ = c.store.shard(req.hash).find(req); req.found == nil {
+		if req.mayBeStale = false; req.decision == decidedStale {
+			req.decision, req.refusal = undecided, Refusal{}
+		}
+	}
+	if !req.runHooks(req.chain.miss, (*Cache).resumeMiss) {
+		return Result{Status: Paused}
+	}
+	if req.decision != undecided {
+		return c.decided(req)
+	}
+	return c.miss(req, false)
+}
+
 // admit leaves a refusal on a request that is not admitted.
 func (c *Cache) admit(req *Request) {
-	invited := req.Job != nil || c.Admission() == AdmitAll
+	invited := req.Job != nil || req.Renewal() || c.Admission() == AdmitAll
 	for _, h := range req.chain.admit {
 		vote := h.call(req)
 		if req.credit(h.module); req.decision != undecided {
@@ -267,6 +295,6 @@ func (c *Cache) lead(req *Request) Result {
 }
 
 func joined(req *Request, fill *Fill) Result {
-	req.Outcome, req.joined, req.purges = OutcomeHit, fill, req.cache.store.stamps.count.Load()
+	req.Outcome, req.joined, req.purges = OutcomeHit, fill, req.cache.store.purges.count.Load()
 	return Result{Status: Join, Entry: req.found, Fill: fill}
 }

@@ -72,19 +72,25 @@ func (r EvictReason) String() string { return [...]string{"size", "expired", "pu
 // Hooks are the points at which a module acts; it leaves the others nil. They
 // run concurrently, in the order of the lineup, with no store lock held.
 type Hooks struct {
-	// Request sees every request first. It may Bypass, Deny, Answer or Split.
+	// Request sees every request first. It may Bypass, Deny, Answer, Split or Wait.
 	Request func(req *Request)
 	// Hit sees a request that an entry answers. It may still Deny, Answer or
 	// Bypass, unless the request joined a fetch: then it is called from Finish.
 	Hit func(req *Request, entry *Entry)
 	// Miss sees a request that no entry answers and no fetch is under way for.
+	// It may Wait.
 	Miss func(req *Request)
-	// Admit is asked after Miss, unless an expired entry was found.
+	// Admit is asked after Miss. A Renewal is admitted unless a module rejects it.
 	Admit func(req *Request) Vote
+	// Fetched sees the origin's response before anything is decided about it. Its
+	// changes are stored.
+	Fetched func(req *Request, res Response)
 	// Store sees the response to an admitted request before it is stored.
 	Store func(req *Request, draft *Draft)
 	// Failure hears that the origin failed an admitted request.
 	Failure func(req *Request, err error)
+	// Response sees each answer on its way to one client. Its changes are never stored.
+	Response func(req *Request, res Response)
 	// Finish sees every request last.
 	Finish func(req *Request)
 	// Evict is called from a queue, some time after the entry has left.
@@ -118,6 +124,7 @@ type chain struct {
 	request, miss, finish []hook[func(*Request)]
 	hit                   []hook[func(*Request, *Entry)]
 	admit                 []hook[func(*Request) Vote]
+	fetched, response     []hook[func(*Request, Response)]
 	store                 []hook[func(*Request, *Draft)]
 	failure               []hook[func(*Request, error)]
 	evict                 []hook[func(*Entry, EvictReason)]
@@ -134,6 +141,8 @@ func (c *chain) add(module string, h Hooks) {
 	addHook(&c.hit, module, h.Hit, h.Hit != nil)
 	addHook(&c.miss, module, h.Miss, h.Miss != nil)
 	addHook(&c.admit, module, h.Admit, h.Admit != nil)
+	addHook(&c.fetched, module, h.Fetched, h.Fetched != nil)
+	addHook(&c.response, module, h.Response, h.Response != nil)
 	addHook(&c.store, module, h.Store, h.Store != nil)
 	addHook(&c.failure, module, h.Failure, h.Failure != nil)
 	addHook(&c.finish, module, h.Finish, h.Finish != nil)

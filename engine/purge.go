@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"hash/maphash"
 	"slices"
-	"sync/atomic"
 )
 
 // PurgeKind says what the text of a Purge is.
@@ -113,11 +112,11 @@ func (s *store) purgeNamed(purge Purge, now Instant) (int, []departure) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if purge.Kind == PurgeTag {
-		s.stamps.stamp(s.tagHash(purge.Text))
+		s.purges.add(s.tagHash(purge.Text))
 		return s.purge(s.tagged(purge.Text), purge.Soft, now)
 	}
 	hash := maphash.String(s.seed, purge.Text)
-	s.stamps.stamp(hash)
+	s.purges.add(hash)
 	chosen := s.tags.collect(s.variants(hash, purge.Text, now), hash, func(e *Entry) bool { return string(e.Key()) == purge.Text })
 	return s.purge(chosen, purge.Soft, now)
 }
@@ -174,31 +173,17 @@ func (s *store) twin(e *Entry) *Entry {
 	return nil
 }
 
-const stampSlots = 1 << 14
-
-// purgeStamps remembers when each key and tag was last purged, so that a fill
-// can be voided by a tag that only its response reveals. Names share slots,
-// which may void a fill needlessly but never spares one. The store's lock
-// guards writes.
-type purgeStamps struct {
-	count atomic.Uint64
-	slots [stampSlots]atomic.Uint64
-}
-
-func (p *purgeStamps) stamp(hash uint64) { p.slots[hash%stampSlots].Store(p.count.Add(1)) }
-
-func (p *purgeStamps) since(hash, count uint64) bool { return p.slots[hash%stampSlots].Load() > count }
-
 func (f *Fill) plainKey() string { return f.id.key[:len(f.id.key)-f.splitLen] }
 
-// voided reports whether the fill's key or any of the tags was purged after the
-// fill began. The shard's lock is held.
+// voided reports whether a purge since the fill began has named its key, any of
+// the tags, or a tag of the entry that it renews. The shard's lock is held.
 func (s *store) voided(f *Fill, tags []string) bool {
-	if f.voided || s.stamps.count.Load() == f.purges {
+	if f.voided || s.purges.count.Load() == f.purges {
 		return f.voided
 	}
-	return s.stamps.since(maphash.String(s.seed, f.plainKey()), f.purges) ||
-		slices.ContainsFunc(tags, func(tag string) bool { return s.stamps.since(s.tagHash(tag), f.purges) })
+	purged := func(tag string) bool { return s.purges.since(s.tagHash(tag), f.purges) }
+	return s.purges.since(maphash.String(s.seed, f.plainKey()), f.purges) ||
+		slices.ContainsFunc(tags, purged) || slices.ContainsFunc(f.previousTags, purged)
 }
 
 // PurgedBefore reports whether the response, now known to have these tags, may

@@ -54,6 +54,7 @@ const (
 	ReasonNoLifetime  Reason = "the response has no lifetime"
 	ReasonTooLarge    Reason = "larger than the cache's share allows"
 	ReasonVoided      Reason = "purged while it was being fetched"
+	ReasonSuperseded  Reason = "a later fetch was stored first"
 	ReasonFresh       Reason = "already cached or being fetched"
 )
 
@@ -146,6 +147,10 @@ type lookupState struct {
 	mayBeStale bool
 	// purges is the store's count of purges when the request joined a fill.
 	purges uint64
+	// ruling is the status that Settle was given.
+	ruling Status
+	script any
+	pause
 }
 
 // decision is what hooks have made of a request; a later value overrules an earlier.
@@ -178,6 +183,10 @@ func (r *Request) IsInternal() bool { return r.Internal || r.Job != nil }
 
 // Found returns the entry that the lookup found, fresh or not, or nil.
 func (r *Request) Found() *Entry { return r.found }
+
+// Renewal reports whether the response would replace an entry that is cached: one
+// that has expired, is being refreshed, or that the client would not take.
+func (r *Request) Renewal() bool { return r.found != nil }
 
 // Joined reports whether the request shares another request's fetch.
 func (r *Request) Joined() bool { return r.joined != nil }

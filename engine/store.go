@@ -28,7 +28,7 @@ type store struct {
 	order  evictionOrder
 	expiry expiryHeap
 	tags   tagIndex
-	stamps purgeStamps
+	purges purgeLog
 }
 
 func newStore() *store {
@@ -77,8 +77,11 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 	}
 	fill = &Fill{
 		cache: req.cache, chain: req.chain, id: fillID{string(req.key), string(req.variant)},
-		hash: req.hash, splitLen: len(req.splits), purges: s.stamps.count.Load(), previous: req.found, job: req.Job,
+		hash: req.hash, splitLen: len(req.splits), purges: s.purges.count.Load(), previous: req.found, job: req.Job,
 		ready: make(chan struct{}), done: make(chan struct{}),
+	}
+	if req.found != nil {
+		fill.previousTags = req.found.Tags()
 	}
 	for _, tag := range req.Tags {
 		fill.tags = append(fill.tags, string(tag))
@@ -97,9 +100,12 @@ func (s *store) insert(gone []departure, e *Entry, fill *Fill, now Instant) ([]d
 	}
 	shard := s.shard(e.hash)
 	shard.mu.Lock()
-	if fill != nil && s.voided(fill, e.Tags()) {
-		shard.mu.Unlock()
-		return gone, ReasonVoided
+	if fill != nil {
+		if why := s.outdated(fill, e); why != "" {
+			shard.mu.Unlock()
+			return gone, why
+		}
+		fill.supersedeOlder(e)
 	}
 	gone = s.displace(gone, shard, e)
 	shard.link(e)
@@ -111,15 +117,25 @@ func (s *store) insert(gone []departure, e *Entry, fill *Fill, now Instant) ([]d
 	return gone, ""
 }
 
+// outdated says why the fill's entry comes too late, if it does. The shard's lock is held.
+func (s *store) outdated(fill *Fill, e *Entry) Reason {
+	switch {
+	case s.voided(fill, e.Tags()):
+		return ReasonVoided
+	case slices.ContainsFunc(fill.overtakenBy, e.variantID().displaces):
+		return ReasonSuperseded
+	}
+	return ""
+}
+
 // displace removes the entries that e supersedes. e inherits the place of its
 // own variant in the eviction order. Both locks are held.
 func (s *store) displace(gone []departure, shard *shard, e *Entry) []departure {
 	var buffer [4]*Entry
 	var oldest *Entry
-	kept, mine := 0, e.more()
+	kept, mine := 0, e.variantID()
 	for _, sibling := range shard.siblings(buffer[:0], e.hash, e.fullKey()) {
-		other := sibling.more()
-		if other.vary == mine.vary && other.variant != mine.variant {
+		if !mine.displaces(sibling.variantID()) {
 			if kept++; oldest == nil || sibling.born < oldest.born {
 				oldest = sibling
 			}

@@ -93,7 +93,8 @@ func (m *module) remarked(remark string) bool {
 }
 
 func (s *scope) admit(req *engine.Request) engine.Vote {
-	if r := s.plan.Load().ruleFor(req.Route); r.covers(req) {
+	// What is being renewed has earned its place already.
+	if r := s.plan.Load().ruleFor(req.Route); r.covers(req) && !req.Renewal() {
 		return r.admit(req)
 	}
 	return engine.Abstain()

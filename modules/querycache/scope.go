@@ -173,6 +173,7 @@ func (r *rules) wants(req *engine.Request) bool {
 // admit abstains on a cold key, which another module may still want.
 func (r *rules) admit(req *engine.Request) engine.Vote {
 	switch {
+	case req.Renewal():
 	case !r.coversRequest(req):
 		return engine.Reject(reasonExcluded)
 	case r.wants(req):
