@@ -18,6 +18,8 @@ const (
 	PurgeTag
 	// PurgePattern takes the keys that the origin's Matcher chooses.
 	PurgePattern
+	// PurgeDigests takes the keys and tags that its text hides: see Purge.Anonymous.
+	PurgeDigests
 )
 
 // PurgeCause says who wants a purge.
@@ -64,14 +66,16 @@ func (c *Cache) Invalidate(purge Purge) (int, error) {
 		c.departed(gone)
 		return found, nil
 	case PurgeAll:
-		return c.purgeWhere(func([]byte) bool { return true }, purge.Soft), nil
+		return c.purgeWhere(func([]byte, []string) bool { return true }, purge.Soft), nil
+	case PurgeDigests:
+		return c.purgeWhere(DigestMatcher(purge.Text), purge.Soft), nil
 	case PurgePattern:
 		if origin := c.Origin(); origin != nil {
 			match, err := origin.Matcher(purge.Text)
 			if err != nil {
 				return 0, err
 			}
-			return c.purgeWhere(match, purge.Soft), nil
+			return c.purgeWhere(func(key []byte, _ []string) bool { return match(key) }, purge.Soft), nil
 		}
 	}
 	return 0, fmt.Errorf("the %s cache cannot carry out a purge of kind %d", c.name, purge.Kind)
@@ -87,15 +91,15 @@ func (c *Cache) record(purge Purge) error {
 	return nil
 }
 
-func (c *Cache) purgeWhere(match func(key []byte) bool, soft bool) (found int) {
+func (c *Cache) purgeWhere(match func(key []byte, tags []string) bool, soft bool) (found int) {
 	s := c.store
 	for i := range s.shards {
 		shard := &s.shards[i]
 		shard.mu.Lock()
 		for f := shard.fills; f != nil; f = f.after {
-			f.voided = f.voided || match([]byte(f.plainKey()))
+			f.voided = f.voided || match([]byte(f.plainKey()), f.tags)
 		}
-		chosen := shard.collect(nil, func(e *Entry) bool { return match(e.Key()) })
+		chosen := shard.collect(nil, func(e *Entry) bool { return match(e.Key(), e.Tags()) })
 		shard.mu.Unlock()
 		for batch := range slices.Chunk(chosen, lockBatch) {
 			s.mu.Lock()

@@ -27,21 +27,21 @@ const journalPrefix = "journal."
 func journalName(generation uint64) string { return journalPrefix + strconv.FormatUint(generation, 10) }
 
 // journal records the purges made since a snapshot began, one file for each
-// generation. If it cannot, it spoils the file by emptying it, which works on a
-// full disk and tells the next start not to trust the saved entries.
+// generation. If it cannot, it empties the file, which works on a full disk and
+// tells the next start not to trust the saved entries.
 type journal struct {
 	dir *os.Root
 	log *slog.Logger
 
 	mu         sync.Mutex
 	generation uint64
-	// file is nil if there is nothing to protect: no snapshot, or a spoiled one.
+	// file is nil if there is nothing to protect: no snapshot, or one that was abandoned.
 	file  *os.File
 	size  int64
 	scans int
 	// unprotected is set if there is a snapshot, but no file could be opened for it.
 	unprotected bool
-	// idle is set while saving is off. A snapshot from before is spoiled by the first purge.
+	// idle is set while saving is off. A snapshot from before is abandoned at the first purge.
 	idle bool
 }
 
@@ -57,7 +57,7 @@ func (j *journal) generations() (found []uint64) {
 	return found
 }
 
-var errSpoiled = errors.New("purges were made that could not be recorded")
+var errAbandoned = errors.New("purges were made that could not be recorded")
 
 // resume returns the purges from a generation on, and goes on with the newest
 // file. After an error the saved entries must not be used.
@@ -95,12 +95,12 @@ func (j *journal) readFile(generation uint64) ([]journaled, int64, error) {
 	}
 	defer file.Close()
 	if size == 0 {
-		return nil, 0, errSpoiled
+		return nil, 0, errAbandoned
 	}
 	return readJournal(file, size)
 }
 
-// create never leaves an empty file under the journal's name: that would look spoiled.
+// create never leaves an empty file under the journal's name: that would look abandoned.
 func (j *journal) create(generation uint64) (*os.File, error) {
 	err := replace(j.dir, journalName(generation), journalPrefix+"new", func(file *os.File) error {
 		_, err := file.Write(preamble(journalMagic))
@@ -154,7 +154,7 @@ func (j *journal) countScan(purge engine.Purge) {
 // record makes sure that the purge outlasts the process and, if an operator
 // asked for it, a loss of power. It reports whether a save should come early.
 func (j *journal) record(protocol string, purge engine.Purge) (crowded bool, err error) {
-	file, crowded, err := j.append(journaled{protocol, purge})
+	file, crowded, err := j.append(journaled{protocol, purge.Anonymous()})
 	if file == nil || purge.Cause != engine.ByOperator {
 		return crowded, err
 	}
@@ -165,7 +165,7 @@ func (j *journal) record(protocol string, purge engine.Purge) (crowded bool, err
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return true, j.spoil(err)
+	return true, j.abandon(err)
 }
 
 func (j *journal) append(record journaled) (written *os.File, crowded bool, err error) {
@@ -175,23 +175,23 @@ func (j *journal) append(record journaled) (written *os.File, crowded bool, err 
 	case j.file == nil && !j.unprotected:
 		return nil, false, nil
 	case j.idle:
-		return nil, false, j.spoil(errors.New("cache.persist is off"))
+		return nil, false, j.abandon(errors.New("cache.persist is off"))
 	case j.file == nil:
-		return nil, true, j.spoil(errors.New("no journal could be opened"))
+		return nil, true, j.abandon(errors.New("no journal could be opened"))
 	}
 	frame := record.frame()
 	j.size += int64(len(frame))
 	if j.countScan(record.purge); j.size > maxJournalSize || j.scans > maxJournalScans {
-		return nil, true, j.spoil(errors.New("the journal is full"))
+		return nil, true, j.abandon(errors.New("the journal is full"))
 	}
 	if _, err := j.file.Write(frame); err != nil {
-		return nil, true, j.spoil(err)
+		return nil, true, j.abandon(err)
 	}
 	return j.file, j.size > maxJournalSize/4 || j.scans > maxJournalScans/4, nil
 }
 
-// spoil gives up the saved entries, so that nothing purged comes back. The lock is held.
-func (j *journal) spoil(cause error) error {
+// abandon gives up the saved entries, so that nothing purged comes back. The lock is held.
+func (j *journal) abandon(cause error) error {
 	j.log.Warn("a purge cannot be recorded, so the entries saved so far will not be used after a restart", "cause", cause)
 	if j.file != nil {
 		_ = j.file.Close() // its contents no longer matter

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"iter"
 	"log/slog"
-	"maps"
 	"os"
 	"sync"
 	"time"
@@ -43,10 +42,8 @@ type Keeper struct {
 	saved, restored, savedAt *engine.Gauge
 
 	// saving is held throughout a save, and taken before mu.
-	saving sync.Mutex
-	// unclaimed are the states in the last snapshot; those of modules that are
-	// not loaded are carried on.
-	unclaimed map[string][]byte
+	saving    sync.Mutex
+	unclaimed unclaimedStates
 	// blocked, if set, is why the file must not be replaced.
 	blocked error
 	failed  bool
@@ -93,6 +90,7 @@ func (k *Keeper) SetInterval(interval time.Duration) {
 }
 
 func (k *Keeper) record(protocol string, purge engine.Purge) error {
+	k.notePurge(purge)
 	crowded, err := k.journal.record(protocol, purge)
 	if crowded {
 		k.mu.Lock()
@@ -103,6 +101,13 @@ func (k *Keeper) record(protocol string, purge engine.Purge) error {
 		}
 	}
 	return err
+}
+
+// notePurge lets a purge of everything take the state that no module would clear.
+func (k *Keeper) notePurge(purge engine.Purge) {
+	if purge.Kind == engine.PurgeAll && !purge.Soft {
+		k.unclaimed.cleared.Store(true)
+	}
 }
 
 // schedule replaces the pending save. The lock is held.
@@ -159,12 +164,11 @@ func (k *Keeper) write() (entries int, err error) {
 	}
 	for name, module := range k.statefulModules() {
 		c.states[name] = module.SaveState()
-		delete(k.unclaimed, name)
 	}
-	maps.Copy(c.states, k.unclaimed)
 	clock := k.engine.Clock()
 	c.savedAt = clock.Wall()
 	now := clock.Now()
+	k.unclaimed.carry(c.states, c.savedAt)
 	err = replace(k.dir, snapshotName, snapshotName+".new", func(file *os.File) (err error) {
 		entries, err = write(file, c, k.caches, now)
 		return err

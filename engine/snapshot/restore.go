@@ -24,7 +24,11 @@ func (k *Keeper) restore(wanted bool) {
 		var saved contents
 		if saved, err = read(file, size, nil); err == nil {
 			purges, distrust := k.journal.resume(saved.generation)
-			if k.unclaimed = saved.states; wanted {
+			k.unclaimed.adopt(saved.states)
+			for _, p := range purges {
+				k.notePurge(p.purge)
+			}
+			if wanted {
 				err = k.load(saved, purges, distrust, func(visit func(string, *engine.Packed)) error {
 					_, err := read(file, size, visit)
 					return err
@@ -42,7 +46,7 @@ func (k *Keeper) restore(wanted bool) {
 func (k *Keeper) load(saved contents, purges []journaled, distrust error, entries func(func(string, *engine.Packed)) error) (err error) {
 	elapsed := k.engine.Clock().Wall().Sub(saved.savedAt)
 	switch {
-	case errors.Is(distrust, errSpoiled):
+	case errors.Is(distrust, errAbandoned):
 		k.log.Warn("the saved entries are not used", "cause", distrust)
 	case distrust != nil:
 		err = distrust
@@ -71,7 +75,7 @@ func (k *Keeper) loadEntries(elapsed time.Duration, purges []journaled, entries 
 			cache.Restore(entry)
 		}
 	})
-	for _, p := range purges {
+	for _, p := range joinDigests(purges) {
 		if cache := k.cache(p.protocol); cache != nil {
 			if _, err := cache.Invalidate(p.purge); err != nil {
 				k.log.Warn("a recorded purge cannot be repeated, so the saved entries are not used", "protocol", p.protocol, "cause", err)
@@ -86,6 +90,25 @@ func (k *Keeper) loadEntries(elapsed time.Duration, purges []journaled, entries 
 	k.restored.Set(float64(restored))
 	k.log.Info("cache restored", "entries", restored, "age", elapsed.Round(time.Second))
 	return err
+}
+
+// joinDigests makes one purge of each cache's digests, since each such purge reads
+// every entry. The order of purges does not matter to entries that precede them all.
+func joinDigests(purges []journaled) (joined []journaled) {
+	texts := map[journaled][]byte{}
+	for _, p := range purges {
+		if text := p.purge.Text; p.purge.Kind == engine.PurgeDigests {
+			p.purge.Text = ""
+			texts[p] = append(texts[p], text...)
+		} else {
+			joined = append(joined, p)
+		}
+	}
+	for p, text := range texts {
+		p.purge.Text = string(text)
+		joined = append(joined, p)
+	}
+	return joined
 }
 
 // reject moves the snapshot and its journals out of the way of the next save.

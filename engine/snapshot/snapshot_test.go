@@ -67,6 +67,16 @@ func (n *node) restart(after time.Duration) *node {
 	return next
 }
 
+func (n *node) restartWithoutModule(after time.Duration) *node {
+	next := prepareNode(n.t, n.path, n.clock.Wall().Add(after))
+	must(n.t, next.engine.EditModules(func(l *engine.Lineup) error {
+		l.Unload("memory")
+		return nil
+	}))
+	next.SetInterval(time.Hour)
+	return next
+}
+
 func put(cache *engine.Cache, keys ...string) {
 	for _, key := range keys {
 		req := &engine.Request{Key: []byte(key)}
@@ -194,7 +204,7 @@ func TestAFailedSaveKeepsTheOldSnapshotAndItsPurges(t *testing.T) {
 	n.restart(time.Second).expectOnly("c")
 }
 
-func TestAPurgeThatCannotBeWrittenSpoilsOnlyTheEntries(t *testing.T) {
+func TestAPurgeThatCannotBeWrittenCostsOnlyTheEntries(t *testing.T) {
 	n := newNode(t)
 	put(n.cache, "a", "b")
 	n.memory.state = "habits"
@@ -268,13 +278,7 @@ func TestModuleStateIsNeverLostUnread(t *testing.T) {
 	n := newNode(t)
 	n.memory.state = "habits"
 	n.Close()
-	without := prepareNode(t, n.path, n.clock.Wall())
-	must(t, without.engine.EditModules(func(l *engine.Lineup) error {
-		l.Unload("memory")
-		return nil
-	}))
-	without.SetInterval(time.Hour)
-	without.Close()
+	n.restartWithoutModule(0).Close()
 	if n = n.restart(0); n.memory.state != "habits" {
 		t.Fatal("a run without the module lost its state")
 	}

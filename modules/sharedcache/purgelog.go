@@ -52,7 +52,8 @@ type notice struct {
 	purge            engine.Purge
 	// first is where it stood in a stream that was lost, if it is announced again.
 	first position
-	match func(key []byte) bool
+	// match is set for a pattern and for digests.
+	match func(key []byte, tags []string) bool
 }
 
 func (n *notice) covers(protocol string, entry *engine.Packed) bool {
@@ -64,7 +65,7 @@ func (n *notice) covers(protocol string, entry *engine.Packed) bool {
 	case n.purge.Kind == engine.PurgeTag:
 		return slices.Contains(entry.Draft.Tags, n.purge.Text)
 	}
-	return n.purge.Kind == engine.PurgeAll || n.match([]byte(entry.PlainKey()))
+	return n.purge.Kind == engine.PurgeAll || n.match([]byte(entry.PlainKey()), entry.Draft.Tags)
 }
 
 // subject is what a purge names.

@@ -20,7 +20,7 @@ func TestAValueIsOutdatedOnlyByALaterPurgeOfIt(t *testing.T) {
 		keyPurge("/a"),
 		{protocol: "http", purge: engine.Purge{Kind: engine.PurgeTag, Text: "news"}},
 		{protocol: "http", purge: engine.Purge{Kind: engine.PurgeAll}},
-		{protocol: "http", purge: engine.Purge{Kind: engine.PurgePattern}, match: func(key []byte) bool { return string(key) == "/a" }},
+		{protocol: "http", purge: engine.Purge{Kind: engine.PurgePattern}, match: func(key []byte, _ []string) bool { return string(key) == "/a" }},
 	} {
 		heard, unsent := newPurgeLog(0), newPurgeLog(0)
 		heard.receive(ms(10), n)
@@ -87,4 +87,22 @@ func FuzzDecode(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestSavedPurgesNameNoKeyAndStillCoverIt(t *testing.T) {
+	e := engine.New(engine.Config{Protocols: []string{"http"}})
+	defer e.Close()
+	before, after := newModule(e).(*module), newModule(e).(*module)
+	for _, key := range []string{"/reset?token=abc", "/reset?token=def"} {
+		before.purges.queue(&notice{protocol: "http", purge: engine.Purge{Kind: engine.PurgeKey, Text: key, Cause: engine.ByWrite}})
+	}
+	state := before.SaveState()
+	if err := after.RestoreState(state); err != nil || bytes.Contains(state, []byte("token")) || after.purges.pendingCount() != 1 {
+		t.Fatalf("%d purges came back from %q: %v", after.purges.pendingCount(), state, err)
+	}
+	for key, want := range map[string]bool{"/reset?token=abc": true, "/reset?token=def": true, "/other": false} {
+		if got := after.purges.outdated("http", &engine.Packed{Key: key}, position{}); got != want {
+			t.Errorf("%s is outdated: %v", key, got)
+		}
+	}
 }

@@ -7,6 +7,7 @@ package sharedcache
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -145,14 +146,17 @@ func (m *module) purged(cache *engine.Cache, purge engine.Purge) error {
 	return err
 }
 
-// prepare gives a pattern its matcher. One that cannot be read here takes everything.
+// prepare gives a pattern or digests their matcher. A purge that cannot be read here takes everything.
 func (m *module) prepare(n notice) *notice {
-	if n.purge.Kind == engine.PurgePattern {
-		if cache := m.engine.Cache(n.protocol); cache != nil && cache.Origin() != nil {
-			n.match, _ = cache.Origin().Matcher(n.purge.Text)
+	switch cache := m.engine.Cache(n.protocol); {
+	case n.purge.Kind == engine.PurgeDigests:
+		n.match = engine.DigestMatcher(n.purge.Text)
+	case n.purge.Kind == engine.PurgePattern && cache != nil && cache.Origin() != nil:
+		if match, err := cache.Origin().Matcher(n.purge.Text); err == nil {
+			n.match = func(key []byte, _ []string) bool { return match(key) }
 		}
 	}
-	if n.purge.Kind > engine.PurgePattern || n.purge.Kind == engine.PurgePattern && n.match == nil {
+	if n.purge.Kind >= engine.PurgePattern && n.match == nil {
 		n.purge = engine.Purge{Kind: engine.PurgeAll}
 	}
 	return &n
@@ -160,7 +164,30 @@ func (m *module) prepare(n notice) *notice {
 
 // SaveState keeps the node's place in the stream, so that after a restart it
 // hears of the purges made meanwhile, and the purges that it has yet to announce.
-func (m *module) SaveState() []byte { return encodeState(m.purges.state()) }
+func (m *module) SaveState() []byte {
+	heard, pending := m.purges.state()
+	return encodeState(heard, anonymous(pending))
+}
+
+// anonymous keeps clients' URLs out of the snapshot. Every node scans its cache for
+// a purge of digests, so those that are alike are joined.
+func anonymous(pending []*notice) (saved []*notice) {
+	for _, original := range pending {
+		n := *original
+		n.purge = n.purge.Anonymous()
+		alike := slices.IndexFunc(saved, func(other *notice) bool {
+			return n.purge.Kind == engine.PurgeDigests && other.purge.Kind == engine.PurgeDigests &&
+				other.protocol == n.protocol && other.purge.Soft == n.purge.Soft
+		})
+		if alike < 0 {
+			saved = append(saved, &n)
+			continue
+		}
+		// Some nodes may have heard a part of it, but none the whole.
+		saved[alike].purge.Text, saved[alike].first = saved[alike].purge.Text+n.purge.Text, position{}
+	}
+	return saved
+}
 
 // RestoreState waits a moment for those purges, since the saved entries are about to be served.
 func (m *module) RestoreState(state []byte) error {
