@@ -1,8 +1,11 @@
 package admin
 
 import (
+	"compress/gzip"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"math"
 	"net/http"
 	"net/http/httptest"
@@ -200,6 +203,47 @@ func TestProfilesAreOffUntilAskedFor(t *testing.T) {
 		}
 		if got := s.ask("GET", "http://localhost/debug/pprof/"+path, "").Code; got != http.StatusUnauthorized {
 			t.Errorf("%s without the token: got %d", path, got)
+		}
+	}
+}
+
+func TestPushSendsThePageWithLabels(t *testing.T) {
+	pages := make(chan string, 1)
+	collector := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		user, password, _ := r.BasicAuth()
+		if body, err := gzip.NewReader(r.Body); err == nil && r.Method == http.MethodPost && user+":"+password == "me:secret" {
+			page, _ := io.ReadAll(body)
+			select {
+			case pages <- string(page):
+			default:
+			}
+		}
+	}))
+	defer collector.Close()
+	s := newServer(t)
+	settings, err := PushOptions().Apply(engine.Settings{}, []engine.Field{
+		text("url", strings.Replace(collector.URL, "//", "//me:secret@", 1)), text("interval", "100ms"),
+		{Name: "labels", Value: engine.Record(text("instance", "a\"b\n"))},
+	})
+	if err = errors.Join(err, s.SetPush(settings)); err != nil {
+		t.Fatal(err)
+	}
+	page := <-pages
+	for _, want := range []string{`hearth_stores_total{instance="a\"b\n",protocol="dns"} 0`, `go_memstats_sys_bytes{instance="a\"b\n"} `} {
+		if !strings.Contains(page, "\n"+want) || strings.Contains(page, "secret") {
+			t.Errorf("want %s and no password in:\n%s", want, page)
+		}
+	}
+}
+
+func TestPushRefusesWhatWouldBreakThePage(t *testing.T) {
+	for want, change := range map[string]engine.Field{
+		"starts with http":    text("url", "me:secret@collector"),
+		"not a label's name":  {Name: "labels", Value: engine.Record(text("a-b", "x"))},
+		"choose another name": {Name: "labels", Value: engine.Record(text("protocol", "x"))},
+	} {
+		if _, err := PushOptions().Apply(engine.Settings{}, []engine.Field{change}); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
+			t.Errorf("got %v, want %q", err, want)
 		}
 	}
 }

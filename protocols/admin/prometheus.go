@@ -22,6 +22,9 @@ type family struct {
 	kind   engine.MetricKind
 	help   string
 	series map[string]engine.Sample // by label text
+	// lines take the place of series in a family that the metrics library has written.
+	lines   []string
+	untyped bool
 }
 
 // add puts a metric whose name turns out to be taken, such as a.b beside a_b, under the name "custom" instead.
@@ -30,7 +33,7 @@ func (page exposition) add(namespace string, samples []engine.Sample) {
 	custom := identifier(namespace + "custom")
 	for _, s := range samples {
 		name := familyName(namespace, s)
-		if f := page[name]; name == custom || f != nil && (len(s.Labels) == 0 || f.kind != s.Kind) {
+		if f := page[name]; name == custom || f != nil && (len(s.Labels) == 0 || f.kind != s.Kind || f.lines != nil) {
 			name = custom
 			s = sample(engine.GaugeMetric, name, "Metrics whose own name is taken.", s.Value, engine.Label{Name: "name", Value: s.Name})
 		}
@@ -62,13 +65,15 @@ func familyName(namespace string, sample engine.Sample) string {
 	if sample.Kind == engine.CounterMetric {
 		return strings.TrimSuffix(name, "_total") + "_total"
 	}
-	// These endings promise a counter or a part of a histogram.
-	for _, reserved := range []string{"_total", "_count", "_sum", "_bucket"} {
-		if strings.HasSuffix(name, reserved) {
-			return name + "_value"
-		}
+	if hasReservedEnding(name) {
+		return name + "_value"
 	}
 	return name
+}
+
+// hasReservedEnding reports whether the name promises a counter or a part of a histogram.
+func hasReservedEnding(name string) bool {
+	return slices.ContainsFunc([]string{"_total", "_count", "_sum", "_bucket"}, func(ending string) bool { return strings.HasSuffix(name, ending) })
 }
 
 func identifier(text string) string {
@@ -109,7 +114,10 @@ func (page exposition) text() []byte {
 	for _, name := range slices.Sorted(maps.Keys(page)) {
 		f := page[name]
 		kind := [...]string{engine.CounterMetric: "counter", engine.GaugeMetric: "gauge", engine.HistogramMetric: "histogram"}[f.kind]
-		fmt.Fprintf(&out, "# HELP %s %s\n# TYPE %[1]s %[3]s\n", name, escape(f.help), kind)
+		if f.untyped {
+			kind = "untyped"
+		}
+		fmt.Fprintf(&out, "# HELP %s %s\n# TYPE %[1]s %[3]s\n%s", name, escape(f.help), kind, strings.Join(f.lines, ""))
 		for _, labels := range slices.Sorted(maps.Keys(f.series)) {
 			sample := f.series[labels]
 			if f.kind != engine.HistogramMetric {

@@ -1,43 +1,9 @@
 package admin
 
-import (
-	"runtime"
-	"strconv"
-	"strings"
-
-	"github.com/VictoriaMetrics/metrics"
-
-	"github.com/hearthcache/hearth/engine"
-)
+import "github.com/hearthcache/hearth/engine"
 
 func sample(kind engine.MetricKind, name, help string, value float64, labels ...engine.Label) engine.Sample {
 	return engine.Sample{Metric: engine.Metric{Name: name, Help: help, Labels: labels}, Kind: kind, Value: value}
-}
-
-// processSamples are the figures that Prometheus's own clients export, as far as this system supplies them.
-func processSamples() []engine.Sample {
-	helps := map[string]string{
-		"process_cpu_seconds_total":     "User and system CPU time spent.",
-		"process_resident_memory_bytes": "Resident memory.",
-		"process_start_time_seconds":    "When the process started, in Unix time.",
-		"process_open_fds":              "Open file descriptors.",
-		"process_max_fds":               "The limit on open file descriptors.",
-	}
-	var text strings.Builder
-	metrics.WriteProcMetrics(&text)
-	metrics.WriteFDMetrics(&text)
-	samples := []engine.Sample{sample(engine.GaugeMetric, "go_goroutines", "Goroutines that exist.", float64(runtime.NumGoroutine()))}
-	for line := range strings.Lines(text.String()) {
-		name, number, _ := strings.Cut(strings.TrimSpace(line), " ")
-		if value, err := strconv.ParseFloat(number, 64); err == nil && helps[name] != "" {
-			kind := engine.GaugeMetric
-			if strings.HasSuffix(name, "_total") {
-				kind = engine.CounterMetric
-			}
-			samples = append(samples, sample(kind, name, helps[name], value))
-		}
-	}
-	return samples
 }
 
 // upstream is a server behind the cache of a protocol.

@@ -14,6 +14,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/VictoriaMetrics/metrics"
 	"golang.org/x/net/netutil"
 
 	"github.com/hearthcache/hearth/engine"
@@ -39,6 +40,8 @@ type Server struct {
 	started  engine.Instant
 	history  *history
 	latest   latestOverview
+	metrics  *metrics.Set
+	pusher   pusher
 }
 
 // NewServer returns a server with no listeners.
@@ -47,7 +50,7 @@ func NewServer(e *engine.Engine) *Server {
 	if err != nil {
 		hostname = "localhost"
 	}
-	return &Server{engine: e, hostname: hostname, started: e.Clock().Now(), history: &history{engine: e}}
+	return &Server{engine: e, hostname: hostname, started: e.Clock().Now(), history: &history{engine: e}, metrics: newMetricSet(e)}
 }
 
 // Listen implements engine.Frontend.
@@ -68,7 +71,10 @@ func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
 }
 
 // Close implements engine.Frontend.
-func (s *Server) Close() { s.history.stop() }
+func (s *Server) Close() {
+	s.history.stop()
+	_ = s.SetPush(PushOptions().Defaults()) // only starting can fail
+}
 
 func (s *Server) handler() http.Handler {
 	pages, _ := fs.Sub(static, "static") // fails only for a malformed name
@@ -86,19 +92,6 @@ func (s *Server) handler() http.Handler {
 		w.Header().Set("Content-Security-Policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
 		mux.ServeHTTP(w, r)
 	})
-}
-
-func (s *Server) serveMetrics(w http.ResponseWriter, _ *http.Request) {
-	samples := append(s.engine.Metrics().Samples(""), upstreamSamples(s.engine)...)
-	page := exposition{}
-	page.add("", processSamples())
-	settings := currentSettings(s.engine)
-	page.add(settings.namespace, samples)
-	if settings.knotNames {
-		page.useKnotNames(settings.namespace)
-	}
-	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-	_, _ = w.Write(page.text())
 }
 
 func (s *Server) serveStats(w http.ResponseWriter, _ *http.Request) {

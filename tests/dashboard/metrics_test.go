@@ -44,7 +44,8 @@ func TestMetricsPassPromtool(t *testing.T) {
 		`hearth_request_duration_seconds_count{protocol="http"} 3`+"\n",
 		`hearth_cache_promote_promoted_total{id="a\"b"} 1`+"\n",
 		`hearth_upstream_up{protocol="resp",address="`+s.redis.Addr+`"} 1`+"\n",
-		"hearth_predict_queue ", "hearth_my_queue 7\n", `hearth_custom{name="my queue"} 8`, "go_goroutines ")
+		"hearth_predict_queue ", "hearth_my_queue 7\n", `hearth_custom{name="my queue"} 8`, "go_goroutines ",
+		"go_memstats_heap_inuse_bytes ", "process_num_threads ", "# HELP process_open_fds Open file descriptors.\n")
 
 	var stats map[string]float64
 	if err := json.Unmarshal([]byte(harness.Curl(t, s.url+"/stats").Body), &stats); err != nil {
