@@ -29,6 +29,7 @@ const usage = `Usage:
   hearth demo                                all three protocols on built-in origins, with traffic
   hearth check -c FILE                       evaluate a config, bind nothing
   hearth ctl [-s SOCKET] [LUA]               one command for a running server, or a console
+  hearth status | reload | stop [-s SOCKET]  act on the running server
   hearth replay -c FILE LOG                  run a request log through a config
   hearth version
 
@@ -51,7 +52,10 @@ func Main(extra ...*engine.ModuleSpec) {
 func (p program) subcommands() map[string]func(args []string) int {
 	return map[string]func([]string) int{
 		"demo": p.runDemo, "check": p.runCheck, "ctl": runCtl, "replay": p.runReplay, "version": runVersion,
-		"help": func([]string) int { return p.runServe([]string{"--help"}) },
+		"status": manage("status", "Shows what the running server listens on, and how its cache is doing.", showStatus),
+		"reload": manage("reload", "Has the running server load its config again. A bad config changes nothing.", reloadServer),
+		"stop":   manage("stop", "Stops the running server, and waits until it has saved its cache.", stopServer),
+		"help":   func([]string) int { return p.runServe([]string{"--help"}) },
 	}
 }
 

@@ -1,7 +1,6 @@
 package app
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -27,26 +26,17 @@ Exits with 0, with 1 after a Lua error, and with 3 if the server cannot be reach
 
 func runCtl(args []string) int {
 	flags := pflag.NewFlagSet("hearth ctl", pflag.ContinueOnError)
-	socket := flags.StringP("socket", "s", "", "the control socket, or the RUNDIR that holds it (default: $HEARTH_SOCKET, or the default RUNDIR)")
+	socket := socketFlag(flags)
 	asJSON := flags.BoolP("json", "j", false, "print results as JSON")
 	if code, ok := parseFlags(flags, ctlUsage, args, len(args)); !ok {
 		return code
 	}
-	path := cmp.Or(*socket, os.Getenv("HEARTH_SOCKET"))
-	isDefault := path == ""
-	if isDefault {
-		path = filepath.Join(defaultRunDir(), controlSocketName)
-	} else if info, err := os.Stat(path); err == nil && info.IsDir() {
-		path = filepath.Join(path, controlSocketName)
-	}
-	client, err := console.Dial(path)
+	server, err := connect(*socket)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "hearth ctl: %v\n", err)
-		if isDefault {
-			fmt.Fprintln(os.Stderr, "For a server with a RUNDIR of its own, add -s RUNDIR.")
-		}
 		return exitUnreachable
 	}
+	client := server.Client
 	defer client.Close()
 	style := console.Text
 	if *asJSON {

@@ -33,7 +33,7 @@ func (p program) runDemo(args []string) int {
 }
 
 func (p program) serveDemo(options serveOptions) (code int, err error) {
-	if options.runDir, err = os.MkdirTemp("", "hearth-demo-"); err != nil {
+	if options.runDir, err = os.MkdirTemp("", demoDirPrefix); err != nil {
 		return exitFailure, err
 	}
 	defer os.RemoveAll(options.runDir)

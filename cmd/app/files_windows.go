@@ -2,6 +2,7 @@ package app
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 
 	"golang.org/x/sys/windows"
@@ -16,3 +17,6 @@ func lockFile(file *os.File) error {
 	}
 	return err
 }
+
+// isOwn is asked only about the folder for temporary files, which here is the user's own.
+func isOwn(fs.FileInfo) bool { return true }

@@ -54,19 +54,23 @@ func (p program) runServe(args []string) int {
 	}
 	if options.runDir = flags.Arg(0); options.runDir == "" {
 		options.runDir = defaultRunDir()
-	} else if err := p.checkRunDirArgument(options.runDir); err != nil {
+	} else if err := p.checkRunDirArgument(options.runDir, flags.Changed("config")); err != nil {
 		return misused(flags, err)
 	}
 	return p.serve(options)
 }
 
 // checkRunDirArgument keeps a slip from becoming a folder and a default server.
-func (p program) checkRunDirArgument(argument string) error {
+func (p program) checkRunDirArgument(argument string, hasConfig bool) error {
 	info, err := os.Stat(argument)
 	if err == nil && !info.IsDir() || err != nil && strings.HasSuffix(argument, ".lua") {
 		return fmt.Errorf("%s is not a folder; to name a config, write -c %s", argument, argument)
 	}
-	if nearest := engine.Nearest(argument, slices.Collect(maps.Keys(p.subcommands()))); err != nil && nearest != "" {
+	commands := slices.Collect(maps.Keys(p.subcommands()))
+	if hasConfig { // these take none, so `hearth -c FILE state` means a folder
+		commands = slices.DeleteFunc(commands, func(name string) bool { return slices.Contains([]string{"status", "reload", "stop", "test"}, name) })
+	}
+	if nearest := engine.Nearest(argument, commands); err != nil && nearest != "" {
 		return fmt.Errorf("unknown command %q; did you mean %q? For a RUNDIR of that name, write ./%s", argument, nearest, argument)
 	}
 	return nil

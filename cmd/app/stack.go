@@ -53,9 +53,11 @@ func checkModules(specs []*engine.ModuleSpec) error {
 	return nil
 }
 
+func protocols() []string { return []string{"dns", "resp", "http"} }
+
 // newEngine uses the system's clock if clock is nil.
 func newEngine(clock engine.Clock, log *slog.Logger) *engine.Engine {
-	return engine.New(engine.Config{Protocols: []string{"dns", "resp", "http"}, Clock: clock, Log: log})
+	return engine.New(engine.Config{Protocols: protocols(), Clock: clock, Log: log})
 }
 
 // newStack fills in the engine, modules, front ends and version of options.
