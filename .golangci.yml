@@ -174,6 +174,19 @@ linters:
             - github.com/hearthcache/hearth/lua
           deny:
             - { pkg: github.com/hearthcache/hearth, desc: lua/ reaches modules through the engine }
+        lua-core:
+          list-mode: lax
+          files: ['${base-path}/lua/internal/core/**', '!$test']
+          deny:
+            - { pkg: github.com/hearthcache/hearth/protocols, desc: the core knows no protocol }
+            - { pkg: github.com/hearthcache/hearth/lua/internal/bind, desc: bindings build on the core }
+            - { pkg: github.com/hearthcache/hearth/lua/internal/hooks, desc: hooks build on the core }
+        lua-hooks:
+          list-mode: lax
+          files: ['${base-path}/lua/internal/hooks/**', '!$test']
+          deny:
+            - { pkg: github.com/hearthcache/hearth/protocols, desc: hooks reach a protocol through the engine }
+            - { pkg: github.com/hearthcache/hearth/lua/internal/bind, desc: bindings build on hooks }
         interpreter:
           list-mode: lax
           files: ['$all', '!${base-path}/lua/**', '!$test']

@@ -3,169 +3,28 @@ package lua
 import (
 	"errors"
 	"path/filepath"
-	"regexp"
-	"strings"
-	"time"
 
-	glua "github.com/yuin/gopher-lua"
-
-	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua/console"
-	"github.com/hearthcache/hearth/lua/internal/render"
-	"github.com/hearthcache/hearth/lua/internal/vm"
+	"github.com/hearthcache/hearth/lua/internal/core"
 )
 
-const (
-	// commandDeadline bounds a console command, not counting slow Go work.
-	commandDeadline = 5 * time.Second
-	maxPrinted      = 16 << 20
-	commandName     = "console"
-)
+const kindControl = "control"
 
-// commands runs what is typed on any console in the live config's state.
-type commands struct {
-	host *Host
-	// path matches a name such as cache.size.
-	path *regexp.Regexp
+func (h *Host) commands() core.Commands {
+	return core.NewCommands(func() *core.Runtime { return h.lockCurrent().Runtime })
 }
-
-func newCommands(host *Host) commands {
-	return commands{host: host, path: regexp.MustCompile(`^[A-Za-z_]\w*(\.[A-Za-z_]\w*)*$`)}
-}
-
-func newControlServer(host *Host) engine.Frontend { return console.NewServer(newCommands(host)) }
 
 // ServeConsole answers standard input in the background. The caller must call
 // restore before the process exits, to give the terminal back.
 func (h *Host) ServeConsole(quiet bool) (restore func()) {
 	options := console.StdinOptions{Quiet: quiet, HistoryPath: filepath.Join(h.RunDir, console.HistoryName), Quit: h.Quit}
-	return console.Stdin(newCommands(h), options)
+	return console.Stdin(h.commands(), options)
 }
 
-// Evaluate runs source as an expression or, failing that, as statements.
-func (c commands) Evaluate(source string, style console.Style) console.Reply {
-	rt := c.host.lockCurrent()
-	defer rt.vm.Unlock()
-	chunk, isExpression, err := rt.compileCommand(strings.TrimPrefix(source, "=")) // a habit from Lua's own prompt
-	if err != nil {
-		return console.Reply{Text: err.Error(), Failed: true, Incomplete: errors.Is(err, vm.ErrIncomplete)}
+// Run carries out a console command in the live config. Load must have succeeded.
+func (h *Host) Run(source string) error {
+	if reply := h.commands().Evaluate(source, console.Knot); reply.Failed {
+		return errors.New(reply.Text)
 	}
-	var reply console.Reply
-	var printed boundedText
-	forPerson := style == console.Text || style == console.JSON
-	if forPerson {
-		rt.vm.Redirect(&printed)
-	}
-	_, err = rt.vm.CallOne(commandDeadline, rt.vm.L.NewFunction(func(L *glua.LState) int {
-		L.Push(chunk)
-		L.Call(0, glua.MultRet)
-		if !isExpression && style == console.Knot { // Knot passes on only text that statements return
-			reply.Text, _ = vm.ToText(L.Get(1))
-			return 0
-		}
-		reply.Text = renderResults(L, arguments(L), style)
-		if path := strings.TrimSpace(source); forPerson && c.path.MatchString(path) {
-			reply.Hint = rt.hintFor(L, path, L.Get(1))
-		}
-		return 0
-	}))
-	if err != nil {
-		reply = console.Reply{Text: err.Error(), Failed: true}
-	}
-	rt.relinkScripts()
-	reply.Printed = printed.String()
-	return reply
+	return nil
 }
-
-func (rt *runtime) compileCommand(source string) (chunk *glua.LFunction, isExpression bool, err error) {
-	chunk, asExpression := rt.vm.LoadString("return "+source, commandName)
-	if asExpression == nil {
-		return chunk, true, nil
-	}
-	chunk, err = rt.vm.LoadString(source, commandName)
-	if err != nil && errors.Is(asExpression, vm.ErrIncomplete) {
-		err = asExpression
-	}
-	return chunk, false, err
-}
-
-func renderResults(L *glua.LState, values []glua.LValue, style console.Style) string {
-	if style == console.Knot || style == console.Text {
-		return render.Text(L, values...)
-	}
-	if len(values) == 0 {
-		return "null"
-	}
-	if len(values) == 1 || style == console.KnotJSON {
-		return render.JSON(L, values[0])
-	}
-	texts := make([]string, len(values))
-	for i, value := range values {
-		texts[i] = render.JSON(L, value)
-	}
-	return "[" + strings.Join(texts, ",") + "]"
-}
-
-// hintFor helps somebody who has typed only a dotted name, which gave value.
-func (rt *runtime) hintFor(L *glua.LState, path string, value glua.LValue) string {
-	switch v := value.(type) {
-	case *glua.LFunction:
-		return "that is a function: call it as " + path + "(...)"
-	case *glua.LTable:
-		if rt.objects[v] != nil {
-			return "help(" + path + ") lists its functions too"
-		}
-	case *glua.LNilType:
-		if holder, _, name := rt.walk(L, path); holder != nil {
-			return rt.vm.Hint(holder, name)
-		}
-	}
-	return ""
-}
-
-// walk follows a dotted path to the table that holds its last name, which is nil
-// if there is none. head is the path without that name.
-func (rt *runtime) walk(L *glua.LState, path string) (holder *glua.LTable, head, name string) {
-	split := strings.LastIndexAny(path, ".:") + 1
-	holder, head, name = L.G.Global, path[:split], path[split:]
-	for step := range strings.FieldsFuncSeq(head, func(r rune) bool { return r == '.' || r == ':' }) {
-		if holder, _ = L.GetField(holder, step).(*glua.LTable); holder == nil {
-			break
-		}
-	}
-	return holder, head, name
-}
-
-// Complete lists the names that continue a dotted path.
-func (c commands) Complete(path string) []string {
-	rt := c.host.lockCurrent()
-	defer rt.vm.Unlock()
-	var found []string
-	_, _ = rt.vm.CallOne(commandDeadline, rt.vm.L.NewFunction(func(L *glua.LState) int { // a failure completes nothing
-		holder, head, start := rt.walk(L, path)
-		if holder == nil {
-			return 0
-		}
-		for _, name := range rt.vm.Names(holder) {
-			if strings.HasPrefix(name, start) && c.path.MatchString(name) && (start != "" || name[0] != '_') {
-				found = append(found, head+name)
-			}
-		}
-		return 0
-	}))
-	return found
-}
-
-// boundedText keeps the start of what a command prints.
-type boundedText struct{ text []byte }
-
-func (b *boundedText) Write(p []byte) (int, error) {
-	room := maxPrinted - len(b.text)
-	b.text = append(b.text, p[:max(0, min(room, len(p)))]...)
-	if room >= 0 && len(p) > room {
-		b.text = append(b.text, "\n(the rest of the output is left out)\n"...)
-	}
-	return len(p), nil
-}
-
-func (b *boundedText) String() string { return string(b.text) }

@@ -13,6 +13,12 @@ import (
 	"github.com/hearthcache/hearth/engine"
 )
 
+// The limits that the docs state for hooks.
+const (
+	overrunLimit, failureLimit = 5, 20
+	suspension, complaintPause = 30 * time.Second, 5 * time.Second
+)
+
 func TestHooksRunInOrderAndSeeTheirSubject(t *testing.T) {
 	r := newScriptRig(t, `modules = { 'm' } seen = {}`, "m", `
 		for _, name in ipairs{ 'request', 'miss', 'admit', 'finish' } do
@@ -123,11 +129,11 @@ func TestEndlessHookIsStoppedThenSuspended(t *testing.T) {
 func TestHookThatEndsLateTakesEffectUntilItIsAHabit(t *testing.T) {
 	r := newScriptRig(t, `modules = { 'm' }`, "m", `M.deadline = 100 function M.hooks.request(req) req:deny() stall() end`)
 	rt := r.host.lockCurrent()
-	rt.function("stall", "()", "", func(*glua.LState) int {
+	rt.Function("stall", "()", "", func(*glua.LState) int {
 		time.Sleep(120 * time.Millisecond) // deadlines follow real time
 		return 0
 	})
-	rt.vm.Unlock()
+	rt.VM.Unlock()
 	for range 2 * overrunLimit {
 		if r.ask("a") != engine.OutcomeDenied {
 			break
@@ -165,7 +171,7 @@ func TestBusyLuaSkipsHooksInsteadOfStallingRequests(t *testing.T) {
 	if outcome := r.askOn("http", "a"); outcome != engine.OutcomeDenied {
 		t.Errorf("a module that fails closed lets a request end as %s", outcome)
 	}
-	rt.vm.Unlock()
+	rt.VM.Unlock()
 	r.want(`{ stats['lua.hook_skips'], stats['lua.hook_suspensions'] }`, "[3,0]")
 }
 

@@ -14,6 +14,9 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/console"
+	bindnet "github.com/hearthcache/hearth/lua/internal/bind/net"
+	"github.com/hearthcache/hearth/lua/internal/bind/std"
 	"github.com/hearthcache/hearth/protocols/admin"
 	"github.com/hearthcache/hearth/protocols/dns"
 	"github.com/hearthcache/hearth/protocols/http"
@@ -60,11 +63,11 @@ type Host struct {
 	Options
 	log       *slog.Logger
 	baseLevel slog.Level
-	sockets   *sockets
+	sockets   *bindnet.Sockets
 	control   engine.Frontend
-	custom    customStats
-	// current is the live runtime; nil before the first Load.
-	current atomic.Pointer[runtime]
+	custom    std.CustomStats
+	// current is the live config; nil before the first Load.
+	current atomic.Pointer[config]
 
 	// loading is held throughout a Load, and taken before any Lua lock.
 	loading sync.Mutex
@@ -78,16 +81,16 @@ func NewHost(options Options) *Host {
 		options.LogLevel = &slog.LevelVar{}
 	}
 	h := &Host{Options: options, log: options.Engine.Log(), baseLevel: options.LogLevel.Level()}
-	h.control = newControlServer(h)
-	h.sockets = newSockets(h)
+	h.control = console.NewServer(h.commands())
+	h.sockets = bindnet.NewSockets(h.log, options.Offline)
 	return h
 }
 
 // Check evaluates a config and changes nothing.
 func (h *Host) Check(source Source) error {
-	rt, err := h.stage(source)
+	staged, err := h.stage(source)
 	if err == nil {
-		rt.close()
+		staged.Close()
 	}
 	return err
 }
@@ -121,26 +124,37 @@ func (h *Host) load(source Source) error {
 		return err
 	}
 	old := h.current.Load()
-	// From here the old console cannot change sockets or modules under us.
-	old.setPhase(retired)
-	change, err := h.sockets.prepare(next.listeners)
+	if old != nil {
+		old.Retire() // from here its console cannot change sockets or modules under us
+	}
+	change, err := next.net.Prepare()
 	if err == nil {
-		if err = next.dropPrivileges(); err != nil {
-			change.abort()
+		if err = next.std.DropPrivileges(); err != nil {
+			change.Abort()
 		}
 	}
 	if err != nil {
-		old.setPhase(live)
-		next.close()
+		if old != nil {
+			old.Reinstate()
+		}
+		next.Close()
 		return err
 	}
 	h.source = source
-	next.swapIn(change.commit)
-	old.close()
+	next.SwapIn(func() { h.current.Store(next) }, change.Commit)
+	if old != nil {
+		old.Close()
+	}
 	return nil
 }
 
-func (h *Host) stage(source Source) (*runtime, error) {
+// awaitLoad returns once no config is being loaded. The caller holds no Lua lock.
+func (h *Host) awaitLoad() {
+	h.loading.Lock()
+	defer h.loading.Unlock()
+}
+
+func (h *Host) stage(source Source) (*config, error) {
 	dir := "."
 	if source.Path != "" {
 		dir = filepath.Dir(source.Path)
@@ -149,12 +163,12 @@ func (h *Host) stage(source Source) (*runtime, error) {
 	if err != nil {
 		return nil, err
 	}
-	rt := newRuntime(h, dir)
-	if err := rt.evaluate(source); err != nil {
-		rt.close()
+	staged := h.newConfig(dir)
+	if err := staged.Evaluate(source.Path, source.Text); err != nil {
+		staged.Close()
 		return nil, err
 	}
-	return rt, nil
+	return staged, nil
 }
 
 // BindControl binds a control socket that no config can take away.
@@ -164,26 +178,38 @@ func (h *Host) BindControl(path string) (engine.Listener, error) {
 
 // Sizing returns the cache limits that the live config asks for.
 func (h *Host) Sizing() engine.Sizing {
-	rt := h.lockCurrent()
-	defer rt.vm.Unlock()
-	return rt.sizing()
+	live := h.lockCurrent()
+	defer live.VM.Unlock()
+	return live.cache.Sizing()
 }
 
-// lockCurrent returns the live runtime with its lock held. Load must have succeeded.
-func (h *Host) lockCurrent() *runtime {
+// Routes returns the HTTP routes of the config in force, even offline, and a function that
+// finds the route of a URL, or nil.
+func (h *Host) Routes() (all []*engine.Route, match func(url string) *engine.Route) {
+	live := h.current.Load()
+	if live == nil {
+		return nil, func(string) *engine.Route { return nil }
+	}
+	live.VM.Lock()
+	defer live.VM.Unlock()
+	return live.http.Setup().Routes(), live.http.Setup().RouteOf
+}
+
+// lockCurrent returns the live config with its lock held. Load must have succeeded.
+func (h *Host) lockCurrent() *config {
 	for {
-		rt := h.current.Load()
-		rt.vm.Lock()
-		if rt.phase == live {
-			return rt
+		c := h.current.Load()
+		c.VM.Lock()
+		if c.Live() {
+			return c
 		}
-		rt.vm.Unlock()
+		c.VM.Unlock()
 		h.loading.Lock() // a swap is under way: wait for it
 		closed := h.closed
 		h.loading.Unlock()
 		if closed {
-			rt.vm.Lock()
-			return rt
+			c.VM.Lock()
+			return c
 		}
 	}
 }
@@ -194,7 +220,9 @@ func (h *Host) Close(ctx context.Context) {
 	h.loading.Lock()
 	h.closed = true
 	h.loading.Unlock()
-	h.sockets.close(ctx)
-	h.current.Load().close()
+	h.sockets.Close(ctx)
+	if live := h.current.Load(); live != nil {
+		live.Close()
+	}
 	h.control.Close()
 }

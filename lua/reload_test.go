@@ -59,36 +59,22 @@ func TestARequestUnderWayDoesNotDependOnTheReplacedConfig(t *testing.T) {
 	c.Lookup(req).Fill.Abandon()
 	r.writeModule("m", `function M.hooks.finish() seen = true end`)
 	r.do(`reload()`)
-	old.vm.Lock() // as a slow deinit would
+	old.VM.Lock() // as a slow deinit would
 	c.Finish(req)
-	old.vm.Unlock()
+	old.VM.Unlock()
 	r.want(`seen`, "true")
-}
-
-func TestAnEndlessHookIsSuspendedEvenIfRequestsQueueForIt(t *testing.T) {
-	r := newScriptRig(t, `modules = { 'm' }`, "m", `M.deadline = 10 function M.hooks.request() while true do end end`)
-	rt := r.host.lockCurrent()
-	w := rt.scripts.running[0].wiring.Load()
-	rt.vm.Unlock()
-	// Under steady traffic each call gets only what the wait behind the last has left.
-	for range 5 * overrunLimit {
-		rt.vm.Lock()
-		w.guards[hookRequest].call(w.deadline/5, w.functions[hookRequest])
-		rt.vm.Unlock()
-	}
-	r.wantLogged("hook request of module m is suspended", 1)
 }
 
 func TestARequestUnderWayReachesTheNewConfigsLayers(t *testing.T) {
 	r := newScriptRig(t, ``, "m", ``)
 	load := func(value string) {
 		rt := r.host.lockCurrent()
-		rt.extendScripts("dns", func(_ *glua.LState, _ *glua.LTable, run func(string, *engine.Request, func(*glua.LState))) engine.Hooks {
+		rt.scripts.Extend("dns", func(_ *glua.LState, _ *glua.LTable, run func(string, *engine.Request, func(*glua.LState))) engine.Hooks {
 			return engine.Hooks{Finish: func(req *engine.Request) {
 				run("layer.finish", req, func(L *glua.LState) { L.SetGlobal("seen", glua.LString(value)) })
 			}}
 		})
-		rt.vm.Unlock()
+		rt.VM.Unlock()
 		r.do(`modules.load('m')`)
 	}
 	load("old")
@@ -107,8 +93,8 @@ func TestAConfigsPurgeComesBeforeItsListeners(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer r.host.current.Load().close()
-	next.swapIn(func() {
+	defer r.host.current.Load().Close()
+	next.SwapIn(func() { r.host.current.Store(next) }, func() {
 		if entries := r.engine.Cache("dns").Usage().Entries; entries != 0 {
 			t.Errorf("listeners start with %d entries", entries)
 		}

@@ -86,7 +86,7 @@ func (r *scriptRig) wantLogged(text string, times int) {
 }
 
 func (r *scriptRig) eval(source string) console.Reply {
-	return newCommands(r.host).Evaluate(source, console.JSON)
+	return r.host.commands().Evaluate(source, console.JSON)
 }
 
 func (r *scriptRig) do(source string) {

@@ -173,7 +173,7 @@ func TestCompletion(t *testing.T) {
 	for path, want := range map[string]string{
 		"cac": "cache", "cache.ev": "cache.eviction", "cache.ex": "cache.explain", "m.to": "m.top m.total", "m.total.": "", "nothing.x": "",
 	} {
-		if got := strings.Join(newCommands(r.host).Complete(path), " "); got != want {
+		if got := strings.Join(r.host.commands().Complete(path), " "); got != want {
 			t.Errorf("%s completes to %q, want %q", path, got, want)
 		}
 	}
@@ -184,7 +184,7 @@ func TestCommandsThatStopShortAreIncomplete(t *testing.T) {
 	for source, incomplete := range map[string]bool{
 		"1 +": true, "if x then": true, "f(1,": true, "x = [[a": true, "{": true, "x = ) 1": false, "x = 'a": false, "1 1": false,
 	} {
-		if reply := newCommands(r.host).Evaluate(source, console.Text); !reply.Failed || reply.Incomplete != incomplete {
+		if reply := r.host.commands().Evaluate(source, console.Text); !reply.Failed || reply.Incomplete != incomplete {
 			t.Errorf("%s gives %+v", source, reply)
 		}
 	}

@@ -1,0 +1,35 @@
+// Package admin binds the dashboard's listeners.
+package admin
+
+import (
+	glua "github.com/yuin/gopher-lua"
+
+	bindnet "github.com/hearthcache/hearth/lua/internal/bind/net"
+	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/protocols/admin"
+)
+
+// Bind adds the listener kind, and Knot Resolver's spelling of the http module's namespace option.
+// The rest follows from the module's spec.
+func Bind(rt *core.Runtime, net *bindnet.Binding, server *admin.Server) {
+	net.AddKind(bindnet.Kind{Name: "webmgmt", Frontend: server})
+	http := rt.Module("http")
+	if http == nil {
+		return
+	}
+	namespace := glua.LString("namespace")
+	const help = "Settings of /metrics."
+	prometheus := rt.NewObject("http.prometheus", help)
+	prometheus.Property("namespace", "Sets http.namespace and turns http.knot_names on.",
+		func(L *glua.LState) glua.LValue { return http.Object.Read(L, namespace) },
+		func(L *glua.LState, value glua.LValue) {
+			http.Object.Assign(L, namespace, value)
+			http.Object.Assign(L, glua.LString("knot_names"), glua.LTrue)
+		})
+	prometheus.Property("finalize", "Not supported; what stats.set and stats.add count appears in /metrics.",
+		func(*glua.LState) glua.LValue { return glua.LNil },
+		func(L *glua.LState, _ glua.LValue) {
+			rt.Warn(L, "http.prometheus.finalize is never called; what stats.set and stats.add count appears in /metrics")
+		})
+	http.Object.Constant("prometheus", help, prometheus.Table)
+}

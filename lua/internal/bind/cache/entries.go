@@ -1,0 +1,222 @@
+package cache
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	glua "github.com/yuin/gopher-lua"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/internal/core"
+)
+
+// bindEntries adds the functions that concern one cached thing.
+func (b *Binding) bindEntries() {
+	b.Object.Function("get", "(name, options)",
+		"Returns what is cached for a domain, key or URL as { name, type, protocol, ttl, remaining, fresh, size, tags }, or nil. Options: protocol, type.",
+		b.getCached)
+	b.Object.Function("prefetch", "(name, options)",
+		"Fetches a domain, key or URL in the background, unless it is cached. Options: protocol, type, refresh. Returns true, or false and why.",
+		b.prefetch)
+	b.Object.Function("explain", "(name, options)",
+		"Says whether a domain, key or URL is cached, for how long, and if not, why. Options: protocol, type.",
+		b.explainCached)
+}
+
+// target is something that a script has named.
+type target struct {
+	name, kind string
+	// caches are those that the name may be meant for, likeliest first.
+	caches  []*engine.Cache
+	refresh bool
+}
+
+// checkTarget reads (name, type), (name, options) or a lone table that holds the name too.
+func (b *Binding) checkTarget(L *glua.LState, function string, more ...engine.Option) target {
+	options := append(engine.Options{b.rt.ProtocolOption(), {Name: "name", Type: engine.TextOption}, {Name: "type", Type: engine.TextOption}}, more...)
+	settings, positional := options.Defaults(), L.NewTable()
+	for i, name := range []string{"name", "type"} {
+		if argument := L.Get(i + 1); argument.Type() == glua.LTTable {
+			settings = core.CheckSettings(L, function, options, settings, argument)
+		} else {
+			positional.RawSetString(name, argument)
+		}
+	}
+	if settings = core.CheckSettings(L, function, options, settings, positional); !settings.Given("name") {
+		core.Raisef(L, "%s needs a name: a domain, a key or a URL", function)
+	}
+	t := target{name: settings.Text("name"), kind: settings.Text("type"), refresh: len(more) > 0 && settings.Bool("refresh")}
+	protocols := []string{cmp.Or(settings.Text("protocol"), protocolOfName(t.name))}
+	if !settings.Given("protocol") && protocols[0] == "dns" { // any domain could be a Redis key
+		switch servesDNS, servesRESP := b.net.Serves("dns"), b.net.Serves("resp"); {
+		case servesRESP && !servesDNS:
+			protocols = []string{"resp"}
+		case servesRESP:
+			protocols = append(protocols, "resp")
+		}
+	}
+	for _, protocol := range protocols {
+		t.caches = append(t.caches, b.rt.Engine.Cache(protocol))
+	}
+	return t
+}
+
+// located is one of the usual requests for a target.
+type located struct {
+	cache  *engine.Cache
+	recipe engine.Recipe
+}
+
+// locate fails only if no protocol can make sense of the name.
+func (t target) locate() (found []located, firstFailure error) {
+	for _, c := range t.caches {
+		if c.Origin() == nil {
+			continue
+		}
+		recipes, err := c.Origin().Locate(t.name, t.kind)
+		firstFailure = cmp.Or(firstFailure, err)
+		for _, recipe := range recipes {
+			found = append(found, located{c, recipe})
+		}
+	}
+	if len(found) > 0 {
+		return found, nil
+	}
+	return nil, cmp.Or(firstFailure, errors.New("no request is known for it"))
+}
+
+// longestLived returns the variant that expires last, or nil.
+func (l located) longestLived() (best *engine.Entry) {
+	for _, entry := range append(l.cache.Peek(l.recipe.Key), l.cache.Splits(l.recipe.Key)...) {
+		if best == nil || entry.Expires() > best.Expires() {
+			best = entry
+		}
+	}
+	return best
+}
+
+func (b *Binding) getCached(L *glua.LState) int {
+	places, err := b.checkTarget(L, "cache.get").locate()
+	if err != nil {
+		return core.Results(L, glua.LNil, glua.LString(err.Error()))
+	}
+	for _, place := range places {
+		entry := place.longestLived()
+		if entry == nil {
+			continue
+		}
+		draft := entry.Draft(b.rt.Engine.Clock().Now())
+		name, kind := core.Describe(place.cache, entry.Recipe())
+		fields := []engine.Field{
+			core.Field("name", engine.Text(name)), core.Field("type", engine.Text(kind)), core.Field("protocol", engine.Text(place.cache.Name())),
+			core.Field("fresh", engine.Bool(draft.Age < draft.Lifetime)),
+		}
+		for _, name := range []string{"ttl", "remaining", "keep_stale", "size", "tags"} {
+			fields = append(fields, core.Field(name, core.DraftField(&draft, name)))
+		}
+		return core.Results(L, core.FromValue(L, engine.Record(fields...)))
+	}
+	return core.Results(L, glua.LNil)
+}
+
+func (b *Binding) prefetch(L *glua.LState) int {
+	t := b.checkTarget(L, "cache.prefetch", engine.Option{Name: "refresh", Type: engine.BoolOption})
+	if !b.rt.Served() { // front ends do not know the config's rules yet
+		b.rt.WhenLive(func() {
+			if err := b.queuePrefetch(t); err != nil {
+				b.rt.Warn(nil, "cache.prefetch(%s): %v", engine.Text(t.name), err)
+			}
+		})
+	} else if err := b.queuePrefetch(t); err != nil {
+		return core.Results(L, glua.LFalse, glua.LString(err.Error()))
+	}
+	return core.Results(L, glua.LTrue)
+}
+
+func (b *Binding) queuePrefetch(t target) error {
+	places, err := t.locate()
+	if err != nil {
+		return err
+	}
+	job := &engine.Job{Recipe: places[0].recipe}
+	if t.refresh {
+		job.FreshUntil = b.rt.Engine.Clock().Now().Add(engine.Forever)
+	}
+	if !places[0].cache.Prefetch(job) {
+		return errors.New("the refresh queue is full")
+	}
+	return nil
+}
+
+func (b *Binding) explainCached(L *glua.LState) int {
+	t := b.checkTarget(L, "cache.explain")
+	places, err := t.locate()
+	if err != nil {
+		return core.Results(L, core.FromValue(L, explanation(t.caches[0], t.name, t.kind, false, "not cached: "+err.Error())))
+	}
+	now := b.rt.Engine.Clock().Now()
+	for _, place := range places {
+		if entry := place.longestLived(); entry != nil {
+			return core.Results(L, core.FromValue(L, explainEntry(place.cache, entry, now)))
+		}
+	}
+	return core.Results(L, core.FromValue(L, b.explainAbsence(places, now)))
+}
+
+func explanation(c *engine.Cache, name, kind string, cached bool, summary string, more ...engine.Field) engine.Value {
+	more = append(more,
+		core.Field("protocol", engine.Text(c.Name())), core.Field("name", engine.Text(name)),
+		core.Field("cached", engine.Bool(cached)), core.Field("summary", engine.Text(summary)))
+	if kind != "" {
+		more = append(more, core.Field("type", engine.Text(kind)))
+	}
+	return engine.Record(more...)
+}
+
+func explainEntry(c *engine.Cache, entry *engine.Entry, now engine.Instant) engine.Value {
+	name, kind := core.Describe(c, entry.Recipe())
+	draft := entry.Draft(now)
+	left := draft.Lifetime - draft.Age
+	summary := fmt.Sprintf("cached, fresh for %s more of %s", roughly(left), roughly(draft.Lifetime))
+	if left <= 0 {
+		summary = fmt.Sprintf("expired %s ago, and kept for %s more to revalidate or serve stale", roughly(-left), roughly(draft.Stale+left))
+	}
+	return explanation(c, name, kind, left > 0, summary, core.Field("ttl", core.DraftField(&draft, "ttl")), core.Field("remaining", core.DraftField(&draft, "remaining")))
+}
+
+func (b *Binding) explainAbsence(places []located, now engine.Instant) engine.Value {
+	place, refusal, when := places[0], engine.Refusal{}, engine.Instant(0)
+	for _, candidate := range places {
+		if last, at, known := candidate.cache.LastRefusal(candidate.recipe.Key); known && at > when {
+			place, refusal, when = candidate, last, at
+		}
+	}
+	name, kind := core.Describe(place.cache, place.recipe)
+	if refusal.Reason == "" {
+		summary := "not cached, and no refusal is remembered: it was not asked for, or has expired, been evicted or been purged"
+		if !b.net.Serves(place.cache.Name()) {
+			summary = "not cached: there is no listener for " + place.cache.Name()
+		}
+		if place.cache.Name() == "dns" && strings.Contains(name, "/") {
+			summary += "; for a URL, write http://host/path in full"
+		}
+		return explanation(place.cache, name, kind, false, summary)
+	}
+	more := []engine.Field{core.Field("reason", engine.Text(string(refusal.Reason)))}
+	summary := fmt.Sprintf("not cached: %s (%s ago)", refusal.Reason, roughly(now.Sub(when)))
+	if refusal.Module != "" {
+		more = append(more, core.Field("module", engine.Text(refusal.Module)))
+		summary = fmt.Sprintf("not cached: %s (%s, %s ago)", refusal.Reason, refusal.Module, roughly(now.Sub(when)))
+	}
+	return explanation(place.cache, name, kind, false, summary, more...)
+}
+
+func roughly(d time.Duration) time.Duration {
+	if d < 10*time.Second {
+		return d.Round(time.Millisecond)
+	}
+	return d.Round(time.Second)
+}

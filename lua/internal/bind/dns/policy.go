@@ -1,0 +1,257 @@
+package dns
+
+import (
+	"bytes"
+	"fmt"
+	"time"
+
+	glua "github.com/yuin/gopher-lua"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/hooks"
+	"github.com/hearthcache/hearth/lua/internal/vm"
+	"github.com/hearthcache/hearth/protocols/dns/policy"
+	"github.com/hearthcache/hearth/protocols/dns/wire"
+)
+
+const rpzPollInterval = 500 * time.Millisecond
+
+// ruleState follows policy.rules, which scripts may edit as the plain list that it is in Knot.
+type ruleState struct {
+	list    *glua.LTable
+	entries map[*glua.LTable]*policy.Entry
+	nextID  int
+	// guard runs the rules and actions that are Lua functions.
+	guard *hooks.Guard
+}
+
+func (b *Binding) bindPolicy(scripts *hooks.Scripts) {
+	state := &b.rules
+	state.list, state.entries, state.guard = b.rt.VM.L.NewTable(), map[*glua.LTable]*policy.Entry{}, scripts.NewGuard("a policy function", ruleDeadline)
+	o := b.rt.NewObject("policy", "Rules that block, answer or forward DNS queries.")
+	b.rt.DeclareModule(&core.Module{
+		Spec: &engine.ModuleSpec{Name: "policy"}, Table: o.Table, Permanent: true, Anchor: true,
+		Dismiss: func(L *glua.LState) { b.rt.Warn(L, "policy cannot be unloaded; its rules stay in force") },
+	})
+	b.bindRuleList(o)
+	b.bindRuleBuilders(o)
+	b.bindActions(o)
+	b.bindForwarding(o)
+	b.Policy = o
+	b.rt.OnVerify(b.readRules)
+	b.rt.OnReread(func() {
+		if err := b.readRules(); err != nil {
+			b.rt.Warn(nil, "%v", err)
+		}
+	})
+}
+
+func (b *Binding) bindRuleList(o *core.Object) {
+	state := &b.rules
+	edited := func(L *glua.LState) {
+		if b.rt.Live() {
+			core.RaiseIf(L, b.readRules())
+		}
+	}
+	o.Function("add", "(rule)", "Puts a rule last, and returns its record: id, count, suspended.", func(L *glua.LState) int {
+		if glua.LVAsBool(L.Get(2)) {
+			core.Raisef(L, "policy.add: rules that run after the answer are not supported; use layer.finish in a module")
+		}
+		record := L.NewTable()
+		record.RawSetString("cb", L.Get(1))
+		if _, err := b.adoptRule(record); err != nil {
+			core.Raisef(L, "policy.add: %w", err)
+		}
+		state.list.Append(record)
+		edited(L)
+		return core.Results(L, record)
+	})
+	o.Function("del", "(id)", "Removes a rule, and returns whether it was there.", func(L *glua.LState) int {
+		id := L.CheckNumber(1)
+		for i := 1; i <= state.list.Len(); i++ {
+			if record, _ := state.list.RawGetInt(i).(*glua.LTable); record != nil && record.RawGetString("id") == id {
+				state.list.Remove(i)
+				edited(L)
+				return core.Results(L, glua.LTrue)
+			}
+		}
+		return core.Results(L, glua.LFalse)
+	})
+	o.Property("rules", "The records of the rules, in the order they are tried.",
+		func(*glua.LState) glua.LValue { return state.list },
+		func(L *glua.LState, value glua.LValue) {
+			list, isTable := value.(*glua.LTable)
+			if !isTable {
+				core.Raisef(L, "policy.rules must be a list, not a %s", value.Type())
+			}
+			state.list = list
+			edited(L)
+		})
+}
+
+// adoptRule gives a record its entry, an id, and the live fields count and suspended.
+func (b *Binding) adoptRule(record *glua.LTable) (*policy.Entry, error) {
+	state, L := &b.rules, b.rt.VM.L
+	rule, err := b.toRule(record.RawGetString("cb"))
+	if err != nil {
+		return nil, err
+	}
+	entry := policy.NewEntry(rule)
+	entry.Suspended.Store(glua.LVAsBool(record.RawGetString("suspended")))
+	record.RawSetString("suspended", glua.LNil)
+	record.RawSetString("count", glua.LNil)
+	if record.RawGetString("id") == glua.LNil {
+		record.RawSetString("id", glua.LNumber(state.nextID))
+		state.nextID++
+	}
+	record.Metatable = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{
+		"__index": func(L *glua.LState) int {
+			live := engine.Record(core.Field("count", engine.Number(entry.Count())), core.Field("suspended", engine.Bool(entry.Suspended.Load())))
+			return core.Results(L, core.FromValue(L, live.Get(L.Get(2).String())))
+		},
+		"__newindex": func(L *glua.LState) int {
+			if L.Get(2) == glua.LString("suspended") {
+				entry.Suspended.Store(glua.LVAsBool(L.Get(3)))
+			} else if L.Get(2) != glua.LString("count") {
+				record.RawSet(L.Get(2), L.Get(3))
+			}
+			return 0
+		},
+		"__tostring": func(L *glua.LState) int {
+			return core.Results(L, glua.LString(fmt.Sprintf("{ id = %s, count = %d, suspended = %t, cb = %s }",
+				record.RawGetString("id"), entry.Count(), entry.Suspended.Load(), vm.ToString(L, record.RawGetString("cb")))))
+		},
+	})
+	state.entries[record] = entry
+	return entry, nil
+}
+
+// readRules makes the policy follow policy.rules.
+func (b *Binding) readRules() (err error) {
+	if b.rules.isRead(b.Config.Policy.Rules) {
+		return nil
+	}
+	var list policy.List
+	kept := map[*glua.LTable]*policy.Entry{}
+	for i := 1; i <= b.rules.list.Len(); i++ {
+		record, isTable := b.rules.list.RawGetInt(i).(*glua.LTable)
+		if !isTable {
+			return fmt.Errorf("policy.rules[%d] is not a rule's record; use policy.add(rule)", i)
+		}
+		entry := b.rules.entries[record]
+		if entry == nil {
+			if entry, err = b.adoptRule(record); err != nil {
+				return fmt.Errorf("policy.rules[%d].cb: %w", i, err)
+			}
+		}
+		list, kept[record] = append(list, entry), entry
+	}
+	b.rules.entries, b.Config.Policy.Rules = kept, list
+	b.Changed()
+	return nil
+}
+
+func (s *ruleState) isRead(rules policy.List) bool {
+	for i, entry := range rules {
+		if record, _ := s.list.RawGetInt(i + 1).(*glua.LTable); s.entries[record] != entry {
+			return false
+		}
+	}
+	return s.list.Len() == len(rules)
+}
+
+func (b *Binding) bindRuleBuilders(o *core.Object) {
+	builder := func(name, usage, help string, build func(L *glua.LState, action policy.Action) policy.Rule) {
+		o.Function(name, usage, help, func(L *glua.LState) int {
+			action, err := b.toAction(L.Get(1))
+			if err != nil {
+				core.Raisef(L, "policy.%s: %w", name, err)
+			}
+			return core.Results(L, b.wrapRule(name, build(L, action)))
+		})
+	}
+	named := func(name, help string, add func(*policy.Names, wire.Name, policy.ActionID)) {
+		builder(name, "(action, names)", help, func(L *glua.LState, action policy.Action) policy.Rule {
+			names := policy.NewNames()
+			id := names.Register(action)
+			eachName(L, "policy."+name, L.Get(2), func(_ glua.LValue, n wire.Name) {
+				if bytes.HasPrefix(n, []byte("\x01*")) {
+					b.rt.Warn(L, "policy.%s: '*.' matches only a literal '*'; leave it out, and policy.suffix covers all under a name", name)
+				}
+				add(names, n, id)
+			})
+			return names
+		})
+	}
+	builder("all", "(action)", "A rule for every query.", func(_ *glua.LState, action policy.Action) policy.Rule { return policy.All(action) })
+	named("suffix", "A rule for the names and all under them.", (*policy.Names).AddTree)
+	named("suffix_common", "The same as policy.suffix.", (*policy.Names).AddTree)
+	named("domains", "A rule for exactly the names.", (*policy.Names).AddExact)
+	builder("pattern", "(action, pattern)", "A rule for the names whose wire format matches a Lua pattern.", func(L *glua.LState, action policy.Action) policy.Rule {
+		test, err := policy.CompilePattern(L.CheckString(2))
+		if err != nil {
+			core.Raisef(L, "policy.pattern: %w", err)
+		}
+		return policy.When(action, test)
+	})
+	builder("rpz", "(action, path, watch)", "A rule that follows a response policy zone file, and its changes unless watch is false.", b.loadRPZ)
+	o.Function("todnames", "(names)", "Turns a list of names into wire format, in place, and returns it.", func(L *glua.LState) int {
+		list := L.CheckTable(1)
+		eachName(L, "policy.todnames", list, func(key glua.LValue, name wire.Name) { list.RawSet(key, glua.LString(name)) })
+		return core.Results(L, list)
+	})
+}
+
+// eachName takes one name or a table of them, as text or in wire format.
+func eachName(L *glua.LState, caller string, names glua.LValue, visit func(key glua.LValue, name wire.Name)) {
+	list, isTable := names.(*glua.LTable)
+	if !isTable {
+		visit(glua.LNil, CheckName(L, caller, names))
+		return
+	}
+	for key, item := range core.Pairs(list) {
+		visit(key, CheckName(L, caller, item))
+	}
+}
+
+// CheckName takes a domain name as text or in wire format.
+func CheckName(L *glua.LState, caller string, value glua.LValue) wire.Name {
+	text, isText := value.(glua.LString)
+	if !isText {
+		core.Raisef(L, "%s: a name is a string, not a %s", caller, value.Type())
+	}
+	name, err := wire.ReadName(string(text))
+	if err != nil {
+		core.Raisef(L, "%s: %w", caller, err)
+	}
+	return name
+}
+
+func (b *Binding) loadRPZ(L *glua.LState, action policy.Action) policy.Rule {
+	path, canned := b.rt.VM.Resolve(L.CheckString(2)), b.Config.Policy.Canned
+	watch := L.Get(3) == glua.LNil || core.CheckSwitch(L, "policy.rpz: watch", L.Get(3))
+	var rule *policy.RPZ
+	var warnings []string
+	var err error
+	b.rt.VM.Unlocked(func() { rule, warnings, err = policy.LoadRPZ(path, action, canned) })
+	if err != nil {
+		core.Raisef(L, "policy.rpz: %w", err)
+	}
+	for _, warning := range warnings {
+		b.rt.Log.Warn(warning)
+	}
+	if watch {
+		b.rt.WhenLive(func() { go rule.Watch(b.watching, rpzPollInterval, b.rt.Log) })
+	}
+	return rule
+}
+
+// CheckType takes a record type by number or by name.
+func CheckType(L *glua.LState, caller string, value glua.LValue) uint16 {
+	rtype, err := wire.ParseType(value.String())
+	if err != nil {
+		core.Raisef(L, "%s: %w", caller, err)
+	}
+	return rtype
+}
