@@ -43,6 +43,9 @@ func Plain() Option {
 	}
 }
 
+// Custom runs another binary, such as one with Go modules of its own.
+func Custom(path string) Option { return func(h *Hearth) { h.binary = path } }
+
 // Root is the top folder of the checkout.
 func Root(t testing.TB) string {
 	t.Helper()
