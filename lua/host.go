@@ -66,6 +66,7 @@ type Host struct {
 	sockets   *bindnet.Sockets
 	control   engine.Frontend
 	custom    std.CustomStats
+	reloads   reloadMetrics
 	// current is the live config; nil before the first Load.
 	current atomic.Pointer[config]
 
@@ -81,6 +82,7 @@ func NewHost(options Options) *Host {
 		options.LogLevel = &slog.LevelVar{}
 	}
 	h := &Host{Options: options, log: options.Engine.Log(), baseLevel: options.LogLevel.Level()}
+	h.reloads = newReloadMetrics(options.Engine)
 	h.control = console.NewServer(h.commands())
 	h.sockets = bindnet.NewSockets(h.log, options.Offline)
 	return h
@@ -115,7 +117,8 @@ func (h *Host) Reload() error {
 	return err
 }
 
-func (h *Host) load(source Source) error {
+func (h *Host) load(source Source) (err error) {
+	defer func() { h.reloads.record(err) }()
 	if h.closed {
 		return errors.New("the server is shutting down")
 	}

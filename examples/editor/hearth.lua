@@ -597,6 +597,11 @@ function net.list(...) end
 ---@return any ...
 function net.listen(address, port, options) end
 
+---Sends the metrics to a collector, as a table says: url, interval, labels. false ends that. Returns the settings.
+---@param options? any
+---@return any ...
+function net.metrics_push(options) end
+
 ---Sets or returns the IPv4 address that DNS upstreams are asked from.
 ---@param address? any
 ---@return any ...

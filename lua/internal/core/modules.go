@@ -131,6 +131,12 @@ func (rt *Runtime) IsLoaded(name string) bool {
 	return loaded
 }
 
+// ModuleSettings returns the settings of a module in the lineup, staged or running.
+func (rt *Runtime) ModuleSettings(name string) (settings engine.Settings, loaded bool) {
+	slot, loaded := rt.lineup().Slot(name)
+	return slot.Settings, loaded
+}
+
 // EditModules changes the lineup, staged or running, wholly or not at all. It
 // also loads the built-in modules that others turn out to need.
 func (rt *Runtime) EditModules(edit func(*engine.Lineup) error) error {

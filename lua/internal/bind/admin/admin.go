@@ -9,10 +9,22 @@ import (
 	"github.com/hearthcache/hearth/protocols/admin"
 )
 
-// Bind adds the listener kind, and Knot Resolver's spelling of the http module's namespace option.
+const kind = "webmgmt"
+
+// Bind adds the listener kind, net.metrics_push, and Knot Resolver's spelling of the http module's namespace option.
 // The rest follows from the module's spec.
 func Bind(rt *core.Runtime, net *bindnet.Binding, server *admin.Server) {
-	net.AddKind(bindnet.Kind{Name: "webmgmt", Frontend: server})
+	net.AddKind(bindnet.Kind{Name: kind, Frontend: server})
+	bindPush(rt, net, server)
+	rt.OnVerify(func() error {
+		warnIfOpen(rt, net)
+		return nil
+	})
+	net.OnChange(func() {
+		if rt.Live() {
+			warnIfOpen(rt, net)
+		}
+	})
 	http := rt.Module("http")
 	if http == nil {
 		return
@@ -32,4 +44,17 @@ func Bind(rt *core.Runtime, net *bindnet.Binding, server *admin.Server) {
 			rt.Warn(L, "http.prometheus.finalize is never called; what stats.set and stats.add count appears in /metrics")
 		})
 	http.Object.Constant("prometheus", help, prometheus.Table)
+}
+
+// warnIfOpen speaks up about a dashboard that other machines can read.
+func warnIfOpen(rt *core.Runtime, net *bindnet.Binding) {
+	if settings, loaded := rt.ModuleSettings("http"); loaded && settings.Given("token") {
+		return
+	}
+	for _, listener := range net.Listeners() {
+		if listener.Kind == kind && listener.Path == "" && !listener.Address.Addr().Unmap().IsLoopback() {
+			rt.Warn(nil, "the dashboard on %s has no token, so whoever can reach it sees the names, keys and URLs that clients ask for; "+
+				"set one with modules = { http = { token = '...' } }", listener.Address)
+		}
+	}
 }
