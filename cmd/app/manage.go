@@ -120,7 +120,9 @@ func showStatus(server connection) error {
 	line := func(label, text string) { fmt.Printf("%-10s %s\n", label, text) }
 	fmt.Printf("hearth %s is running as process %d\n", status.Version, status.PID)
 	line("control", server.socket)
-	line("config", status.config())
+	if _, known := status.Stats["config.last_reload_successful"]; known { // not to an older server, just after an upgrade
+		line("config", status.config())
+	}
 	for _, listener := range status.Listeners {
 		line("listening", listener)
 	}
@@ -137,10 +139,7 @@ func showStatus(server connection) error {
 
 func (s serverStatus) config() string {
 	at := time.Unix(int64(s.Stats["config.last_reload_timestamp_seconds"]), 0).Format(time.DateTime)
-	switch succeeded, known := s.Stats["config.last_reload_successful"]; {
-	case !known:
-		return "loaded"
-	case succeeded == 0:
+	if s.Stats["config.last_reload_successful"] == 0 {
 		return "the reload at " + at + " FAILED, so the one before is still in use; the log has the cause"
 	}
 	return "loaded at " + at

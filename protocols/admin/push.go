@@ -49,7 +49,7 @@ func checkPushLabels(labels engine.Value) error {
 		case !valid.MatchString(label.Name):
 			return fmt.Errorf("%s is not a label's name: use letters, digits and underscores", engine.Text(label.Name))
 		case slices.Contains(taken, label.Name):
-			return fmt.Errorf("Hearth's own series have the label %s; choose another name", engine.Text(label.Name))
+			return fmt.Errorf("the label %s is on some series already; choose another name", engine.Text(label.Name))
 		case kind != engine.TextValue && kind != engine.NumberValue:
 			return fmt.Errorf("the label %s must be a string, not %s", label.Name, label.Value)
 		}

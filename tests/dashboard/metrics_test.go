@@ -102,3 +102,37 @@ func TestMetricsOverTLS(t *testing.T) {
 	harness.Start(t, fmt.Sprintf("net.tls(%q, %q) net.listen('127.0.0.1', %d, { kind = 'webmgmt', tls = true })", cert.CertFile, cert.KeyFile, port))
 	expectLines(t, harness.Curl(t, "--cacert", cert.CAFile, "https://"+harness.Addr(port)+"/metrics").Body, "go_goroutines ")
 }
+
+func TestDashboardBeyondLoopbackWantsAToken(t *testing.T) {
+	t.Parallel()
+	listen := func(address string) string {
+		return fmt.Sprintf("net.listen(%q, 8453, { kind = 'webmgmt' })\n", address)
+	}
+	for config, warned := range map[string]bool{
+		listen("0.0.0.0"): true, listen("::"): true, listen("192.0.2.1") + "modules = { 'http' }": true,
+		listen("127.0.0.1"): false, listen("::1"): false, listen("0.0.0.0") + "modules = { http = { token = 'correct-horse' } }": false,
+	} {
+		if result := harness.Check(t, config); result.Code != 0 || strings.Contains(result.Output(), "has no token") != warned {
+			t.Errorf("%s\ngave: %s", config, result.Output())
+		}
+	}
+}
+
+func TestPushFollowsTheConfigAndTheConsole(t *testing.T) {
+	t.Parallel()
+	collector := harness.StartNginx(t, "return 204;")
+	h := harness.Start(t, fmt.Sprintf("net.metrics_push{ url = '%s/first', interval = '100ms', labels = { instance = 'a' } }", collector.URL))
+	harness.Eventually(t, "the metrics arrive twice", func() bool { return collector.Count("/first") >= 2 })
+	h.Do(fmt.Sprintf("net.metrics_push{ url = '%s/second' }", collector.URL))
+	harness.Eventually(t, "the metrics arrive at the new place", func() bool { return collector.Count("/second") >= 1 })
+	before := collector.Count("/first")
+	harness.Eventually(t, "they go on arriving", func() bool { return collector.Count("/second") >= 3 })
+	if got := collector.Count("/first"); got != before {
+		t.Errorf("the old place got %d more", got-before)
+	}
+	collector.Stop()
+	h.WaitLog("cannot push the metrics")
+	if got := h.Eval("net.metrics_push(false).url"); got != "nil" {
+		t.Errorf("after false, the url is %s", got)
+	}
+}
