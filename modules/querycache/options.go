@@ -15,7 +15,7 @@ func options() engine.Options {
 	all := engine.Options{
 		{Name: "enabled", Type: engine.SwitchOption, Default: engine.Number(0), Help: "1 turns the cache on."},
 		{Name: "mode", Type: engine.IntOption, Max: 1, Default: engine.Number(0), Help: "0 caches reads of hot keys only; 1 caches every key, and evicts by LRU."},
-		{Name: "expire", Type: engine.IntOption, Min: 100, Max: 60000, Default: engine.Number(1000), Help: "How long a reply is served, in milliseconds."},
+		{Name: "expire", Type: engine.DurationOption, Min: 100, Max: 60000, Default: engine.Number(1000), Help: "How long a reply is served."},
 		{Name: "hot_qps", Type: engine.IntOption, Min: 1, Max: 1e8, Default: engine.Number(5000), Help: "A key is hot above this many reads a second."},
 		{
 			Name: "invalidate", Type: engine.TextOption, Choices: []string{"none", "proxy", "tracking"}, Default: engine.Text("none"),
@@ -49,7 +49,7 @@ type policy struct {
 
 func newPolicy(s engine.Settings) *policy {
 	return &policy{
-		enabled: s.Bool("enabled"), everyKey: s.Int("mode") == 1, expire: time.Duration(s.Int("expire")) * time.Millisecond,
+		enabled: s.Bool("enabled"), everyKey: s.Int("mode") == 1, expire: s.Duration("expire"),
 		hotQPS: int(s.Int("hot_qps")), invalidate: s.Text("invalidate"), include: s.Texts("include"), exclude: s.Texts("exclude"),
 		maxSize: s.Int("max_size"), qpsLimit: s.Int("qps_limit"), bandwidthLimit: s.Int("bandwidth_limit"),
 	}

@@ -26,6 +26,13 @@ type invalidator interface {
 // keyed is the Detail of a request whose tags are the keys that it reads.
 type keyed interface{ Database() int }
 
+// rewritable is a keyed Detail whose keys hooks can change.
+type rewritable interface {
+	keyed
+	// TakeKeyChange reports whether a hook has changed the keys since the last call.
+	TakeKeyChange() bool
+}
+
 // scope is the module's work on one cache.
 type scope struct {
 	engine *engine.Engine
@@ -130,14 +137,28 @@ func (r *rules) request(req *engine.Request) {
 		return
 	}
 	if detail, isKeyed := req.Detail.(keyed); isKeyed {
-		for _, key := range req.Tags {
-			r.hot.Observe(detail.Database(), key, req.Now())
+		if changeable, can := req.Detail.(rewritable); can {
+			changeable.TakeKeyChange() // any change so far is in the tags
 		}
+		r.observe(req, detail)
 	} else if req.Access <= engine.ReadOnly {
 		r.hot.Observe(wholeKeys, req.Key, req.Now())
 	}
 	if req.Access <= engine.ReadOnly {
 		r.meter.gets.Count(req)
+	}
+}
+
+func (r *rules) observe(req *engine.Request, detail keyed) {
+	for _, key := range req.Tags {
+		r.hot.Observe(detail.Database(), key, req.Now())
+	}
+}
+
+// observeChange counts the keys that a later module's request hook has put in place of the client's.
+func (r *rules) observeChange(req *engine.Request) {
+	if detail, can := req.Detail.(rewritable); can && detail.TakeKeyChange() {
+		r.observe(req, detail)
 	}
 }
 
@@ -172,7 +193,7 @@ func (r *rules) wants(req *engine.Request) bool {
 
 // admit abstains on a cold key, which another module may still want.
 func (r *rules) admit(req *engine.Request) engine.Vote {
-	switch {
+	switch r.observeChange(req); {
 	case req.Renewal():
 	case !r.coversRequest(req):
 		return engine.Reject(reasonExcluded)
@@ -198,6 +219,7 @@ func (r *rules) hit(req *engine.Request, entry *engine.Entry) {
 	if req.IsInternal() || !r.ownsCache() && !slices.Contains(entry.Tags(), heldTag) {
 		return
 	}
+	r.observeChange(req)
 	r.meter.hits.Count(req)
 	switch {
 	case r.qpsLimit == 0 && r.bandwidthLimit == 0 || req.Joined(): // one that joined a fetch has been answered

@@ -1,14 +1,13 @@
 package resp
 
 import (
-	"errors"
-	"math"
 	"slices"
-	"strings"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
-	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
+	"github.com/hearthcache/hearth/protocols/resp/internal/writeguard"
 )
 
 const (
@@ -33,11 +32,21 @@ type call struct {
 
 // progress is what each use of a call starts afresh.
 type progress struct {
-	scope
+	cachekey.Scope
 	next *call
 	// command is nil for one that the table lacks.
 	command *command.Command
-	kind    kind
+	kind    connstate.Kind
+	// frame is the request. Like args, it points into the client's input at first.
+	frame []byte
+	// source is the upstream whose cache the call may use if its keys allow, or nil.
+	source *upstream
+	// table is where command was found.
+	table *command.Table
+	// keysChanged is set when a hook has changed the keys, until a module asks.
+	keysChanged bool
+	// sealed is set once the lookup is over, and hooks can no longer change or answer the request.
+	sealed bool
 	// open is set while the engine is owed a Finish.
 	open bool
 
@@ -51,9 +60,12 @@ type progress struct {
 	// with the last channel.
 	confirmations int
 
+	// hooked is set if fetched or response hooks are to see the reply.
+	hooked bool
+
 	blocks, barrier bool
 	weight          int // its share of session.held
-	claim           claim
+	claim           writeguard.Claim
 	fetch           fetch
 }
 
@@ -87,18 +99,25 @@ func (s *Server) recycle(c *call) {
 }
 
 // describe makes c stand for a request that may not use the cache.
-func (c *call) describe(in *scope, table *command.Table, args [][]byte) {
-	c.progress = progress{scope: *in, command: table.Lookup(args)}
+func (c *call) describe(table *command.Table, args [][]byte, frame []byte) {
+	c.table, c.command, c.frame, c.kind = table, table.Lookup(args), frame, connstate.Plain
 	c.args, c.keyAt = append(c.args[:0], args...), c.keyAt[:0]
-	c.req.Key, c.req.Tags, c.req.Access, c.req.Alone = c.req.Key[:0], c.req.Tags[:0], engine.NoAccess, false
+	c.req.Key, c.req.Tags, c.req.Access = c.req.Key[:0], c.req.Tags[:0], engine.NoAccess
 	if c.command == nil {
 		return
 	}
 	c.keyAt = c.command.Keys(c.keyAt, args)
 	if !c.command.Cacheable {
-		c.kind = kindOf(c.command.Name, args)
+		c.kind = connstate.KindOf(c.command.Name, args)
 	} else if c.command.Accepts(len(args)) {
 		c.tag()
+	}
+}
+
+// useCache gives a read its cache key, if nothing keeps it away from the cache.
+func (c *call) useCache() {
+	if c.source != nil && len(c.req.Tags) > 0 && len(c.frame) <= cachekey.MaxRequest && c.source.allowsCache(c.req.Tags) {
+		c.req.Key, c.req.Access = c.Append(c.req.Key, c.frame, len(c.args[0])), engine.ReadWrite
 	}
 }
 
@@ -112,7 +131,7 @@ func (c *call) tag() {
 
 // keep makes the call independent of the client's input, which was size bytes.
 func (c *call) keep(size int) {
-	if size > maxKeptRequest && c.kind == kindPlain {
+	if size > maxKeptRequest && c.kind == connstate.Plain {
 		kept := make([][]byte, len(c.args))
 		kept[0], size = c.args[0], len(c.args[0])
 		if c.command == nil && len(c.args) > 1 { // writes takes it for a key
@@ -123,7 +142,7 @@ func (c *call) keep(size int) {
 		}
 		c.args = kept
 	}
-	c.store = slices.Grow(c.store[:0], size)
+	c.store, c.frame = slices.Grow(c.store[:0], size), nil
 	for i, arg := range c.args {
 		c.store = append(c.store, arg...)
 		c.args[i] = c.store[len(c.store)-len(arg):]
@@ -133,94 +152,31 @@ func (c *call) keep(size int) {
 	}
 }
 
-// Name implements engine.Detail: it is the first key, if there is one.
-func (c *call) Name() string {
-	if len(c.keyAt) == 0 {
-		return ""
+// writes returns what the call may change, as far as entries are to end for it.
+func (c *call) writes(invalidating bool) writeguard.Claim {
+	keyAt := c.keyAt
+	if c.command != nil && !c.command.Accepts(len(c.args)) {
+		return writeguard.Claim{} // Redis refuses it before it looks at the user's rights
 	}
-	return string(c.args[c.keyAt[0]])
-}
-
-// Database tells modules that the request's tags are its keys in that database.
-// Only a read whose reply could be cached has any.
-func (c *call) Database() int { return c.db }
-
-// Field implements engine.Detail.
-func (c *call) Field(name string) (engine.Value, bool) {
-	var items []engine.Value
-	switch name {
-	case "command":
-		return engine.Text(strings.ToUpper(string(c.args[0]))), true
-	case "db":
-		return engine.Number(c.db), true
-	case "user":
-		return engine.Text(c.user), true
-	case "keys":
-		for _, at := range c.keyAt {
-			items = append(items, engine.Text(string(c.args[at])))
+	if c.command != nil {
+		switch c.command.Name {
+		case "acl|setuser", "acl|deluser", "acl|load":
+			return writeguard.Claim{All: true}
+		case "flushall", "flushdb", "swapdb":
+			return writeguard.Claim{All: invalidating}
 		}
-	case "args":
-		if c.kind == kindAuth || c.kind == kindHello {
-			break // they hold a password
-		}
-		for _, arg := range c.args[1:] {
-			items = append(items, engine.Text(string(arg)))
-		}
-	default:
-		return engine.Value{}, false
+	} else if len(c.args) > 1 && c.kind == connstate.Plain {
+		keyAt = []int{1} // a newer server's command, which may well write
 	}
-	return engine.List(items...), true
-}
-
-// Method implements engine.Detail.
-func (c *call) Method(name string) func([]engine.Value) (engine.Value, error) {
-	if name != "answer" {
-		return nil
+	if !invalidating || c.command != nil && !c.command.Writes {
+		return writeguard.Claim{}
 	}
-	return func(args []engine.Value) (engine.Value, error) {
-		if len(args) > 1 {
-			return engine.Value{}, errors.New("a Redis answer is one value; put several in a list")
-		}
-		reply, err := appendValue(nil, append(args, engine.Value{})[0], c.protocol)
-		if err == nil {
-			c.reply = reply
-			c.req.Answer()
-		}
-		return engine.Value{}, err
+	if len(keyAt) > writeguard.MaxKeys {
+		return writeguard.Claim{All: true}
 	}
-}
-
-// appendValue encodes a value as Redis does the result of a script, except that
-// a fraction becomes a string instead of being cut off.
-func appendValue(dst []byte, value engine.Value, protocol int) (_ []byte, err error) {
-	switch number := value.Number(); value.Kind() {
-	case engine.TextValue:
-		return wire.AppendBulk(dst, value.Text()), nil
-	case engine.NumberValue:
-		if number != math.Trunc(number) || math.Abs(number) >= math.MaxInt64 {
-			return wire.AppendBulk(dst, value.String()), nil
-		}
-		return wire.AppendInt(dst, int64(number)), nil
-	case engine.ListValue:
-		dst = wire.AppendArray(dst, len(value.Items()))
-		for _, item := range value.Items() {
-			if dst, err = appendValue(dst, item, protocol); err != nil {
-				return nil, err
-			}
-		}
-		return dst, nil
-	case engine.RecordValue:
-		if text := value.Get("ok"); text.Kind() == engine.TextValue {
-			return wire.AppendStatus(dst, text.Text()), nil
-		}
-		if text := value.Get("err"); text.Kind() == engine.TextValue {
-			return wire.AppendError(dst, text.Text()), nil
-		}
-		return nil, errors.New("a table in a Redis answer must be a list, { ok = text } or { err = text }")
-	case engine.BoolValue, engine.NilValue:
+	keys := make([]string, len(keyAt))
+	for i, at := range keyAt {
+		keys[i] = string(c.args[at])
 	}
-	if value.Bool() {
-		return wire.AppendInt(dst, 1), nil
-	}
-	return wire.AppendNull(dst, protocol), nil
+	return writeguard.Claim{Keys: keys}
 }

@@ -32,7 +32,7 @@ type fetch struct {
 // allowsCache reports whether no write to the keys is under way or could go unnoticed.
 func (u *upstream) allowsCache(keys [][]byte) bool {
 	how, writes := u.server.invalidation.Load(), u.server.writes
-	return writes.all.Load() == 0 && (!how.onWrites || !writes.claimed(keys)) && (!how.tracking || u.tracker.Load().covers(keys))
+	return !writes.ClaimedAll() && (!how.onWrites || !writes.Claimed(keys)) && (!how.tracking || u.tracker.Load().Covers(keys))
 }
 
 // beginFetch returns the requests of a fetch. Redis announces an expiry only
@@ -83,9 +83,9 @@ func (u *upstream) endFetch(c *call, reply []byte) {
 
 func (u *upstream) askTTLsAsService(c *call, value []byte) {
 	requests := u.askTTLs(c)
-	replies, err := u.service.ask(u.ctx, c.db, 2, requests, c.fetch.probes)
+	replies, err := u.service.Ask(u.ctx, c.DB, 2, requests, c.fetch.probes)
 	c.fetch.ttlRefused = err != nil
-	null := bytes.Equal(value, wire.AppendNull(nil, c.protocol))
+	null := bytes.Equal(value, wire.AppendNull(nil, c.Protocol))
 	for _, reply := range replies {
 		const missing = -2
 		if c.fetch.noteTTL(reply.Raw); reply.Int() == missing && !null {
@@ -101,6 +101,8 @@ func (u *upstream) store(c *call, reply []byte) {
 		draft.MaxLifetime = f.ttl - u.server.clock.Now().Sub(f.sent)
 	}
 	switch {
+	case c.req.Denied():
+		f.abandon()
 	case reply[0] == '-' || reply[0] == '!':
 		f.giveUp(&c.req, reasonErrorReply)
 	case f.ttlRefused:

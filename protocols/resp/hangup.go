@@ -11,30 +11,30 @@ import (
 // safelyIdle is less than any idle timeout that Redis can be given.
 const safelyIdle = 500 * time.Millisecond
 
-// errDismissed says that Redis meant to close the client, as by CLIENT KILL.
-var errDismissed = errors.New("the connection was closed by Redis")
+// errClosedByRedis says that Redis meant to close the client, as by CLIENT KILL.
+var errClosedByRedis = errors.New("the connection was closed by Redis")
 
 // hungUp gives up a link whose input has ended. The end itself does not say
 // whether Redis has gone, which the client outlives, or has closed just this
 // client, so later commands wait while Redis is asked. The lock is not held.
 func (l *link) hungUp(cause error) {
-	s, err := l.session, plainly(cause)
+	s, err := l.session, linkError(cause)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.link == l && !l.halfClosed && !errors.Is(cause, net.ErrClosed) && l.upstream.backend.IsDirect() {
 		var spared time.Duration
 		if l.bypassed {
-			spared = s.server.clock.Now().Sub(l.heard)
+			spared = s.server.clock.Now().Sub(l.lastHeard)
 		}
 		s.barriers++
 		s.mu.Unlock()
-		up, timedOut := l.upstream.inquire(spared)
+		up, timedOut := l.upstream.askWhyClosed(spared)
 		s.mu.Lock()
 		s.barriers--
 		if timedOut {
 			s.recheck = true // the client was not idle, and Redis must be able to time it out when it is
 		} else if up {
-			err = errDismissed
+			err = errClosedByRedis
 		}
 		s.notify()
 	}
@@ -43,14 +43,14 @@ func (l *link) hungUp(cause error) {
 	}
 }
 
-// inquire reports whether Redis is up, and whether its idle timeout may have
+// askWhyClosed reports whether Redis is up, and whether its idle timeout may have
 // closed a connection that hits had kept quiet for that long.
-func (u *upstream) inquire(quiet time.Duration) (up, timedOut bool) {
-	request := []byte(requestPing)
+func (u *upstream) askWhyClosed(quiet time.Duration) (up, timedOut bool) {
+	request := wire.Command("PING")
 	if quiet >= safelyIdle {
-		request = wire.AppendCommand(nil, "CONFIG", "GET", "timeout")
+		request = wire.Command("CONFIG", "GET", "timeout")
 	}
-	replies, err := u.service.ask(u.ctx, 0, 2, request, 1)
+	replies, err := u.service.Ask(u.ctx, 0, 2, request, 1)
 	if err != nil || quiet < safelyIdle {
 		return err == nil, false
 	}
@@ -58,8 +58,8 @@ func (u *upstream) inquire(quiet time.Duration) (up, timedOut bool) {
 	return true, !told || seconds > 0 && (quiet+time.Second).Seconds() >= float64(seconds)
 }
 
-// mustShowLife reports whether a read has to reach Redis for its idle timeout's
+// needsKeepAlive reports whether a read has to reach Redis for its idle timeout's
 // sake, because the client knows its connection and no other can replace that.
-func (s *session) mustShowLife() bool {
-	return s.state.identified && s.link != nil && s.server.clock.Now().Sub(s.link.heard) > safelyIdle
+func (s *session) needsKeepAlive() bool {
+	return s.state.Identified && s.link != nil && s.server.clock.Now().Sub(s.link.lastHeard) > safelyIdle
 }

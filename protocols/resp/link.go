@@ -12,6 +12,8 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
+	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
+	"github.com/hearthcache/hearth/protocols/resp/internal/service"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -37,8 +39,8 @@ type link struct {
 	scanner   wire.Scanner
 	use       use
 	collected []byte
-	// halfSaid is set while the client has been given only a part of it.
-	halfSaid bool
+	// partlySent is set while the client has been given only a part of it.
+	partlySent bool
 	// paused is set while replies are not read because the client takes none.
 	paused bool
 	// halfClosed is set once Redis has been told that no more requests will come.
@@ -48,9 +50,9 @@ type link struct {
 	// wrote is set once it has carried a write.
 	wrote bool
 
-	// heard is when Redis last showed life, or began to owe a reply.
-	heard    engine.Instant
-	watchdog engine.Timer
+	// lastHeard is when Redis last showed life, or began to owe a reply.
+	lastHeard engine.Instant
+	watchdog  engine.Timer
 }
 
 func (l *link) isMidValue() bool { return l != nil && l.use != useNone }
@@ -73,7 +75,7 @@ func (s *Server) timeout() time.Duration {
 // knows why not. It returns false if calls under way must end first.
 func (s *session) relink() bool {
 	if l := s.link; l != nil {
-		if l.upstream == s.server.upstream.Load() || s.state.pinned() {
+		if l.upstream == s.server.upstream.Load() || s.state.Pinned() {
 			return true
 		}
 		if s.first != nil {
@@ -97,13 +99,13 @@ func (s *session) connect() {
 	for s.link == nil && s.unreachable == nil && !s.ending {
 		u := s.server.upstream.Load()
 		if u == nil {
-			s.unreachable, s.state.authenticated = errNoUpstream, false
+			s.unreachable, s.state.Authenticated = errNoUpstream, false
 			return
 		}
-		if s.state.upstream != u.id {
-			s.state.upstream, s.state.authenticated = u.id, false
+		if s.state.Upstream != u.id {
+			s.state.Upstream, s.state.Authenticated = u.id, false
 		}
-		replay, count := s.state.appendReplay(nil)
+		replay, count := s.state.AppendReplay(nil)
 		var conn net.Conn
 		var authenticated bool
 		var err error
@@ -113,7 +115,7 @@ func (s *session) connect() {
 		case errors.As(err, &refusal) && idle:
 			s.ending = true
 		case errors.As(err, &refusal):
-			s.sayLast(refusal.reply)
+			s.sendLast(refusal.reply)
 		case err == nil:
 			s.attach(u, conn, authenticated)
 		case u == s.server.upstream.Load():
@@ -129,7 +131,7 @@ func (s *session) open(u *upstream, replay []byte, count int) (_ net.Conn, authe
 	if err != nil {
 		return nil, false, err
 	}
-	replies, err := exchange(s.listener.ctx, conn, wire.NewReader(conn, maxOwnReply), u.timeout, append(replay, requestPing...), count+1)
+	replies, err := service.Exchange(s.listener.ctx, conn, wire.NewReader(conn, service.MaxReply), u.timeout, append(replay, wire.Command("PING")...), count+1)
 	for i, reply := range replies {
 		if failure := backend.Failure(reply.Raw); failure != nil {
 			_ = conn.Close()
@@ -143,7 +145,7 @@ func (s *session) open(u *upstream, replay []byte, count int) (_ net.Conn, authe
 	if err != nil {
 		u.backend.Count(1, 1)
 		_ = conn.Close()
-		return nil, false, plainly(err)
+		return nil, false, linkError(err)
 	}
 	return conn, showsAuthenticated(replies[count].Raw), nil
 }
@@ -158,8 +160,8 @@ func showsAuthenticated(reply []byte) bool {
 	return reply[0] == '+'
 }
 
-// plainly words the failure of a connection for a client.
-func plainly(err error) error {
+// linkError words the failure of a connection for a client.
+func linkError(err error) error {
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return errTimeout
@@ -170,12 +172,12 @@ func plainly(err error) error {
 }
 
 func (s *session) attach(u *upstream, conn net.Conn, authenticated bool) {
-	l := &link{session: s, upstream: u, conn: conn, writer: s.server.buffers.NewWriter(conn), heard: s.server.clock.Now()}
+	l := &link{session: s, upstream: u, conn: conn, writer: s.server.buffers.NewWriter(conn), lastHeard: s.server.clock.Now()}
 	if s.ending || !u.adopt(l) {
 		_ = conn.Close()
 		return
 	}
-	s.link, s.state.authenticated = l, authenticated
+	s.link, s.state.Authenticated = l, authenticated
 	u.learnCommands()
 	l.reader = s.server.buffers.NewReader(conn)
 	l.reader.Start(l.receive, l.close)
@@ -191,7 +193,7 @@ func (l *link) close(err error) {
 // then answers what does not block, and closes.
 func (l *link) closeWrite() bool {
 	plain, isTCP := l.conn.(*net.TCPConn)
-	l.halfClosed, l.heard = isTCP && plain.CloseWrite() == nil, l.session.server.clock.Now()
+	l.halfClosed, l.lastHeard = isTCP && plain.CloseWrite() == nil, l.session.server.clock.Now()
 	return l.halfClosed
 }
 
@@ -228,55 +230,55 @@ func (s *session) lose(err error) {
 		return
 	}
 	s.detach()
-	left := l.halfClosed || errors.Is(err, errClientLeft) || errors.Is(err, errDismissed)
+	left := l.halfClosed || errors.Is(err, errClientLeft) || errors.Is(err, errClosedByRedis)
 	// After half a reply, an error would be read as the rest of it.
-	silent := left || l.halfSaid
-	fatal := silent || s.state.pinned() || s.changing > 0
+	silent := left || l.partlySent
+	fatal := silent || s.state.Pinned() || s.changing > 0
 	for s.first != nil {
 		c := s.first
-		silent = silent || c.kind == kindShutdown
+		silent = silent || c.kind == connstate.Shutdown
 		reply := c.reply
 		if !c.local {
 			reply = l.failCall(c, err, left)
-			fatal = fatal || s.state.muted() // a close is the only way to tell it
+			fatal = fatal || s.state.Muted() // a close is the only way to tell it
 		}
 		if !silent {
-			s.say(reply)
+			s.relay(reply)
 		}
 		s.server.recycle(s.dequeue())
 	}
 	switch {
 	case fatal:
 		s.end()
-	case s.recheck, s.state.credentials != nil: // Redis closes the connections of a user who is deleted
+	case s.recheck, s.state.Credentials != "": // Redis closes the connections of a user who is deleted
 		s.recheck = true
 		s.reader.Wake()
 	}
 	if errors.Is(err, errClosed) {
 		l.upstream.tableAsked.Store(false)
 	}
-	s.out.flush()
+	s.out.Flush()
 	s.notify()
 }
 
 func (l *link) failCall(c *call, err error, clientLeft bool) []byte {
-	l.session.server.writes.end(&c.claim)
+	l.session.server.writes.End(&c.claim)
 	if clientLeft {
 		c.fetch.abandon()
 		return nil
 	}
 	l.upstream.backend.Count(0, 1)
-	return c.fail(err)
+	return c.respond(c.fail(err))
 }
 
 // send gathers the request of the last call. It releases the lock if there is no room.
 func (l *link) send(request []byte) {
 	s := l.session
 	if s.first == s.last {
-		l.heard = s.server.clock.Now()
+		l.lastHeard = s.server.clock.Now()
 	}
 	if l.watchdog == nil {
-		l.watchdog = s.server.clock.AfterFunc(l.upstream.timeout, l.checkLife)
+		l.watchdog = s.server.clock.AfterFunc(l.upstream.timeout, l.checkTimeout)
 	}
 	if l.requests++; l.size+len(request) > len(stream.Buffer{}) {
 		l.flush()
@@ -316,7 +318,7 @@ func (l *link) write(data []byte) {
 		n, err := l.conn.Write(data[:min(len(data), part)])
 		s.mu.Lock()
 		if data = data[n:]; len(data) > 0 {
-			l.heard = s.server.clock.Now()
+			l.lastHeard = s.server.clock.Now()
 		}
 		if err != nil {
 			l.reader.Wake() // it takes what Redis said last, then gives up the link
@@ -325,9 +327,9 @@ func (l *link) write(data []byte) {
 	}
 }
 
-// checkLife gives up a link on which Redis has owed a reply for too long. One
+// checkTimeout gives up a link on which Redis has owed a reply for too long. One
 // timer serves all calls, so that a request need not set any.
-func (l *link) checkLife() {
+func (l *link) checkTimeout() {
 	s := l.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -336,11 +338,11 @@ func (l *link) checkLife() {
 	}
 	left := l.upstream.timeout
 	if (!s.first.blocks || l.halfClosed) && !l.paused {
-		left -= s.server.clock.Now().Sub(l.heard)
+		left -= s.server.clock.Now().Sub(l.lastHeard)
 	}
 	if left <= 0 {
 		s.lose(errTimeout)
 		return
 	}
-	l.watchdog = s.server.clock.AfterFunc(left, l.checkLife)
+	l.watchdog = s.server.clock.AfterFunc(left, l.checkTimeout)
 }

@@ -81,8 +81,8 @@ func (l *listener) admit(conn net.Conn) {
 	go s.serve()
 }
 
-// shakeHands completes the TLS handshake, if there is to be one.
-func (l *listener) shakeHands(conn net.Conn) error {
+// handshake completes the TLS handshake, if there is to be one.
+func (l *listener) handshake(conn net.Conn) error {
 	secure, isTLS := conn.(*tls.Conn)
 	if !isTLS {
 		return nil

@@ -10,6 +10,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
+	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -30,22 +31,22 @@ func (o origin) SetInvalidation(onWrites, tracking bool, prefixes []string) {
 func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	s := o.server
 	u := s.upstream.Load()
-	q, valid := parseKey([]byte(job.Recipe.Key))
+	q, valid := cachekey.Parse([]byte(job.Recipe.Key))
 	switch {
 	case u == nil:
 		return errNoUpstream
-	case !valid || q.upstream != u.id:
+	case !valid || q.Upstream != u.id:
 		return errors.New("the request was not made of this upstream")
-	case q.user != u.serviceUser():
-		return fmt.Errorf("the proxy has no password for the user %q", q.user)
+	case q.User != u.serviceUser():
+		return fmt.Errorf("the proxy has no password for the user %q", q.User)
 	}
 	c := &call{}
-	c.req.Detail, c.req.Job = c, job
-	if c.describe(&q.scope, s.commands(u), q.args); len(c.req.Tags) == 0 {
+	c.req.Detail, c.req.Job, c.Scope = c, job, q.Scope
+	if c.describe(s.commands(u), q.Args, q.Frame); len(c.req.Tags) == 0 {
 		return errors.New("the command is not one that may be cached")
 	}
-	if t := u.tracker.Load(); t.isStarting() {
-		<-t.tried
+	if t := u.tracker.Load(); t.Starting() {
+		t.AwaitStart()
 	}
 	if !u.allowsCache(c.req.Tags) {
 		return errors.New("the key is being written, or writes to it are not being reported")
@@ -53,12 +54,15 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	c.req.Key, c.req.Access = []byte(job.Recipe.Key), engine.ReadWrite
 	result := s.cache.Lookup(&c.req)
 	defer s.cache.Finish(&c.req)
+	if result.Status == engine.Paused {
+		result = s.cache.Resume(ctx, &c.req)
+	}
 	if result.Status != engine.Lead {
 		return nil
 	}
-	c.fetch.fill = result.Fill
-	requests := u.beginFetch(c, q.frame)
-	replies, err := u.service.ask(ctx, q.db, q.protocol, requests, c.fetch.probes+1)
+	c.fetch.fill, c.open, c.sealed = result.Fill, true, true
+	requests := u.beginFetch(c, q.Frame)
+	replies, err := u.service.Ask(ctx, q.DB, q.Protocol, requests, c.fetch.probes+1)
 	if err == nil {
 		err = backend.Failure(replies[len(replies)-1].Raw)
 	}
@@ -72,16 +76,16 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	if len(replies[0].Raw) > s.limits.Load().MaxCachedReply {
 		c.fetch.giveUp(&c.req, reasonTooLarge)
 	} else {
-		u.store(c, replies[0].Raw)
+		u.store(c, c.fetched(replies[0].Raw))
 	}
 	return replies[0].Err()
 }
 
 // keysOf returns the Redis keys that a query reads.
-func (s *Server) keysOf(q query) (keys [][]byte) {
-	if c := s.commands(s.upstream.Load()).Lookup(q.args); c != nil {
-		for _, at := range c.Keys(nil, q.args) {
-			keys = append(keys, q.args[at])
+func (s *Server) keysOf(q cachekey.Query) (keys [][]byte) {
+	if c := s.commands(s.upstream.Load()).Lookup(q.Args); c != nil {
+		for _, at := range c.Keys(nil, q.Args) {
+			keys = append(keys, q.Args[at])
 		}
 	}
 	return keys
@@ -89,14 +93,14 @@ func (s *Server) keysOf(q query) (keys [][]byte) {
 
 // Describe returns the first key and the command.
 func (o origin) Describe(recipe engine.Recipe) (name, kind string) {
-	q, valid := parseKey([]byte(recipe.Key))
+	q, valid := cachekey.Parse([]byte(recipe.Key))
 	if !valid {
 		return recipe.Key, ""
 	}
 	if keys := o.server.keysOf(q); len(keys) > 0 {
 		name = string(keys[0])
 	}
-	return name, string(q.args[0])
+	return name, string(q.Args[0])
 }
 
 // Locate takes a key in database 0, and a command that needs nothing else: GET by default.
@@ -106,13 +110,13 @@ func (o origin) Locate(name, kind string) ([]engine.Recipe, error) {
 	if c := o.server.commands(u).Lookup(args); c == nil || !c.Cacheable || !c.Accepts(len(args)) {
 		return nil, fmt.Errorf("%s is not a cacheable Redis command that takes just a key, as GET and HGETALL do", engine.Text(kind))
 	}
-	in := scope{user: u.serviceUser()}
+	in := cachekey.Scope{User: u.serviceUser()}
 	if u != nil {
-		in.upstream = u.id
+		in.Upstream = u.id
 	}
 	var recipes []engine.Recipe
-	for in.protocol = 2; in.protocol <= 3; in.protocol++ {
-		recipes = append(recipes, engine.Recipe{Key: string(in.appendKey(nil, wire.AppendCommand(nil, args...), len(args[0])))})
+	for in.Protocol = 2; in.Protocol <= 3; in.Protocol++ {
+		recipes = append(recipes, engine.Recipe{Key: string(in.Append(nil, wire.AppendCommand(nil, args...), len(args[0])))})
 	}
 	return recipes, nil
 }
@@ -143,7 +147,7 @@ func (o origin) Matcher(pattern string) (func(key []byte) bool, error) {
 	}
 	name := []byte(rest[1:])
 	return func(key []byte) bool {
-		if q, valid := parseKey(key); valid && (kind == "" || string(q.args[0]) == kind) {
+		if q, valid := cachekey.Parse(key); valid && (kind == "" || string(q.Args[0]) == kind) {
 			for _, read := range o.server.keysOf(q) {
 				if matches(read, name) {
 					return true

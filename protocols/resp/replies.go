@@ -5,6 +5,7 @@ import (
 
 	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
+	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -20,6 +21,8 @@ const (
 	// confirmation of a subscription or its end.
 	useCollect
 	useConfirm
+	// useDiscard skips a reply that was too large to hold, and that a hook has replaced.
+	useDiscard
 )
 
 func (l *link) receive(input []byte) (int, stream.Next) {
@@ -33,15 +36,15 @@ func (l *link) receive(input []byte) (int, stream.Next) {
 	if err != nil {
 		s.lose(err)
 	}
-	s.out.flush()
-	if s.notify(); s.out.size >= maxHeld {
+	s.out.Flush()
+	if s.notify(); s.out.Size() >= maxHeld {
 		l.pause()
 	}
-	l.heard, l.bypassed = s.server.clock.Now(), false
+	l.lastHeard, l.bypassed = s.server.clock.Now(), false
 	switch {
 	case s.link != l:
 		return len(input), stream.Stop
-	case s.first != nil || s.state.listening():
+	case s.first != nil || s.state.Listening():
 		return used, stream.Watch
 	}
 	return used, stream.More
@@ -54,7 +57,7 @@ func (l *link) pause() {
 	for c := s.first; c != nil; c = c.next {
 		c.fetch.abandon()
 	}
-	for l.paused = true; s.link == l && s.out.size >= maxHeld/2; {
+	for l.paused = true; s.link == l && s.out.Size() >= maxHeld/2; {
 		s.moved.Wait()
 	}
 	l.paused = false
@@ -91,12 +94,12 @@ func (l *link) take(input []byte) (used int, _ error) {
 func (l *link) begin(input []byte) (n int) {
 	s := l.session
 	c, state := s.first, &s.state
-	if c != nil && c.kind == kindSync && state.transaction == nil && input[0] != '-' {
-		state.tunnel = true
+	if c != nil && c.kind == connstate.Sync && !state.InTransaction && input[0] != '-' {
+		state.Tunnel = true
 		s.server.recycle(s.dequeue())
 	}
-	if state.tunnel {
-		s.out.add(input)
+	if state.Tunnel {
+		s.out.Add(input)
 		return len(input)
 	}
 	use, known := unasked(input, state, c)
@@ -106,43 +109,42 @@ func (l *link) begin(input []byte) (n int) {
 		l.use = use
 	case c == nil:
 		l.use = usePush
-	case c.kind == kindExec:
+	case c.kind == connstate.Exec:
 		return l.beginExec(c, input)
-	case c.kind != kindPlain || c.reply != nil || c.fetch.fill != nil || c.fetch.probes > 0 || input[0] == '-':
+	case c.kind != connstate.Plain || c.reply != nil || c.fetch.fill != nil || c.fetch.probes > 0 || input[0] == '-' || state.InTransaction:
 		l.use = useCollect
-	case state.transaction != nil && input[0] == '+':
-		s.queued(c)
-		l.use = useRelay
 	default:
-		if !state.authenticated && !c.inner {
-			state.authenticated = true
+		if !state.Authenticated && !c.inner {
+			state.Authenticated = true
 			s.claimKeys(c)
 		}
-		s.server.writes.end(&c.claim)
-		l.use = useRelay
+		s.server.writes.End(&c.claim)
+		if l.use = useRelay; c.hooked {
+			l.use = useCollect
+		}
 	}
 	return 0
 }
 
 // unasked returns the use of a value that is not simply the next reply, or useNone.
-func unasked(input []byte, state *state, first *call) (_ use, known bool) {
+func unasked(input []byte, state *connstate.State, first *call) (_ use, known bool) {
 	switch kind := input[0]; {
-	case kind == '+' && state.monitoring:
+	case kind == '+' && state.Monitoring:
 		if len(input) > 1 && input[1]-'0' < 10 { // a report starts with the time
 			return usePush, true
 		}
 		return useNone, len(input) > 1
 	case kind == '>':
-	case kind != '*' || state.protocol != 2:
+	case kind != '*' || state.Protocol != 2:
 		return useNone, true
-	case !state.subscribed() && (first == nil || first.kind != kindSubscription):
+	case !state.Subscribed() && (first == nil || first.kind != connstate.Subscription):
 		return useNone, true
 	}
 	word, known := firstWord(input)
 	switch {
 	case !known:
 		return useNone, false
-	case bytes.HasSuffix(word, []byte("subscribe")) && (input[0] == '>' || first == nil || !first.inner || first.kind == kindSubscription):
+	case bytes.HasSuffix(word, []byte("subscribe")) && (input[0] == '>' || first == nil || !first.inner || first.kind == connstate.Subscription):
 		return useConfirm, true
 	case input[0] == '>' || bytes.HasSuffix(word, []byte("message")):
 		return usePush, true
@@ -154,14 +156,14 @@ func unasked(input []byte, state *state, first *call) (_ use, known bool) {
 func firstWord(input []byte) (word []byte, known bool) {
 	const longest = len("punsubscribe")
 	header, rest, whole := bytes.Cut(input, []byte("\r\n"))
-	if !whole || number(header[1:]) <= 0 {
+	if !whole || wire.Number(header[1:]) <= 0 {
 		return nil, whole
 	}
 	header, rest, whole = bytes.Cut(rest, []byte("\r\n"))
 	if !whole || len(header) == 0 || header[0] != '$' {
 		return nil, whole
 	}
-	size := number(header[1:])
+	size := wire.Number(header[1:])
 	if size < 0 || size > int64(longest) {
 		return nil, true
 	}
@@ -171,19 +173,29 @@ func firstWord(input []byte) (word []byte, known bool) {
 // consume takes one part of the current value.
 func (l *link) consume(part []byte, last bool) {
 	s := l.session
-	if l.use == useCollect && s.first.kind == kindPlain && s.first.reply == nil && s.first.fetch.probes == 0 &&
+	if l.use == useCollect && s.first.kind == connstate.Plain && s.first.reply == nil && s.first.fetch.probes == 0 &&
 		len(l.collected)+len(part) > s.server.limits.Load().MaxCachedReply {
 		s.first.fetch.giveUp(&s.first.req, reasonTooLarge)
-		s.server.writes.end(&s.first.claim)
-		s.say(l.collected)
-		l.use, l.collected = useRelay, nil
+		s.server.writes.End(&s.first.claim)
+		if replacement := s.first.judgeOversize(); replacement != nil {
+			s.first.reply, l.use = replacement, useDiscard
+		} else {
+			s.relay(l.collected)
+			l.use = useRelay
+		}
+		l.collected = nil
 	}
-	l.halfSaid = !last && (l.use == useRelay || l.use == usePush)
+	l.partlySent = !last && (l.use == useRelay || l.use == usePush)
 	switch l.use {
 	case usePush:
-		s.out.add(part)
+		s.out.Add(part)
 	case useRelay:
-		if s.say(part); last {
+		if s.relay(part); last {
+			s.server.recycle(s.dequeue())
+		}
+	case useDiscard:
+		if last {
+			s.relay(s.first.reply)
 			s.server.recycle(s.dequeue())
 		}
 	default:
@@ -201,18 +213,18 @@ func (l *link) consume(part []byte, last bool) {
 
 // confirmed takes a confirmation, which CLIENT REPLY does not silence.
 func (s *session) confirmed(reply []byte) {
-	s.out.add(reply)
+	s.out.Add(reply)
 	value, err := wire.Parse(reply)
 	if err != nil || len(value.Items) != 3 {
 		return
 	}
 	word := string(value.Items[0].Text)
-	left := s.state.confirm(word, value.Items[2].Int())
+	left := s.state.Confirm(word, value.Items[2].Int())
 	c := s.first
-	if c == nil || c.kind != kindSubscription || c.command.Name != word {
+	if c == nil || c.kind != connstate.Subscription || c.command.Name != word {
 		return // Redis ends subscriptions by itself when a slot moves
 	}
-	s.state.opaque = s.state.opaque || c.inner
+	s.state.Opaque = s.state.Opaque || c.inner
 	if c.confirmations--; c.confirmations == 0 || c.confirmations < 0 && left <= 0 {
 		s.server.recycle(s.dequeue())
 	}
@@ -221,48 +233,67 @@ func (s *session) confirmed(reply []byte) {
 // replied takes a whole reply to the first call.
 func (l *link) replied(c *call, reply []byte) {
 	s := l.session
-	inTransaction := s.state.transaction != nil
+	inTransaction := s.transaction != nil
 	switch failure := backend.Failure(reply); {
 	case c.fetch.probes > 0:
 		c.fetch.noteTTL(reply)
 		return
-	case failure != nil && c.kind != kindReset && c.kind != kindProbe: // one server of several is down
-		if reply = c.fail(failure); c.kind.isBarrier() || c.kind == kindMulti || c.kind == kindWatch || s.state.muted() {
+	case failure != nil && c.kind != connstate.Reset && c.kind != connstate.Probe: // one server of several is down
+		if reply = c.fail(failure); c.kind.IsBarrier() || c.kind == connstate.Multi || c.kind == connstate.Watch || s.state.Muted() {
 			s.end()
 		}
 	case c.fetch.fill != nil:
-		s.say(reply)
+		reply = c.fetched(reply)
+		s.relay(c.respond(reply))
 		l.upstream.endFetch(s.dequeue(), reply)
 		return
-	case c.reply != nil && inTransaction && c.reply[0] != '-', c.kind == kindQueryCache && inTransaction:
-		reply = []byte(replyNotNow)
+	case c.reply != nil && inTransaction && c.reply[0] != '-', c.kind == connstate.QueryCache && inTransaction:
+		reply = wire.Error(textNotNow)
 	case c.reply != nil:
 		reply = c.reply
 	case inTransaction && string(reply) == "+QUEUED\r\n":
-		s.queued(c)
-	case c.kind == kindReset:
+		s.queued(reply)
+		return
+	case c.kind == connstate.Reset:
 		s.reset(c, reply)
 		return
-	case c.kind == kindProbe:
-		s.state.authenticated, reply = s.state.authenticated || showsAuthenticated(reply), nil
-	case c.kind == kindQueryCache:
-		reply = s.queryCacheCommand(c, reply)
-	case c.kind == kindConfigGet:
-		reply = s.configGet(c, reply)
-	case c.kind == kindConfigSet:
-		reply = s.configSet(c, reply)
-	case reply[0] != '-' && c.kind == kindDiscard:
-		s.endTransaction()
-	case reply[0] != '-' && c.kind != kindPlain:
-		s.state.accept(c)
-	case c.kind == kindHello:
-		s.state.rejectHello(c.args, reply)
-	case c.claim.all && bytes.HasPrefix(reply, []byte("-NOPERM")):
-		s.server.writes.cancel(&c.claim)
+	case c.kind == connstate.Probe:
+		s.state.Authenticated = s.state.Authenticated || showsAuthenticated(reply)
+		s.server.recycle(s.dequeue())
+		return
+	default:
+		reply = c.fetched(s.apply(c, reply))
 	}
-	s.server.writes.end(&c.claim)
-	s.say(reply)
+	s.server.writes.End(&c.claim)
+	s.relay(c.respond(reply))
 	s.server.recycle(s.dequeue())
+}
+
+// apply carries out what Redis's reply means for the session, and returns the
+// reply, which for some commands is the proxy's own.
+func (s *session) apply(c *call, reply []byte) []byte {
+	refused := reply[0] == '-'
+	switch commands := s.server.queryCommands; {
+	case c.kind == connstate.QueryCache && (!s.state.Authenticated || bytes.HasPrefix(reply, []byte("-NOAUTH"))):
+		return wire.Error(textNoAuth)
+	case c.kind == connstate.QueryCache:
+		return commands.QueryCache(c.args, func(user string) bool { return !refused || user == s.state.User && !s.state.UnsureOfUser })
+	case c.kind == connstate.ConfigGet:
+		return commands.ConfigGet(c.args, reply, s.state.Protocol)
+	case c.kind == connstate.ConfigSet:
+		return commands.ConfigSet(c.args, reply)
+	case !refused && c.kind == connstate.Discard:
+		s.endTransaction()
+	case !refused && c.kind != connstate.Plain:
+		if s.state.Accept(c.kind, c.command.Name, c.args); c.kind == connstate.Multi {
+			s.transaction = &transaction{}
+		}
+	case c.kind == connstate.Hello:
+		s.state.RejectHello(c.args, reply)
+	case c.claim.All && bytes.HasPrefix(reply, []byte("-NOPERM")):
+		s.server.writes.Cancel(&c.claim)
+	}
+	return reply
 }
 
 // reset takes the reply to RESET. The call goes on as the PING that was sent
@@ -270,8 +301,8 @@ func (l *link) replied(c *call, reply []byte) {
 func (s *session) reset(c *call, reply []byte) {
 	if reply[0] != '-' {
 		s.endTransaction()
-		s.state.accept(c)
+		s.state.Accept(c.kind, c.command.Name, c.args)
 	}
-	s.say(reply)
-	c.kind = kindProbe
+	s.relay(reply)
+	c.kind = connstate.Probe
 }

@@ -1,6 +1,17 @@
 // Package resp is the Redis front end: a proxy that gives each client what acts
 // as its own connection to Redis, and answers from the cache the reads that a
 // module has admitted.
+//
+// A command takes this path through the files:
+//
+//	listener.go  accepts the client
+//	session.go   reads its commands
+//	dispatch.go  looks each one up, and answers it if it is a hit
+//	forward.go   sends any other to Redis, on the session's link (link.go)
+//	replies.go   matches what Redis says to the calls under way (queue.go)
+//	fetch.go     offers the reply to the cache
+//
+// call.go is one command on that path, and hooks.go is how modules see it.
 package resp
 
 import (
@@ -12,6 +23,8 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/querycmd"
+	"github.com/hearthcache/hearth/protocols/resp/internal/writeguard"
 )
 
 // Server is the front end.
@@ -24,7 +37,9 @@ type Server struct {
 	buffers stream.Pool
 	calls   sync.Pool
 	builtin func() *command.Table
-	writes  *writeGuard
+	writes  *writeguard.Guard
+
+	queryCommands querycmd.Commands
 
 	limits atomic.Pointer[Limits]
 	// upstream is nil if there is none.
@@ -56,7 +71,8 @@ func NewServer(e *engine.Engine) *Server {
 		engine: e, cache: e.Cache("resp"), clock: e.Clock(), log: e.Log(),
 		builtin: sync.OnceValue(command.Builtin), retiring: map[*upstream]struct{}{},
 	}
-	s.writes = newWriteGuard(s.cache)
+	s.writes = writeguard.New(s.cache)
+	s.queryCommands = querycmd.Commands{Engine: e, Cache: s.cache}
 	s.limits.Store(Limits{}.withDefaults())
 	s.invalidation.Store(&invalidation{})
 	s.registerMetrics()
@@ -74,7 +90,7 @@ func (s *Server) registerMetrics() {
 	gauge("resp.upstream_connections", "Redis clients that have a connection upstream.", func() float64 { return float64(s.links.Load()) })
 	gauge("resp.tracking", "1 while every primary reports its writes, else 0.", func() float64 {
 		u := s.upstream.Load()
-		return engine.Bool(u != nil && u.tracker.Load().isReady()).Number()
+		return engine.Bool(u != nil && u.tracker.Load().Ready()).Number()
 	})
 	s.protocolErrors = counter("resp.protocol_errors", "Redis clients closed for input that could not be read.")
 	s.refusedClients = counter("resp.refused_connections", "Redis clients refused because there were too many.")
@@ -103,7 +119,7 @@ func (s *Server) Configure(config Config) {
 	}
 	sameData := next != nil && next.name == old.name
 	if !sameData {
-		s.writes.dropAll()
+		s.writes.DropAll()
 	}
 	s.retiring[old] = struct{}{}
 	old.track(&invalidation{})
@@ -127,7 +143,7 @@ func (s *Server) setInvalidation(next *invalidation) {
 	}
 	s.invalidation.Store(next)
 	if next.onWrites {
-		s.writes.dropAll() // what is stored was promised less
+		s.writes.DropAll() // what is stored was promised less
 	}
 }
 

@@ -67,7 +67,7 @@ func hitter(t testing.TB, portable bool, depth int) func() {
 	_ = redis.Set("k", "value")
 	_, connect := serve(t, portable, redis.Addr())
 	conn := connect()
-	request, want := bytes.Repeat(wire.AppendCommand(nil, "get", "k"), depth), bytes.Repeat([]byte("$5\r\nvalue\r\n"), depth)
+	request, want := bytes.Repeat(wire.Command("get", "k"), depth), bytes.Repeat([]byte("$5\r\nvalue\r\n"), depth)
 	reply := make([]byte, len(want))
 	hit := func() {
 		_, _ = conn.Write(request)
@@ -111,7 +111,7 @@ func scripted(t testing.TB, reply func() string) string {
 	answer := func(conn net.Conn) {
 		defer conn.Close()
 		for reader := wire.NewReader(conn, 1<<20); ; {
-			if request, _ := reader.Next(); string(request) != requestPing {
+			if request, _ := reader.Next(); string(request) != string(wire.Command("PING")) {
 				_, _ = io.WriteString(conn, reply())
 				return
 			}
@@ -139,7 +139,7 @@ func TestBrokenReplies(t *testing.T) {
 			_, _ = io.WriteString(conn, "TTL k\r\nQUIT\r\n")
 			// Half a reply is followed by nothing, and an error by the next reply.
 			got, _ := io.ReadAll(conn)
-			if !strings.HasPrefix(string(got), want) || strings.HasSuffix(string(got), replyOK) != strings.HasPrefix(want, "-") {
+			if !strings.HasPrefix(string(got), want) || strings.HasSuffix(string(got), "+OK\r\n") != strings.HasPrefix(want, "-") {
 				t.Errorf("%q, portable %v: got %q", reply, portable, got)
 			}
 		}
@@ -162,20 +162,8 @@ func FuzzSession(f *testing.F) {
 		if _, err := io.ReadAll(conn); errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Fatal("the session did not end")
 		}
-		if s.writes.all.Load() != 0 || s.writes.claimed([][]byte{[]byte("k")}) {
+		if s.writes.ClaimedAll() || s.writes.Claimed([][]byte{[]byte("k")}) {
 			t.Fatal("a key is still claimed")
-		}
-	})
-}
-
-func FuzzKey(f *testing.F) {
-	f.Add("default", "get", "k", uint16(3))
-	f.Fuzz(func(t *testing.T, user, name, argument string, db uint16) {
-		parseKey([]byte(argument))
-		in := scope{upstream: 7, protocol: 3, db: int(db), user: user}
-		q, valid := parseKey(in.appendKey(nil, wire.AppendCommand(nil, name, argument), len(name)))
-		if !valid || q.scope != in || len(q.args[0]) != len(name) || string(q.args[1]) != argument {
-			t.Fatalf("got %+v", q)
 		}
 	})
 }

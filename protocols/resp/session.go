@@ -8,6 +8,9 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
+	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
+	"github.com/hearthcache/hearth/protocols/resp/internal/outbox"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -16,8 +19,8 @@ const (
 	// many bytes in them and in replies that it has not taken.
 	maxPending = 1024
 	maxHeld    = 1 << 20
-	// maxStrangerInput takes the place of MaxInput before authentication.
-	maxStrangerInput = 1 << 20
+	// maxUnauthenticatedInput takes the place of MaxInput before authentication.
+	maxUnauthenticatedInput = 1 << 20
 	// readAheadAfter is how long a client may take no replies before its input is
 	// read all the same: it may be one that reads nothing until it has written everything.
 	readAheadAfter = 200 * time.Millisecond
@@ -38,8 +41,10 @@ type session struct {
 	// moved is signalled whenever calls end or the client takes replies.
 	moved  sync.Cond
 	parser wire.Parser
-	state  state
-	out    outbox
+	state  connstate.State
+	// transaction is set between MULTI and its end.
+	transaction *transaction
+	out         outbox.Outbox
 	// link is nil before the first command and after a loss.
 	link *link
 	// unreachable is why there is no link, for the rest of one batch of input.
@@ -67,16 +72,21 @@ type session struct {
 	draining, inputEnded, ending bool
 }
 
+type connWriter struct {
+	net.Conn
+	stream.Writer
+}
+
 func newSession(l *listener, conn net.Conn, client netip.Addr) *session {
 	s := &session{server: l.server, listener: l, conn: conn, client: client, reader: l.server.buffers.NewReader(conn)}
-	s.state.scope = scope{protocol: 2, user: defaultUser}
+	s.state.Scope = cachekey.Scope{Protocol: 2, User: connstate.DefaultUser}
 	s.moved.L = &s.mu
-	s.out.init(conn, &s.server.buffers, &s.mu, s.notify)
+	s.out.Init(connWriter{conn, s.server.buffers.NewWriter(conn)}, &s.server.buffers, &s.mu, s.notify)
 	return s
 }
 
 func (s *session) serve() {
-	if err := s.listener.shakeHands(s.conn); err != nil {
+	if err := s.listener.handshake(s.conn); err != nil {
 		s.close(err)
 		return
 	}
@@ -97,7 +107,7 @@ func (s *session) close(error) {
 	s.ending = true
 	s.lose(errClientLeft)
 	s.endTransaction()
-	for s.out.flush(); s.out.pumping; {
+	for s.out.Flush(); s.out.Busy(); {
 		s.moved.Wait()
 	}
 	s.mu.Unlock()
@@ -119,7 +129,7 @@ func (s *session) abort() {
 	_ = s.conn.SetWriteDeadline(time.Unix(1, 0)) // it may be closed already
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.out.broken = true
+	s.out.Break()
 	s.end()
 	s.lose(errClientLeft)
 	s.notify()
@@ -136,7 +146,7 @@ func (s *session) notify() {
 	s.moved.Broadcast()
 	switch {
 	case s.inputEnded:
-	case s.out.broken:
+	case s.out.Broken():
 		s.end()
 	case s.draining || s.ending && s.blocking == 0 || s.readingAhead && s.hasRoom():
 		s.reader.Wake()
@@ -147,22 +157,22 @@ func (s *session) receive(input []byte) (int, stream.Next) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	used := s.process(input)
-	if unused := len(input) - used; !s.ending && (unused > s.server.limits.Load().MaxInput || unused > maxStrangerInput && s.isStranger()) {
+	if unused := len(input) - used; !s.ending && (unused > s.server.limits.Load().MaxInput || unused > maxUnauthenticatedInput && s.needsAuth()) {
 		s.rejectInput(wire.ProtocolError("too much pending input"))
-		s.out.flush()
+		s.out.Flush()
 	}
 	switch {
-	case s.ending && s.blocking > 0 && !s.draining && !s.out.broken:
+	case s.ending && s.blocking > 0 && !s.draining && !s.out.Broken():
 		return len(input), stream.Watch // QUIT waits for a blocked command, unless the client leaves
-	case s.ending, s.draining && (s.blocking > 0 || used == len(input) && s.changing == 0 && s.state.transaction == nil):
+	case s.ending, s.draining && (s.blocking > 0 || used == len(input) && s.changing == 0 && s.transaction == nil):
 		return used, stream.Stop
-	case s.blocking > 0 || s.changing > 0 || s.state.muted() || s.state.tunnel:
+	case s.blocking > 0 || s.changing > 0 || s.state.Muted() || s.state.Tunnel:
 		return used, stream.Watch
 	}
 	return used, stream.More
 }
 
-func (s *session) isStranger() bool { return s.link != nil && !s.state.authenticated }
+func (s *session) needsAuth() bool { return s.link != nil && !s.state.Authenticated }
 
 // process takes the commands in input that can be taken now, and returns their length.
 func (s *session) process(input []byte) (used int) {
@@ -175,7 +185,7 @@ func (s *session) process(input []byte) (used int) {
 		s.link.bypassed = true
 	}
 	for used < len(input) && s.awaitRoom() {
-		s.parser.Unauthenticated = !s.state.authenticated
+		s.parser.Unauthenticated = !s.state.Authenticated
 		n, err := s.parser.Next(input[used:])
 		if err != nil {
 			s.parseFailed(err)
@@ -203,7 +213,7 @@ func (s *session) parseFailed(err error) {
 		if s.connect(); s.unreachable == nil {
 			return
 		}
-		s.sayLast(failureReply(s.unreachable))
+		s.sendLast(failureReply(s.unreachable))
 		return
 	}
 	s.rejectInput(err)
@@ -211,17 +221,17 @@ func (s *session) parseFailed(err error) {
 
 func (s *session) rejectInput(err error) {
 	s.server.protocolErrors.Add(1)
-	s.sayLast(wire.AppendError(nil, "ERR "+err.Error()))
+	s.sendLast(wire.Error("ERR " + err.Error()))
 }
 
-// sayLast ends the session with a reply that follows all that are owed.
-func (s *session) sayLast(reply []byte) {
+// sendLast ends the session with a reply that follows all that are owed.
+func (s *session) sendLast(reply []byte) {
 	s.answer(s.server.newCall(), reply)
 	s.ending = true
 }
 
 func (s *session) hasRoom() bool {
-	return s.barriers == 0 && s.pending < maxPending && s.held+s.out.size < maxHeld && (!s.needsQuiet || s.first == nil)
+	return s.barriers == 0 && s.pending < maxPending && s.held+s.out.Size() < maxHeld && (!s.needsQuiet || s.first == nil)
 }
 
 // awaitRoom reports whether the next command may be taken. It waits if the wait
@@ -245,7 +255,7 @@ func (s *session) waitForRoom() {
 		s.moved.Broadcast()
 	})
 	defer timer.Stop()
-	for !s.hasRoom() && !s.ending && (s.first == nil || !s.first.blocks) && (!impatient || s.out.size == 0) {
+	for !s.hasRoom() && !s.ending && (s.first == nil || !s.first.blocks) && (!impatient || s.out.Size() == 0) {
 		s.moved.Wait()
 	}
 }
@@ -253,84 +263,8 @@ func (s *session) waitForRoom() {
 // flush sends what has been gathered for both sides. It must precede any wait,
 // and may itself release the lock.
 func (s *session) flush() {
-	s.out.flush()
+	s.out.Flush()
 	if s.link != nil {
 		s.link.flush()
 	}
-}
-
-// answer ends a call with a reply that never changes, in its turn.
-func (s *session) answer(c *call, reply []byte) {
-	s.server.finish(c)
-	if s.first == nil && !s.link.isMidValue() {
-		if !s.state.muted() {
-			s.out.share(reply)
-		}
-		s.state.endCommand()
-		s.spare = c
-		return
-	}
-	c.local, c.reply, c.kind, c.blocks, c.barrier = true, reply, kindPlain, false, false
-	s.enqueue(c, len(reply))
-}
-
-func (s *session) enqueue(c *call, weight int) {
-	if s.last == nil {
-		s.first = c
-	} else {
-		s.last.next = c
-	}
-	s.last, c.weight = c, weight
-	s.count(c, 1)
-}
-
-func (s *session) count(c *call, delta int) {
-	s.pending += delta
-	s.held += delta * c.weight
-	if c.blocks {
-		s.blocking += delta
-	}
-	if c.barrier {
-		s.barriers += delta
-	}
-	if c.kind.changesState() {
-		s.changing += delta
-	}
-}
-
-// dequeue takes out the first call, whose reply has been given.
-func (s *session) dequeue() *call {
-	c := s.first
-	if s.first = c.next; s.first == nil {
-		s.last = nil
-	}
-	s.count(c, -1)
-	if c.next = nil; !c.partial {
-		s.state.endCommand()
-	}
-	return c
-}
-
-// advance answers the local calls whose turn has come.
-func (s *session) advance() {
-	for s.first != nil && s.first.local {
-		if !s.state.muted() {
-			s.out.share(s.first.reply)
-		}
-		s.server.recycle(s.dequeue())
-	}
-}
-
-// say gives the client all or part of the first call's reply.
-func (s *session) say(reply []byte) {
-	if !s.state.muted() {
-		s.out.add(reply)
-	}
-}
-
-func (s *session) endTransaction() {
-	if t := s.state.transaction; t != nil {
-		s.server.writes.end(&t.claim)
-	}
-	s.state.transaction, s.state.watching = nil, false
 }

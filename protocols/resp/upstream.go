@@ -13,10 +13,11 @@ import (
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
+	"github.com/hearthcache/hearth/protocols/resp/internal/service"
+	"github.com/hearthcache/hearth/protocols/resp/internal/tracking"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
-
-const defaultUser = "default"
 
 var (
 	errNoUpstream = errors.New("no upstream is configured; see resp.upstream")
@@ -28,7 +29,7 @@ type upstream struct {
 	server  *Server
 	config  Upstream
 	backend *backend.Backend
-	service *service
+	service *service.Pool
 	// name says whose data it serves, and id says the same in cache keys.
 	name    string
 	id      uint64
@@ -41,7 +42,7 @@ type upstream struct {
 	table      atomic.Pointer[command.Table]
 	tableAsked atomic.Bool
 	// tracker is nil unless tracking is wanted.
-	tracker atomic.Pointer[tracker]
+	tracker atomic.Pointer[tracking.Tracker]
 
 	mu      sync.Mutex
 	links   map[*link]struct{}
@@ -59,22 +60,26 @@ func newUpstream(s *Server, config Upstream) *upstream {
 	u.id = hash.Sum64()
 	u.ctx, u.cancel = context.WithCancel(context.Background())
 	u.backend = backend.New(config, backend.Events{
-		PrimariesChanged: func() { u.tracker.Load().follow() },
-		OwnerChanged:     s.writes.dropAll,
-		Uncacheable:      func(key []byte) { s.writes.drop(string(key)) },
+		PrimariesChanged: func() { u.tracker.Load().Follow() },
+		OwnerChanged:     s.writes.DropAll,
+		Uncacheable:      func(key []byte) { s.writes.Drop(string(key)) },
 	}, s.log)
-	u.service = newService(u)
+	u.service = service.New(u.backend, u.timeout)
 	return u
 }
 
 // track starts, replaces or ends the tracker. The server's lock is held.
 func (u *upstream) track(how *invalidation) {
-	var next *tracker
+	var next *tracking.Tracker
 	if how.tracking {
-		next = newTracker(u, how.prefixes)
+		s := u.server
+		next = tracking.New(u.ctx, tracking.Config{
+			Backend: u.backend, Entries: s.writes, Prefixes: how.prefixes, Timeout: u.timeout,
+			Spawn: u.spawn, Log: s.log, Notices: s.notices, Losses: s.losses,
+		})
 	}
-	u.tracker.Swap(next).stop()
-	next.follow()
+	u.tracker.Swap(next).Stop()
+	next.Follow()
 }
 
 // spawn runs work in the background, unless the upstream is retired.
@@ -94,7 +99,7 @@ func (u *upstream) learnCommands() {
 		return
 	}
 	u.spawn(func() {
-		replies, err := u.service.ask(u.ctx, 0, 2, wire.AppendCommand(nil, "COMMAND"), 1)
+		replies, err := u.service.Ask(u.ctx, 0, 2, wire.Command("COMMAND"), 1)
 		var table *command.Table
 		if err == nil {
 			table, err = command.FromReply(replies[0])
@@ -110,9 +115,9 @@ func (u *upstream) learnCommands() {
 // serviceUser is the user whose entries the proxy may fetch by itself.
 func (u *upstream) serviceUser() string {
 	if u == nil || u.config.Password == "" {
-		return defaultUser
+		return connstate.DefaultUser
 	}
-	return cmp.Or(u.config.Username, defaultUser)
+	return cmp.Or(u.config.Username, connstate.DefaultUser)
 }
 
 func (u *upstream) adopt(l *link) bool {
@@ -156,6 +161,6 @@ func (u *upstream) retire(sameData bool) {
 	u.busy.Wait()
 	stop()
 	u.cancel()
-	u.service.close()
+	u.service.Close()
 	u.backend.Close()
 }

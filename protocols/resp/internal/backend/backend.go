@@ -44,8 +44,8 @@ type Backend struct {
 
 	layout     atomic.Pointer[layout]
 	table      atomic.Pointer[command.Table]
-	surveyed   chan struct{} // closed once the first search for the servers has ended
-	doubt      signal        // asks for another search
+	discovered chan struct{} // closed once the first search for the servers has ended
+	refresh    signal        // asks for another search
 	source     atomic.Pointer[node]
 	rotation   atomic.Uint32 // spreads reads
 	noReplicas sync.Once     // for a warning
@@ -61,7 +61,7 @@ var errClosed = errors.New("the upstream is closed")
 func New(config Config, events Events, log *slog.Logger) *Backend {
 	b := &Backend{
 		config: config.withDefaults(), events: events, log: log,
-		surveyed: make(chan struct{}), doubt: newSignal(), nodes: map[string]*node{},
+		discovered: make(chan struct{}), refresh: newSignal(), nodes: map[string]*node{},
 	}
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	if b.config.Address != "" {
@@ -71,7 +71,7 @@ func New(config Config, events Events, log *slog.Logger) *Backend {
 		b.table.Store(command.Builtin())
 	}
 	if b.routes() || len(b.config.Sentinel) > 0 {
-		b.spawn(b.survey)
+		b.spawn(b.discover)
 	}
 	for _, sentinel := range b.nodesAt(b.config.Sentinel) {
 		b.spawn(func() { b.followSentinel(sentinel) })
@@ -125,7 +125,7 @@ func (b *Backend) awaitLayout(ctx context.Context) (*layout, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.config.ConnectTimeout)
 	defer cancel()
 	select {
-	case <-b.surveyed:
+	case <-b.discovered:
 	case <-ctx.Done():
 		return nil, fmt.Errorf("no answer yet from %s", b.config)
 	}
@@ -134,7 +134,7 @@ func (b *Backend) awaitLayout(ctx context.Context) (*layout, error) {
 	if current := b.layout.Load(); current != nil {
 		return current, nil
 	}
-	b.doubt.raise()
+	b.refresh.raise()
 	return nil, b.failure
 }
 

@@ -187,7 +187,7 @@ func (s *session) runBatch() {
 	if b.untracked {
 		// A read that tracking missed is made good by voiding the client's whole cache.
 		b.untracked = false
-		s.emit([]byte(">2\r\n$10\r\ninvalidate\r\n_\r\n"))
+		s.emit(wire.AppendNull(wire.AppendBulk(wire.AppendHeader(nil, '>', 2), "invalidate"), 3))
 	}
 	s.release()
 	s.layout = s.backend.layout.Load()
@@ -228,7 +228,7 @@ func (s *session) gather(st *step) []byte {
 func parse(reply []byte) wire.Value {
 	value, err := wire.Parse(reply)
 	if err != nil {
-		value, _ = wire.Parse(wire.AppendError(nil, "ERR "+err.Error()))
+		value, _ = wire.Parse(wire.Error("ERR " + err.Error()))
 	}
 	return value
 }

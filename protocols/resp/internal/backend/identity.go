@@ -9,9 +9,9 @@ import (
 // admit finds out, on a new connection, whether Redis lets clients in without a password.
 func (s *session) admit(r request) {
 	s.onHome(func(l *link) {
-		reply := s.call(l, []byte(encode("PING")))
+		reply := s.call(l, wire.Command("PING"))
 		s.admitted = l.err == nil && !hasPrefix(reply, "-NOAUTH")
-		l.spoiled = !s.admitted
+		l.dirty = !s.admitted
 		switch {
 		case l.err != nil || r.name == "ping" && len(r.args) == 1:
 			s.emit(reply)
@@ -41,7 +41,7 @@ func (s *session) changeIdentity(r request) {
 		reply := s.call(l, r.frame)
 		if isError(reply) {
 			// HELLO may fail on one option after another has taken effect.
-			l.spoiled = l.spoiled || r.name == "hello"
+			l.dirty = l.dirty || r.name == "hello"
 			s.emit(reply)
 			return
 		}
@@ -58,7 +58,7 @@ func (s *session) changeIdentity(r request) {
 	// A link that already has the new identity gives the same verdict, and saves opening one.
 	if s.release(); len(s.links) == 0 && (s.admitted || hasPassword) {
 		home := s.home()
-		s.turn.begin(&home.pool)
+		s.permit.begin(&home.pool)
 		if l := home.pool.take(next); l != nil {
 			change(s.adopt(l))
 			s.release() // after a refusal it has rights that the session lacks
@@ -75,9 +75,9 @@ func (s *session) carryOver(done *link, frame []byte) {
 		case l == done || l.err != nil:
 		case l.tap:
 			// Its stream has no room for a reply, and must not go on under the old user or protocol.
-			s.doomed = s.doomed || l.who != s.who
+			s.closing = s.closing || l.who != s.who
 		case isError(s.call(l, frame)):
-			s.doomed, l.spoiled = true, true
+			s.closing, l.dirty = true, true
 		default:
 			l.who = s.who
 		}
@@ -129,7 +129,7 @@ func (s *session) getName(r request) {
 
 // applyName names a link that is becoming the client's own.
 func (s *session) applyName(l *link) {
-	if l.name != s.name && !isError(s.call(l, []byte(encode("CLIENT", "SETNAME", s.name)))) {
+	if l.name != s.name && !isError(s.call(l, wire.Command("CLIENT", "SETNAME", s.name))) {
 		l.name = s.name
 	}
 }

@@ -17,14 +17,14 @@ type layout struct {
 	shards []shard
 	// owners has the primary of each slot. It is nil outside a cluster.
 	owners *[slotCount]*node
-	// tenure is shared by successive layouts, and ends when the primaries change.
-	tenure    context.Context
-	endTenure context.CancelFunc
+	// epoch is shared by successive layouts, and ends when the primaries change.
+	epoch    context.Context
+	endEpoch context.CancelFunc
 }
 
 func newLayout(shards []shard, owners *[slotCount]*node) *layout {
 	l := &layout{shards: shards, owners: owners}
-	l.tenure, l.endTenure = context.WithCancel(context.Background())
+	l.epoch, l.endEpoch = context.WithCancel(context.Background())
 	return l
 }
 
@@ -91,20 +91,20 @@ func (l *layout) primaryAddresses() []string {
 	return addresses
 }
 
-// publish puts a new layout in force. Only the survey calls it.
+// publish puts a new layout in force. Only the search calls it.
 func (b *Backend) publish(next *layout) {
 	old := b.layout.Load()
 	primariesChanged := !slices.Equal(old.primaryAddresses(), next.primaryAddresses())
 	ownerChanged := old != nil && (primariesChanged || old.owners != nil && *old.owners != *next.owners)
 	if !primariesChanged {
-		next.tenure, next.endTenure = old.tenure, old.endTenure
+		next.epoch, next.endEpoch = old.epoch, old.endEpoch
 	}
 	if ownerChanged {
 		notify(b.events.OwnerChanged)
 	}
 	b.layout.Store(next)
 	if primariesChanged && old != nil {
-		old.endTenure()
+		old.endEpoch()
 	}
 	if ownerChanged {
 		// A fill may have left for the old owner since the first call.

@@ -26,7 +26,7 @@ func unsentReply(n *node, err error) []byte {
 	if reply, refused := errors.AsType[refusedError](err); refused {
 		return reply
 	}
-	return wire.AppendError(nil, failurePrefix+"cannot reach "+n.address+": "+err.Error())
+	return wire.Error(failurePrefix + "cannot reach " + n.address + ": " + err.Error())
 }
 
 // linkTo returns the session's link to a server, leasing one if need be. If idle
@@ -47,7 +47,7 @@ func (s *session) linkTo(n *node, replica, idle bool) (*link, error) {
 	for _, setting := range s.settings {
 		// The client may since have become a user with fewer rights. Only tracking cannot be done without.
 		if reply := s.call(l, []byte(setting.frame)); isError(reply) && setting.name == "client|tracking" {
-			s.doomed, l.spoiled = true, true
+			s.closing, l.dirty = true, true
 			return nil, refusedError(reply)
 		}
 	}
@@ -62,7 +62,7 @@ func (s *session) lease(n *node, replica bool) (*link, error) {
 	}
 	// A session that holds links does not queue, or two could wait for each other.
 	if len(s.links) == 0 {
-		s.turn.begin(&n.pool)
+		s.permit.begin(&n.pool)
 	}
 	who := s.who
 	who.replica = replica
@@ -112,7 +112,7 @@ func (s *session) prepare(l *link, frames []string) error {
 		}
 		if isError(reply) {
 			// The password has changed since the client gave it. Only a new connection brings the new one.
-			s.doomed = s.doomed || hasPrefix(reply, "-WRONGPASS") && !l.who.replica
+			s.closing = s.closing || hasPrefix(reply, "-WRONGPASS") && !l.who.replica
 			l.err = refusedError(reply)
 			l.close()
 			return l.err
@@ -122,7 +122,7 @@ func (s *session) prepare(l *link, frames []string) error {
 }
 
 // keep makes a link the session's own until it ends or is reset.
-func (s *session) keep(l *link) { l.kept, l.spoiled = true, true }
+func (s *session) keep(l *link) { l.kept, l.dirty = true, true }
 
 // release gives back the links that hold nothing of the session's.
 func (s *session) release() {
@@ -130,7 +130,7 @@ func (s *session) release() {
 		switch {
 		case l.kept || l == s.watch.link || s.multi != nil && l == s.multi.link:
 			return false
-		case l.err != nil || l.spoiled || l.owed > 0 || !s.admitted || l.node.ctx.Err() != nil:
+		case l.err != nil || l.dirty || l.owed > 0 || !s.admitted || l.node.ctx.Err() != nil:
 			l.close()
 		default:
 			l.in.setReader(nil)
@@ -138,7 +138,7 @@ func (s *session) release() {
 		}
 		return true
 	})
-	s.turn.end()
+	s.permit.end()
 }
 
 // home is the server for commands without keys.

@@ -33,9 +33,9 @@ type link struct {
 	// owed counts the parts whose replies have yet to be read.
 	owed int
 	err  error
-	// spoiled links hold state that no other session may meet. Kept ones hold
+	// dirty links hold state that no other session may meet. Kept ones hold
 	// state that their session needs, and it ends if it loses one.
-	spoiled, kept bool
+	dirty, kept bool
 	// A tap only carries MONITOR lines or key events, and takes no other command.
 	tap bool
 }
@@ -109,24 +109,24 @@ func (s *session) lose(l *link, err error) error {
 		l.err = err
 		l.close()
 		if s.err == nil {
-			s.backend.reconsider(nil)
+			s.backend.refreshFrom(nil)
 		}
-		s.doomed = s.doomed || l.kept
+		s.closing = s.closing || l.kept
 	}
 	return l.err
 }
 
-// patience is how long to wait for a server, and what may happen meanwhile.
-type patience uint8
+// waitKind is how long to wait for a server, and what may happen meanwhile.
+type waitKind uint8
 
 const (
-	midValue   patience = iota // up to the timeout; the output may be inside a value
+	midValue   waitKind = iota // up to the timeout; the output may be inside a value
 	forReply                   // up to the timeout, relaying other links' messages
 	forBlocked                 // until the client leaves, relaying likewise
 )
 
 // fill waits until l has unread bytes.
-func (s *session) fill(l *link, how patience) error {
+func (s *session) fill(l *link, how waitKind) error {
 	var limit <-chan time.Time
 	for {
 		ready, err := l.poll()
@@ -139,13 +139,13 @@ func (s *session) fill(l *link, how patience) error {
 			s.relayMessages(l)
 		}
 		s.flush()
-		if _, left := s.requests.state(); how == forBlocked && (left != nil || s.doomed) {
+		if _, left := s.requests.state(); how == forBlocked && (left != nil || s.closing) {
 			s.end(net.ErrClosed)
 		}
 		if how == forBlocked {
-			s.turn.end()
+			s.permit.end()
 		} else if !l.node.healthy() {
-			s.turn.shorten()
+			s.permit.shorten()
 		}
 		if limit == nil && how != forBlocked {
 			limit = s.startTimer(how).C
@@ -161,8 +161,8 @@ func (s *session) fill(l *link, how patience) error {
 	}
 }
 
-// startTimer uses one timer for each patience, since relaying a message waits inside another wait.
-func (s *session) startTimer(how patience) *time.Timer {
+// startTimer uses one timer for each kind of wait, since relaying a message waits inside another wait.
+func (s *session) startTimer(how waitKind) *time.Timer {
 	// The margin lets the error of one server arrive before the front end gives up on them all.
 	timeout := s.backend.config.Timeout * 9 / 10
 	if s.timers[how] == nil {
@@ -213,7 +213,7 @@ func (s *session) relay(l *link) {
 }
 
 // peek waits for the next reply and returns its type. Pushes that come first are relayed.
-func (s *session) peek(l *link, how patience) (byte, error) {
+func (s *session) peek(l *link, how waitKind) (byte, error) {
 	for {
 		if err := s.fill(l, how); err != nil {
 			return 0, err
@@ -251,10 +251,10 @@ func (s *session) call(l *link, frame []byte) []byte {
 
 func lostReply(n *node, err error) []byte {
 	if errors.Is(err, wire.ErrReplyTooLarge) {
-		return []byte("-ERR the reply is too large to put together from several servers\r\n")
+		return wire.Error("ERR the reply is too large to put together from several servers")
 	}
 	n.failures.Add(1)
-	return wire.AppendError(nil, failurePrefix+"no reply from "+n.address+", so the command may have run: "+err.Error())
+	return wire.Error(failurePrefix + "no reply from " + n.address + ", so the command may have run: " + err.Error())
 }
 
 func isError(reply []byte) bool { return len(reply) > 0 && (reply[0] == '-' || reply[0] == '!') }

@@ -14,7 +14,7 @@ import (
 // merger makes one reply of those to a step's parts.
 type merger func(replies []wire.Value) []byte
 
-const misfitReply = "-ERR the servers' replies do not fit together\r\n"
+const mismatchError = "ERR the servers' replies do not fit together"
 
 // mergerFor follows a response_policy tip. It returns nil if the replies cannot be merged.
 func mergerFor(policy string) merger {
@@ -92,7 +92,7 @@ func folded(replies []wire.Value, combine func(a, b int64) int64) []byte {
 	for at := range first.Items {
 		for i, reply := range replies {
 			if len(reply.Items) != len(first.Items) {
-				return []byte(misfitReply)
+				return wire.Error(mismatchError)
 			}
 			column[i] = reply.Items[at]
 		}
@@ -175,7 +175,7 @@ func (s *session) planScan(r request) ([]part, merger) {
 	}
 	shards := s.layout.shards
 	if len(shards) > 1<<shardBits {
-		return nil, func([]wire.Value) []byte { return []byte("-ERR the cluster has too many shards for SCAN\r\n") }
+		return nil, func([]wire.Value) []byte { return wire.Error("ERR the cluster has too many shards for SCAN") }
 	}
 	at := min(int(cursor%(1<<shardBits)), len(shards)-1)
 	primary := shards[at].primary
@@ -194,7 +194,7 @@ func (s *session) planScan(r request) ([]part, merger) {
 		next, err := strconv.ParseUint(string(reply.Items[0].Text), 10, 64-shardBits-serverBits)
 		switch {
 		case err != nil:
-			return []byte("-ERR the server's cursor is too large to pass on\r\n")
+			return wire.Error("ERR the server's cursor is too large to pass on")
 		case next != 0:
 			next = (next<<serverBits|check)<<shardBits | uint64(at)
 		default:

@@ -26,35 +26,35 @@ type node struct {
 
 	requests, failures atomic.Uint64
 	roundTrip          atomic.Int64
-	// down follows attempts to connect; mute and inSync follow the periodic check.
-	down, mute, inSync, checking atomic.Bool
+	// down follows attempts to connect; unresponsive and inSync follow the periodic check.
+	down, unresponsive, inSync, checking atomic.Bool
 	// leftOut is what the log last said of a replica. It belongs to whoever has set checking.
 	leftOut bool
 	// lastNamed is when a layout or a redirect last named the server, in Unix seconds.
 	lastNamed atomic.Int64
 
 	mu sync.Mutex
-	// silence is set while the server lets connections time out. Callers then get
+	// dialTimeout is set while the server lets connections time out. Callers then get
 	// it at once, and only the prober waits. A refusal is quick, so it is simply tried again.
-	silence error
-	probing bool
+	dialTimeout error
+	probing     bool
 }
 
 func newNode(b *Backend, address string) *node {
-	n := &node{backend: b, address: address, pool: pool{turns: make(chan struct{}, maxTurns)}}
+	n := &node{backend: b, address: address, pool: pool{permits: make(chan struct{}, maxPermits)}}
 	n.ctx, n.forget = context.WithCancel(b.ctx)
 	n.lastNamed.Store(time.Now().Unix())
 	return n
 }
 
-func (n *node) healthy() bool { return !n.down.Load() && !n.mute.Load() }
+func (n *node) healthy() bool { return !n.down.Load() && !n.unresponsive.Load() }
 
 func (n *node) dial(ctx context.Context) (net.Conn, error) {
 	if n.backend.ctx.Err() != nil {
 		return nil, errClosed
 	}
 	n.mu.Lock()
-	err := n.silence
+	err := n.dialTimeout
 	n.mu.Unlock()
 	if err != nil {
 		n.failures.Add(1)
@@ -104,9 +104,9 @@ func (n *node) connect(ctx context.Context) (net.Conn, error) {
 func (n *node) observe(err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.silence = nil
+	n.dialTimeout = nil
 	if isTimeout(err) {
-		n.silence = err
+		n.dialTimeout = err
 	}
 	switch wasDown := n.down.Swap(err != nil); {
 	case err != nil && !wasDown:
@@ -116,7 +116,7 @@ func (n *node) observe(err error) {
 	}
 	if err != nil && !n.probing {
 		n.probing = true
-		n.backend.doubt.raise()
+		n.backend.refresh.raise()
 		n.backend.spawn(n.probe)
 	}
 }

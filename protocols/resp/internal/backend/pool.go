@@ -8,21 +8,21 @@ import (
 )
 
 const (
-	// maxTurns bounds the sessions that start work on one server at once, and with
+	// maxPermits bounds the sessions that start work on one server at once, and with
 	// that the connections that stateless clients cost.
-	maxTurns = 64
-	// A session gives up its turn at once if it blocks or its client reads slowly,
-	// and otherwise after longTurn: more connections would not help a server that
-	// is merely busy. Behind one that is not answering, others get by after shortTurn.
-	longTurn    = time.Second
-	shortTurn   = 50 * time.Millisecond
-	maxIdle     = 2 * maxTurns
+	maxPermits = 64
+	// A session gives up its permit at once if it blocks or its client reads slowly,
+	// and otherwise after longHold: more connections would not help a server that
+	// is merely busy. Behind one that is not answering, others get by after shortHold.
+	longHold    = time.Second
+	shortHold   = 50 * time.Millisecond
+	maxIdle     = 2 * maxPermits
 	maxIdleTime = 30 * time.Second
 )
 
 // pool holds the idle links to one server.
 type pool struct {
-	turns chan struct{}
+	permits chan struct{}
 
 	mu   sync.Mutex
 	idle []*link // the longest idle first
@@ -69,41 +69,41 @@ func (p *pool) closeIdle(before time.Time) {
 	})
 }
 
-// turn is a session's place among those at work on a server.
-type turn struct {
+// permit is a session's place among those at work on a server.
+type permit struct {
 	at    atomic.Pointer[pool]
 	timer *time.Timer
 	short bool
 }
 
-func (t *turn) begin(p *pool) {
+func (t *permit) begin(p *pool) {
 	t.end()
-	p.turns <- struct{}{} // no turn outlasts longTurn
+	p.permits <- struct{}{} // no permit outlasts longHold
 	t.at.Store(p)
 	t.short = false
 	if t.timer == nil {
-		t.timer = time.AfterFunc(longTurn, t.yield)
+		t.timer = time.AfterFunc(longHold, t.yield)
 	} else {
-		t.timer.Reset(longTurn)
+		t.timer.Reset(longHold)
 	}
 }
 
-func (t *turn) shorten() {
+func (t *permit) shorten() {
 	if t.at.Load() != nil && !t.short {
 		t.short = true
-		t.timer.Reset(shortTurn)
+		t.timer.Reset(shortHold)
 	}
 }
 
-func (t *turn) end() {
+func (t *permit) end() {
 	if t.at.Load() != nil {
 		t.timer.Stop()
 		t.yield()
 	}
 }
 
-func (t *turn) yield() {
+func (t *permit) yield() {
 	if p := t.at.Swap(nil); p != nil {
-		<-p.turns
+		<-p.permits
 	}
 }

@@ -31,13 +31,13 @@ func (s *session) changeSetting(r request) {
 		for _, l := range s.links {
 			if l != anchor && !l.tap && l.err == nil {
 				s.keep(l)
-				s.doomed = isError(s.call(l, r.frame)) || s.doomed
+				s.closing = isError(s.call(l, r.frame)) || s.closing
 			}
 		}
 		s.remember(r)
 		if has("bcast") {
 			if failure := s.spanPrimaries(func(n *node) (*link, error) { return s.linkTo(n, false, true) }); failure != nil {
-				reply, s.doomed = failure, true
+				reply, s.closing = failure, true
 			}
 		}
 		s.emit(reply)
@@ -88,7 +88,7 @@ func (s *session) spanPrimaries(connect func(*node) (*link, error)) (failure []b
 		}
 	}
 	if s.span == nil {
-		s.span = s.layout.tenure
+		s.span = s.layout.epoch
 	}
 	return nil
 }
@@ -97,7 +97,7 @@ func (s *session) spanPrimaries(connect func(*node) (*link, error)) (failure []b
 func (s *session) openTap(n *node) (*link, error) {
 	l, err := s.lease(n, false)
 	if err == nil {
-		l.tap, l.spoiled = true, true
+		l.tap, l.dirty = true, true
 	}
 	return l, err
 }
@@ -109,7 +109,7 @@ func (s *session) setCaching(r request) {
 		return
 	}
 	s.caching = string(r.frame)
-	s.emit([]byte(okReply))
+	s.emit(wire.AppendOK(nil))
 }
 
 func (s *session) monitor(r request) {
@@ -133,5 +133,5 @@ func (s *session) monitor(r request) {
 		s.keep(l)
 	}
 	s.monitoring = true
-	s.emit([]byte(okReply))
+	s.emit(wire.AppendOK(nil))
 }

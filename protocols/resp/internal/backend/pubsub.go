@@ -68,7 +68,7 @@ func (s *session) relayMessage(l *link) {
 func (s *session) deliver(message wire.Value) {
 	if kindOf(message) == "sunsubscribe" {
 		// The channel's slot has moved. Clients subscribe again after a disconnect, but not after this.
-		s.doomed = true
+		s.closing = true
 		return
 	}
 	s.emit(message.Raw)
@@ -126,7 +126,7 @@ func (s *session) subscribe(r request) {
 	s.onAnchor(func(anchor *link) {
 		// A client may take a confirmation to mean that it hears every key event from then on, or no more.
 		if leaving && s.mirror(r.args[0], names, leaving) != nil {
-			s.doomed = true
+			s.closing = true
 			return
 		}
 		s.request(anchor, r.frame)
@@ -145,7 +145,7 @@ func (s *session) subscribe(r request) {
 		}
 		s.corked = true
 		if !leaving && s.mirror(r.args[0], names, leaving) != nil {
-			s.doomed = true
+			s.closing = true
 		}
 		s.corked = false
 		s.closeUnusedTaps()
@@ -227,7 +227,7 @@ func (s *session) subscribeShard(name []byte) (l *link, failure []byte) {
 		s.request(l, wire.AppendCommand(nil, []byte("SSUBSCRIBE"), name))
 		reply := s.answer(l)
 		if !reply.IsError() {
-			s.doomed = s.doomed || kindOf(reply) != "ssubscribe"
+			s.closing = s.closing || kindOf(reply) != "ssubscribe"
 			return l, nil
 		}
 		r, found := readRedirect(reply.Raw)
@@ -237,9 +237,9 @@ func (s *session) subscribeShard(name []byte) (l *link, failure []byte) {
 		if n = s.backend.target(r, n); n == nil {
 			break
 		}
-		s.backend.reconsider(n)
+		s.backend.refreshFrom(n)
 	}
-	return nil, []byte(movingReply)
+	return nil, wire.Error(movingError)
 }
 
 func (s *session) unsubscribeShards(r request) {
@@ -256,7 +256,7 @@ func (s *session) unsubscribeShards(r request) {
 		if l := s.subscriptions.shards[string(name)]; l != nil {
 			s.request(l, wire.AppendCommand(nil, []byte("SUNSUBSCRIBE"), name))
 			if reply := s.answer(l); len(reply.Items) != 3 || !bytes.Equal(reply.Items[1].Text, name) {
-				s.doomed = true
+				s.closing = true
 				return
 			}
 			delete(s.subscriptions.shards, string(name))

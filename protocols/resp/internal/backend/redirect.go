@@ -4,6 +4,8 @@ import (
 	"net"
 	"slices"
 	"time"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
 const (
@@ -26,9 +28,9 @@ func (s *session) settle(st *step, p *part) []byte {
 			return failure
 		}
 		if attempt >= freeRedirects {
-			s.turn.end()
+			s.permit.end()
 			if s.flush(); budget <= 0 || !sleep(s.backend.ctx, delay) {
-				return p.abandon([]byte(movingReply))
+				return p.abandon(wire.Error(movingError))
 			}
 			budget, delay = budget-delay, min(2*delay, maxBackOff)
 		}
@@ -64,7 +66,7 @@ func (s *session) open(st *step, p *part) (failure, cause []byte) {
 	}
 	l.owed--
 	// Any other answer to EXEC may leave the transaction open.
-	l.spoiled = l.spoiled || p.inner > 0 && !hasPrefix(failure, "-EXECABORT") && !isElsewhere(failure)
+	l.dirty = l.dirty || p.inner > 0 && !hasPrefix(failure, "-EXECABORT") && !isElsewhere(failure)
 	switch {
 	case err != nil:
 		return p.abandon(lostReply(p.node, err)), nil
@@ -98,13 +100,13 @@ func (s *session) readLead(p *part) (refusal []byte, err error) {
 // abandon makes up the replies that a transaction owes before the failure of its EXEC.
 func (p *part) abandon(failure []byte) []byte {
 	if p.inner > 0 {
-		p.lead = append([]byte(okReply), slices.Repeat([]byte(queuedReply), p.inner-1)...)
+		p.lead = append(wire.AppendOK(nil), slices.Repeat(wire.AppendStatus(nil, "QUEUED"), p.inner-1)...)
 	}
 	return failure
 }
 
 const (
-	movingReply   = "-ERR the command did not run: its keys are being moved between servers\r\n"
+	movingError   = "ERR the command did not run: its keys are being moved between servers"
 	tryAgainReply = "-TRYAGAIN Multiple keys request during rehashing of slot"
 	// demotedReply ends a blocked command whose server has become a replica.
 	demotedReply = "-UNBLOCKED force unblock"
@@ -126,7 +128,7 @@ func (s *session) redirect(st *step, p *part, cause []byte) (again, asking bool)
 		return true, false
 	}
 	if hasPrefix(cause, "-CLUSTERDOWN") || hasPrefix(cause, "-READONLY") {
-		b.reconsider(nil)
+		b.refreshFrom(nil)
 	}
 	if !b.isCluster() || p.slot == noSlot && !st.unknown {
 		return false, false
@@ -148,7 +150,7 @@ func (s *session) redirect(st *step, p *part, cause []byte) (again, asking bool)
 		return false, false
 	}
 	if p.node = target; !r.ask && b.layout.Load().owner(r.slot) != target {
-		b.reconsider(target)
+		b.refreshFrom(target)
 	}
 	return true, r.ask
 }

@@ -7,16 +7,16 @@ import (
 )
 
 const (
-	crossSlotReply = "-CROSSSLOT Keys in request don't hash to the same slot\r\n"
-	// noClusterReply is a standalone server's, which clients probe for.
-	noClusterReply = "-ERR This instance has cluster support disabled\r\n"
+	crossSlotError = "CROSSSLOT Keys in request don't hash to the same slot"
+	// noClusterError is a standalone server's, which clients probe for.
+	noClusterError = "ERR This instance has cluster support disabled"
 )
 
 // enqueue adds a command that leaves no state behind to the batch.
 func (s *session) enqueue(r request) {
 	st, refusal := s.plan(r)
 	if refusal != "" {
-		st = step{merge: func([]wire.Value) []byte { return []byte(refusal) }}
+		st = step{merge: func([]wire.Value) []byte { return wire.Error(refusal) }}
 	}
 	s.add(st)
 }
@@ -44,7 +44,7 @@ func (s *session) plan(r request) (st step, refusal string) {
 		return st, ""
 	}
 	if st.parts, st.merge = split(r, keys); st.merge == nil {
-		return st, crossSlotReply
+		return st, crossSlotError
 	}
 	return st, ""
 }
@@ -79,7 +79,7 @@ func (s *session) planKeyless(r request, st step) (step, string) {
 	if s.backend.isCluster() {
 		switch {
 		case strings.HasPrefix(r.name, "cluster|"), r.name == "readonly", r.name == "readwrite", r.name == "asking":
-			return st, noClusterReply
+			return st, noClusterError
 		case r.name == "scan":
 			if st.parts, st.merge = s.planScan(r); st.merge != nil {
 				return st, ""

@@ -38,14 +38,14 @@ func (b *Backend) askSentinel(sentinel *node) (*layout, error) {
 	return newLayout([]shard{found}, nil), nil
 }
 
-// followSentinel brings the survey forward when a Sentinel announces a failover.
-// An announcement that is missed costs no more than the wait for the next survey.
+// followSentinel brings the search forward when a Sentinel announces a failover.
+// An announcement that is missed costs no more than the wait for the next search.
 func (b *Backend) followSentinel(sentinel *node) {
 	for {
 		if conn, err := sentinel.dialService(b.ctx); err == nil {
 			b.readSwitches(conn, sentinel)
 		}
-		if !sleep(b.ctx, surveyInterval) {
+		if !sleep(b.ctx, refreshInterval) {
 			return
 		}
 	}
@@ -64,7 +64,7 @@ func (b *Backend) readSwitches(conn net.Conn, sentinel *node) {
 			return
 		}
 		if len(message.Items) == 3 && hasPrefix(message.Items[2].Text, b.config.Master+" ") {
-			b.reconsider(sentinel)
+			b.refreshFrom(sentinel)
 		}
 	}
 }
@@ -80,16 +80,16 @@ type electedConn struct {
 func (b *Backend) dialElected(ctx context.Context, current *layout) (net.Conn, error) {
 	conn, err := current.shards[0].primary.dial(ctx)
 	if err != nil {
-		b.doubt.raise()
+		b.refresh.raise()
 		return nil, err
 	}
-	return &electedConn{conn, b, context.AfterFunc(current.tenure, func() { _ = conn.Close() })}, nil
+	return &electedConn{conn, b, context.AfterFunc(current.epoch, func() { _ = conn.Close() })}, nil
 }
 
 func (c *electedConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if errors.Is(err, io.EOF) || hasPrefix(p[:n], "-READONLY ") {
-		c.backend.reconsider(nil)
+		c.backend.refreshFrom(nil)
 	}
 	return n, err
 }

@@ -80,7 +80,7 @@ func (n *node) ask(words ...string) (wire.Value, error) {
 		}
 		began := time.Now()
 		reply, err := exchange(c.conn, n.backend.config.ConnectTimeout, words...)
-		n.mute.Store(isTimeout(err))
+		n.unresponsive.Store(isTimeout(err))
 		if err == nil {
 			n.roundTrip.Store(int64(time.Since(began)))
 			return reply, nil

@@ -19,9 +19,9 @@ type session struct {
 	requests, replies *queue
 	wake              signal // raised by requests, and by every link that the session holds
 	timers            [forBlocked]*time.Timer
-	// err ends the session at once; doomed, when the commands under way are answered.
-	err    error
-	doomed bool
+	// err ends the session at once; closing, when the commands under way are answered.
+	err     error
+	closing bool
 
 	parser               wire.Parser
 	chunk, input, output []byte
@@ -36,7 +36,7 @@ type session struct {
 	layout *layout
 	batch  batch
 	links  []*link
-	turn   turn
+	permit permit
 
 	clientState
 }
@@ -94,13 +94,13 @@ func (s *session) serve() {
 	}
 	defer hangUp()
 	defer context.AfterFunc(s.backend.ctx, hangUp)()
-	for s.err == nil && !s.doomed {
+	for s.err == nil && !s.closing {
 		if arrived := s.receive(); arrived {
 			s.work()
 		}
 		s.relayMessages(nil)
 		s.flush()
-		if waiting, err := s.requests.state(); !waiting && err == nil && !s.doomed {
+		if waiting, err := s.requests.state(); !waiting && err == nil && !s.closing {
 			s.pause(nil)
 		}
 	}
@@ -120,12 +120,12 @@ func (s *session) receive() bool {
 // work answers every complete request in the input.
 func (s *session) work() {
 	s.layout, s.rest = s.backend.layout.Load(), s.input
-	for s.err == nil && !s.doomed {
+	for s.err == nil && !s.closing {
 		n, err := s.parser.Next(s.rest)
 		if err != nil {
 			s.runBatch()
 			s.fail("ERR " + err.Error())
-			s.doomed = true
+			s.closing = true
 		}
 		if n == 0 {
 			break
@@ -170,7 +170,7 @@ func (s *session) dispatch(r request) {
 		return
 	}
 	s.runBatch()
-	if s.err == nil && !s.doomed {
+	if s.err == nil && !s.closing {
 		handle(s, r)
 	}
 	if s.multi == nil && r.name != "client|caching" {
@@ -247,21 +247,21 @@ func privateHandler(name string) handler {
 }
 
 func (s *session) quit(request) {
-	s.emit([]byte(okReply))
-	s.doomed = true
+	s.emit(wire.AppendOK(nil))
+	s.closing = true
 }
 
 func (s *session) resetCommand(request) {
 	s.reset()
-	s.emit([]byte("+RESET\r\n"))
+	s.emit(wire.AppendStatus(nil, "RESET"))
 }
 
 func (s *session) reset() {
 	if s.watch.link != nil {
-		s.watch.link.spoiled = true
+		s.watch.link.dirty = true
 	}
 	if s.multi != nil {
-		s.multi.link.spoiled = true
+		s.multi.link.dirty = true
 	}
 	for _, l := range s.links {
 		l.kept = false
@@ -291,14 +291,12 @@ func (s *session) pause(limit <-chan time.Time) bool {
 	case <-limit:
 		return false
 	case <-span:
-		s.span, s.doomed = nil, true
+		s.span, s.closing = nil, true
 	}
 	return true
 }
 
-const okReply = "+OK\r\n"
-
-func (s *session) fail(text string) { s.emit(wire.AppendError(nil, text)) }
+func (s *session) fail(text string) { s.emit(wire.Error(text)) }
 
 // emit sends all or part of a value to the client.
 func (s *session) emit(data []byte) {
@@ -322,7 +320,7 @@ func (s *session) flush() {
 
 func (s *session) write(data []byte) {
 	if !s.replies.hasRoom(len(data)) {
-		s.turn.end()
+		s.permit.end()
 	}
 	_, _ = s.replies.Write(data) // a client that has left is noticed when its requests run out
 }

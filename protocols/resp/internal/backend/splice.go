@@ -8,10 +8,10 @@ func (s *session) splice(r request) {
 			s.applyName(l)
 		}
 		s.keep(l)
-		s.turn.end()
-		s.span = s.layout.tenure
+		s.permit.end()
+		s.span = s.layout.epoch
 		l.out = append(append(l.out, r.frame...), s.rest...)
-		for s.rest = nil; s.err == nil && !s.doomed; {
+		for s.rest = nil; s.err == nil && !s.closing; {
 			s.transmit(l)
 			ready, err := l.poll()
 			if err != nil {
@@ -23,10 +23,10 @@ func (s *session) splice(r request) {
 			if s.chunk, err = s.requests.take(s.chunk); err != nil {
 				s.end(err)
 			}
-			if l.out = append(l.out, s.chunk...); !ready && len(l.out) == 0 && !s.doomed {
+			if l.out = append(l.out, s.chunk...); !ready && len(l.out) == 0 && !s.closing {
 				s.pause(nil)
 			}
-			s.doomed = s.doomed || s.layout.tenure.Err() != nil
+			s.closing = s.closing || s.layout.epoch.Err() != nil
 		}
 	}
 	switch {

@@ -14,7 +14,7 @@ func split(r request, keys []int) (parts []part, merge merger) {
 	case "mset":
 		if width, merge = 2, allSucceeded; len(r.args)%2 == 0 {
 			// Redis checks for pairs only as it runs, and would first complain of the slots.
-			return nil, func([]wire.Value) []byte { return []byte("-ERR wrong number of arguments for 'mset' command\r\n") }
+			return nil, func([]wire.Value) []byte { return wire.Error("ERR wrong number of arguments for 'mset' command") }
 		}
 	case "del", "unlink", "exists", "touch":
 		merge = summed
@@ -55,7 +55,7 @@ func inKeyOrder(replies []wire.Value, places [][2]int) []byte {
 	for _, place := range places {
 		items := replies[place[0]].Items
 		if place[1] >= len(items) {
-			return []byte(misfitReply)
+			return wire.Error(mismatchError)
 		}
 		merged = append(merged, items[place[1]].Raw...)
 	}
@@ -69,7 +69,7 @@ func setsCombined(keep func(inFirst bool, found, sets int) bool) merger {
 			return failure
 		}
 		if kind := replies[0].Kind; kind != '*' && kind != '~' {
-			return []byte(misfitReply)
+			return wire.Error(mismatchError)
 		}
 		found := map[string]int{}
 		for _, set := range replies {

@@ -11,8 +11,7 @@ import (
 )
 
 const (
-	queuedReply  = "+QUEUED\r\n"
-	abortedReply = "-EXECABORT Transaction discarded because of previous errors.\r\n"
+	abortedError = "EXECABORT Transaction discarded because of previous errors."
 	// maxTransaction bounds the commands that a session keeps for an EXEC on a cluster.
 	maxTransaction = 512 << 20
 )
@@ -84,7 +83,7 @@ func (s *session) batchTransaction(multi request) bool {
 func (s *session) watchKeys(r request) {
 	slot, several := s.slotOfAll(r.args, r.command.Keys(nil, r.args))
 	if several || s.watch.link != nil && slot != s.watch.slot {
-		s.emit([]byte(crossSlotReply))
+		s.emit(wire.Error(crossSlotError))
 		return
 	}
 	st, p := step{}, part{frame: r.frame, slot: slot, node: s.owner(slot)}
@@ -100,7 +99,7 @@ func (s *session) watchKeys(r request) {
 	if s.watch.link == nil {
 		s.watch = watch{link: p.link, slot: slot, asking: p.unseen > 0}
 	} else if p.link != s.watch.link {
-		s.watch.broken, p.link.spoiled = true, true
+		s.watch.broken, p.link.dirty = true, true
 	}
 }
 
@@ -125,7 +124,7 @@ func (s *session) beginTransaction(r request) {
 			s.applyName(l) // in case of a splice, when it would be too late
 		}
 		if direct && s.watch.asking {
-			s.call(l, []byte(encode("ASKING")))
+			s.call(l, wire.Command("ASKING"))
 		} else if direct && s.caching != "" {
 			s.call(l, []byte(s.caching))
 		}
@@ -173,7 +172,7 @@ func (s *session) answerQueued() {
 	t := s.multi
 	s.transmit(t.link)
 	for _, refusal := range t.refusals {
-		reply := []byte(refusal)
+		reply := wire.Error(refusal)
 		if refusal == "" {
 			var err error
 			if reply, err = s.next(t.link, nil); err != nil {
@@ -181,7 +180,7 @@ func (s *session) answerQueued() {
 			}
 		}
 		if refusal == "" && isMisplaced(reply) {
-			s.watch.broken, reply = s.watch.broken || t.direct, []byte(queuedReply)
+			s.watch.broken, reply = s.watch.broken || t.direct, wire.AppendStatus(nil, "QUEUED")
 		}
 		t.aborted = t.aborted || isError(reply)
 		s.emit(reply)
@@ -200,17 +199,17 @@ func (s *session) inTransaction(r request) {
 		s.exec(r)
 	case "discard":
 		s.discard()
-		s.emit([]byte(okReply))
+		s.emit(wire.AppendOK(nil))
 	case "multi", "watch":
 		// Redis refuses these without harm to the transaction.
 		reply := s.call(t.link, r.frame)
 		if isMisplaced(reply) {
-			reply, s.watch.broken = []byte("-ERR WATCH inside MULTI is not allowed\r\n"), s.watch.broken || t.direct
+			reply, s.watch.broken = wire.Error("ERR WATCH inside MULTI is not allowed"), s.watch.broken || t.direct
 		}
 		s.emit(reply)
 	case "": // an EXEC with arguments, which ends the transaction
 		s.emit(s.call(t.link, r.frame))
-		s.multi, s.watch, t.link.spoiled = nil, watch{}, true
+		s.multi, s.watch, t.link.dirty = nil, watch{}, true
 	default:
 		s.splice(r)
 	}
@@ -235,15 +234,15 @@ func (s *session) planQueued(r request) (st step, refusal string) {
 		return st, refusal
 	}
 	if t.size += len(r.frame); t.size > maxTransaction {
-		return st, "-ERR the transaction is too large\r\n"
+		return st, "ERR the transaction is too large"
 	}
 	if s.changesState(r) || len(st.parts) > 0 && st.parts[0].node != nil {
-		return st, "-ERR '" + r.name + "' is not allowed inside a transaction on a cluster\r\n"
+		return st, "ERR '" + r.name + "' is not allowed inside a transaction on a cluster"
 	}
 	for i := range st.parts {
 		p := &st.parts[i]
 		if s.watch.link != nil && p.slot != noSlot && p.slot != s.watch.slot {
-			return st, crossSlotReply
+			return st, crossSlotError
 		}
 		p.frame = bytes.Clone(p.frame)
 	}
@@ -251,7 +250,7 @@ func (s *session) planQueued(r request) (st step, refusal string) {
 }
 
 func (s *session) discard() {
-	if l := s.multi.link; isError(s.call(l, []byte(encode("DISCARD")))) {
+	if l := s.multi.link; isError(s.call(l, wire.Command("DISCARD"))) {
 		_ = s.lose(l, net.ErrClosed)
 	}
 	s.multi, s.watch = nil, watch{}
@@ -265,7 +264,7 @@ func (s *session) exec(r request) {
 	}
 	switch s.discard(); {
 	case t.aborted:
-		s.emit([]byte(abortedReply))
+		s.emit(wire.Error(abortedError))
 	case broken:
 		s.emitWatchFailure()
 	default:
@@ -289,11 +288,11 @@ func (s *session) execDirect(r request) {
 		s.relay(l)
 	default:
 		failure, err := s.next(l, nil)
-		if l.spoiled = l.spoiled || !hasPrefix(failure, "-EXECABORT"); err != nil {
+		if l.dirty = l.dirty || !hasPrefix(failure, "-EXECABORT"); err != nil {
 			failure = lostReply(l.node, err)
 		}
 		if isElsewhere(failure) {
-			s.backend.doubt.raise()
+			s.backend.refresh.raise()
 			s.emitWatchFailure()
 		} else {
 			s.emit(failure)
@@ -304,9 +303,9 @@ func (s *session) execDirect(r request) {
 // emitWatchFailure answers EXEC as if a watched key had changed, on which clients start again.
 func (s *session) emitWatchFailure() {
 	if s.who.resp3 {
-		s.emit([]byte("_\r\n"))
+		s.emit(wire.AppendNull(nil, 3))
 	} else {
-		s.emit([]byte("*-1\r\n"))
+		s.emit(wire.AppendArray(nil, -1))
 	}
 }
 
@@ -319,7 +318,7 @@ func bySlot(t *transaction) step {
 			slot = st.parts[0].slot
 		}
 	}
-	blocks := []part{{frame: []byte(encode("MULTI")), slot: slot, inner: 1}}
+	blocks := []part{{frame: wire.Command("MULTI"), slot: slot, inner: 1}}
 	blockOf := map[int]int{slot: 0}
 	var places [][2]int // the block of each part, and its position there
 	for _, st := range t.steps {
@@ -330,7 +329,7 @@ func bySlot(t *transaction) step {
 			at, known := blockOf[slot]
 			if !known {
 				at, blockOf[slot] = len(blocks), len(blocks)
-				blocks = append(blocks, part{frame: []byte(encode("MULTI")), slot: slot, inner: 1})
+				blocks = append(blocks, part{frame: wire.Command("MULTI"), slot: slot, inner: 1})
 			}
 			places = append(places, [2]int{at, blocks[at].inner - 1})
 			blocks[at].frame = append(blocks[at].frame, p.frame...)

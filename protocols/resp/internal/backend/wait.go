@@ -6,10 +6,12 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
-// claimPatience bounds the wait for another session to give back a link.
-const claimPatience = time.Second
+// claimTimeout bounds the wait for another session to give back a link.
+const claimTimeout = time.Second
 
 func (s *session) noteWriter(l *link) {
 	if s.writers[l.node] != l {
@@ -57,7 +59,7 @@ func (s *session) recoverWriter(n *node) error {
 	}
 	// Before 7.2, any command brings a connection's offset up to the server's.
 	var major, minor int
-	_, _ = fmt.Sscanf(string(parse(s.call(l, []byte(encode("HELLO")))).Get("version").Text), "%d.%d", &major, &minor) // 0 if too old for HELLO
+	_, _ = fmt.Sscanf(string(parse(s.call(l, wire.Command("HELLO"))).Get("version").Text), "%d.%d", &major, &minor) // 0 if too old for HELLO
 	if l.err != nil {
 		return l.err
 	}
@@ -72,7 +74,7 @@ func (s *session) recoverWriter(n *node) error {
 func (s *session) claim(l *link) bool {
 	l.claims.Add(1)
 	defer l.claims.Add(-1)
-	for waited := time.Duration(0); waited < claimPatience; waited += time.Millisecond {
+	for waited := time.Duration(0); waited < claimTimeout; waited += time.Millisecond {
 		if l.node.pool.takeIf(func(idle *link) bool { return idle == l }) != nil {
 			if l.who == s.who && len(s.settings) == 0 {
 				s.adopt(l)

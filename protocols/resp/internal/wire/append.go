@@ -34,8 +34,22 @@ func AppendMap(dst []byte, pairs, protocol int) []byte {
 
 // AppendBulk appends a bulk string.
 func AppendBulk[T string | []byte](dst []byte, text T) []byte {
-	return append(append(AppendHeader(dst, '$', len(text)), text...), '\r', '\n')
+	return redcon.AppendBulk(dst, []byte(text))
 }
+
+// AppendVerbatim appends a verbatim string of protocol 3, whose text starts with a format such as "txt:".
+func AppendVerbatim(dst []byte, text string) []byte {
+	return append(append(AppendHeader(dst, '=', len(text)), text...), '\r', '\n')
+}
+
+// AppendOK appends the status OK.
+func AppendOK(dst []byte) []byte { return redcon.AppendOK(dst) }
+
+// Error returns an error reply, whose text starts with a code such as ERR.
+func Error(text string) []byte { return AppendError(nil, text) }
+
+// Command returns a request.
+func Command(words ...string) []byte { return AppendCommand(nil, words...) }
 
 // AppendInt appends an integer.
 func AppendInt(dst []byte, n int64) []byte { return redcon.AppendInt(dst, n) }

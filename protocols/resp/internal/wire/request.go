@@ -12,8 +12,8 @@ const (
 	DefaultMaxBulk   = 512 << 20
 	DefaultMaxInline = 64 << 10
 
-	maxStrangerArgs = 10
-	maxStrangerBulk = 16 << 10
+	maxUnauthenticatedArgs = 10
+	maxUnauthenticatedBulk = 16 << 10
 )
 
 // ProtocolError is input that cannot be read. Redis answers "-ERR " and this
@@ -70,7 +70,7 @@ func (p *Parser) Next(input []byte) (int, error) {
 		return 0, nil
 	case !valid || count > math.MaxInt32:
 		return 0, ProtocolError("invalid multibulk length")
-	case count > maxStrangerArgs && p.Unauthenticated:
+	case count > maxUnauthenticatedArgs && p.Unauthenticated:
 		return 0, ErrUnauthenticatedCount
 	}
 	n, err := p.bulks(input, at, int(max(count, 0)), true)
@@ -102,7 +102,7 @@ func (p *Parser) bulks(input []byte, at, count int, keep bool) (int, error) {
 			return 0, ProtocolError("expected '$', got '" + string(rest[:1]) + "'")
 		case !valid || size < 0 || size > int64(p.maxBulk()):
 			return 0, ProtocolError("invalid bulk length")
-		case size > maxStrangerBulk && p.Unauthenticated:
+		case size > maxUnauthenticatedBulk && p.Unauthenticated:
 			return 0, ErrUnauthenticatedBulk
 		case int64(len(rest)-start-2) < size:
 			return 0, nil
@@ -190,4 +190,10 @@ func Is(arg []byte, word string) bool {
 		}
 	}
 	return true
+}
+
+// Number is ParseInt for text that Redis has accepted or sent. Anything else is 0.
+func Number(text []byte) int64 {
+	n, _ := ParseInt(text)
+	return n
 }

@@ -13,15 +13,15 @@ import (
 )
 
 const (
-	surveyInterval = time.Second
-	// surveyPause keeps a storm of redirects or failures from becoming a storm of surveys.
-	surveyPause = 50 * time.Millisecond
-	forgetAfter = time.Minute
+	refreshInterval = time.Second
+	// refreshPause keeps a storm of redirects or failures from becoming a storm of searchs.
+	refreshPause = 50 * time.Millisecond
+	forgetAfter  = time.Minute
 )
 
-// survey keeps the layout and the servers' health up to date.
-func (b *Backend) survey() {
-	ticker := time.NewTicker(surveyInterval)
+// discover keeps the layout and the servers' health up to date.
+func (b *Backend) discover() {
+	ticker := time.NewTicker(refreshInterval)
 	defer ticker.Stop()
 	hasTable := !b.routes()
 	for first := true; ; first = false {
@@ -32,38 +32,38 @@ func (b *Backend) survey() {
 		}
 		b.noteSearch(err)
 		if first {
-			close(b.surveyed)
+			close(b.discovered)
 		}
-		b.tend()
-		if !sleep(b.ctx, surveyPause) {
+		b.maintain()
+		if !sleep(b.ctx, refreshPause) {
 			return
 		}
 		select {
 		case <-ticker.C:
-		case <-b.doubt:
+		case <-b.refresh:
 		case <-b.ctx.Done():
 			return
 		}
 	}
 }
 
-// reconsider asks for a survey, starting with a server that is known to have news, or with any if nil.
-func (b *Backend) reconsider(source *node) {
+// refreshFrom asks for a search, starting with a server that is known to have news, or with any if nil.
+func (b *Backend) refreshFrom(source *node) {
 	// A Sentinel picked at random may not have heard of a failover, and nothing would correct it.
 	if source != nil || b.isCluster() {
 		b.source.Store(source)
 	}
-	b.doubt.raise()
+	b.refresh.raise()
 }
 
 func (b *Backend) search() (*layout, error) {
 	switch current := b.layout.Load(); {
 	case len(b.config.Sentinel) > 0:
-		return b.askAround(b.nodesAt(b.config.Sentinel), b.askSentinel)
+		return b.askAny(b.nodesAt(b.config.Sentinel), b.askSentinel)
 	case b.isCluster() && current != nil:
-		return b.askAround(append(current.members(), b.nodesAt(b.config.Cluster)...), b.askCluster)
+		return b.askAny(append(current.members(), b.nodesAt(b.config.Cluster)...), b.askCluster)
 	case b.isCluster():
-		return b.askAround(b.nodesAt(b.config.Cluster), b.askCluster)
+		return b.askAny(b.nodesAt(b.config.Cluster), b.askCluster)
 	case b.config.FindReplicas:
 		primary := current.shards[0].primary
 		role, err := primary.learn("ROLE")
@@ -73,9 +73,9 @@ func (b *Backend) search() (*layout, error) {
 	}
 }
 
-// askAround returns the first answer. It keeps to one source while that works,
+// askAny returns the first answer. It keeps to one source while that works,
 // since two servers may disagree for a while and the layout would flap.
-func (b *Backend) askAround(sources []*node, ask func(*node) (*layout, error)) (*layout, error) {
+func (b *Backend) askAny(sources []*node, ask func(*node) (*layout, error)) (*layout, error) {
 	rand.Shuffle(len(sources), func(i, j int) { sources[i], sources[j] = sources[j], sources[i] })
 	preferred := b.source.Load()
 	if preferred != nil && preferred.ctx.Err() == nil {
@@ -140,8 +140,8 @@ func (b *Backend) replicasIn(role wire.Value) []*node {
 	return replicas
 }
 
-// tend checks the members, closes idle connections and forgets servers that have left.
-func (b *Backend) tend() {
+// maintain checks the members, closes idle connections and forgets servers that have left.
+func (b *Backend) maintain() {
 	now := time.Now()
 	named := b.nodesAt(slices.Concat(b.config.Cluster, b.config.Sentinel))
 	if current := b.layout.Load(); current != nil {
