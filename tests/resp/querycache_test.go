@@ -134,7 +134,7 @@ func TestConfigCommand(t *testing.T) {
 	c.send("CONFIG SET query_cache_enabled 1 QUERY_CACHE_MODE 1 query_cache_expire 60000", "GET k", "GET k")
 	c.expect(ok, null, null)
 	p.wantCalls("get", 1)
-	c.want("CONFIG SET query_cache_expire 99", "-ERR CONFIG SET failed - query_cache: expire must be a whole number from 100 to 60000...")
+	c.want("CONFIG SET query_cache_expire 99", "-ERR CONFIG SET failed - query_cache: expire must be a duration from '100ms' to '1m'...")
 	c.want("CONFIG SET query_cache_expir 500", "-ERR CONFIG SET failed - query_cache: unknown option 'expir'; did you mean 'expire'?\r\n")
 	c.want("CONFIG SET query_cache_mode 0 timeout 5", "-ERR CONFIG SET failed...")
 	c.want("HELLO 3", "%...")

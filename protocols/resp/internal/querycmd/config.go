@@ -3,6 +3,7 @@ package querycmd
 import (
 	"bytes"
 	"path"
+	"strconv"
 	"strings"
 
 	"github.com/hearthcache/hearth/engine"
@@ -55,6 +56,8 @@ func parameterText(option engine.Option, settings engine.Settings) string {
 		return strings.Join(settings.Texts(option.Name), " ")
 	case engine.TextOption:
 		return settings.Text(option.Name)
+	case engine.DurationOption:
+		return strconv.FormatInt(settings.Duration(option.Name).Milliseconds(), 10)
 	default:
 		return settings.Value(option.Name).String()
 	}
