@@ -9,7 +9,7 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-func (s *State) mendBase() {
+func (s *State) patchBase() {
 	globals := s.L.G.Global
 	globals.RawSetString("_printregs", lua.LNil)
 	globals.RawSetString("_GOPHER_LUA_VERSION", lua.LNil)

@@ -16,6 +16,8 @@ type Error struct {
 	Message string
 	// Timeout is set when the call was stopped at its deadline.
 	Timeout bool
+	// Cause is the cause of the context whose end stopped the call in a wait, or nil.
+	Cause error
 }
 
 func (e *Error) Error() string { return e.Message }
@@ -26,6 +28,7 @@ type thread struct {
 	state     *State
 	caller    *thread // while it runs
 	coroutine bool
+	pool      *[]*thread // where a lent one goes back to
 
 	handler lua.LValue // xpcall's; nil for none
 	failure failure
@@ -125,7 +128,7 @@ func (s *State) call(limit time.Duration, fn lua.LValue, args []lua.LValue) (*th
 	}
 	var err error
 	if !s.run(t) {
-		err = &Error{Message: s.describe(t.failure), Timeout: s.entry.expired}
+		err = &Error{Message: s.describe(t.failure), Timeout: s.entry.expired, Cause: s.entry.cause}
 	}
 	if outermost {
 		s.late, s.entry = s.entry.graced, entry{}
@@ -136,11 +139,17 @@ func (s *State) call(limit time.Duration, fn lua.LValue, args []lua.LValue) (*th
 // borrow returns a thread that is ready for the arguments of fn.
 func (s *State) borrow(fn lua.LValue) *thread {
 	var t *thread
-	if last := len(s.idle) - 1; last >= 0 {
-		t, s.idle = s.idle[last], s.idle[:last]
+	pool, depth := &s.idle, maxCallDepth
+	if s.entry.shallow {
+		pool, depth = &s.shallow, maxCoroutineDepth
+	}
+	if last := len(*pool) - 1; last >= 0 {
+		t, *pool = (*pool)[last], (*pool)[:last]
 	} else {
-		L, _ := s.L.NewThread() // the derived context is replaced at once and holds nothing
+		s.L.Options.CallStackSize = depth // the new thread copies these
+		L, _ := s.L.NewThread()           // the derived context is replaced at once and holds nothing
 		t = s.adopt(L)
+		t.pool = pool
 	}
 	t.L.Push(s.guard)
 	t.L.Push(fn)
@@ -150,8 +159,8 @@ func (s *State) borrow(fn lua.LValue) *thread {
 func (s *State) release(t *thread) {
 	t.L.SetTop(0)
 	t.handler, t.failure = nil, failure{}
-	if len(s.idle) < maxIdleThreads {
-		s.idle = append(s.idle, t)
+	if len(*t.pool) < maxIdleThreads {
+		*t.pool = append(*t.pool, t)
 	}
 }
 

@@ -4,8 +4,8 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-// mendCoroutines puts coroutines under the deadline of whichever entry resumes them.
-func (s *State) mendCoroutines() {
+// patchCoroutines puts coroutines under the deadline of whichever entry resumes them.
+func (s *State) patchCoroutines() {
 	library := s.library("coroutine")
 	create, resume := original(library, "create"), original(library, "resume")
 	yield, asBody := s.coroutineWrappers()

@@ -33,6 +33,27 @@ func (s *State) osDate(L *lua.LState) int {
 	return push(L, fields)
 }
 
+func (s *State) osTime(L *lua.LState) int {
+	now := s.wall()
+	if L.Get(1) == lua.LNil {
+		return push(L, lua.LNumber(now.Unix()))
+	}
+	const required = -1
+	table := L.CheckTable(1)
+	field := func(name string, fallback int) int {
+		if number, ok := ToNumber(L.GetField(table, name)); ok {
+			return int(number)
+		}
+		if fallback == required {
+			raisef(L, "field '%s' missing in date table", name)
+		}
+		return fallback
+	}
+	day, month, year := field("day", required), field("month", required), field("year", required)
+	moment := time.Date(year, time.Month(month), day, field("hour", 12), field("min", 0), field("sec", 0), 0, now.Location())
+	return push(L, lua.LNumber(moment.Unix()))
+}
+
 // strftime is C's, in the C locale.
 func strftime(format string, t time.Time) string {
 	var out strings.Builder

@@ -1,6 +1,7 @@
 package vm
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"sync/atomic"
@@ -20,8 +21,11 @@ type entry struct {
 	limit    time.Duration
 	deadline time.Duration // a reading of State.now; zero for none
 	expired  bool
-	graced   bool      // the deadline has been put off by grace
-	stdout   io.Writer // replaces the State's
+	cause    error           // why it expired, if not at the deadline
+	waits    context.Context // nil if it may not wait
+	shallow  bool            // it borrows small stacks
+	graced   bool            // the deadline has been put off by grace
+	stdout   io.Writer       // replaces the State's
 	owner    any
 	pinned   bool // a request waits for it, so Unlocked keeps the lock and the deadline
 }
@@ -88,10 +92,14 @@ func (t *thread) Done() <-chan struct{} {
 }
 
 func (t *thread) Err() error {
-	if !t.state.entry.expired {
-		return nil
+	if e := &t.state.entry; !e.expired || e.cause != nil {
+		return e.cause
 	}
-	return fmt.Errorf("stopped at its time limit of %v", t.state.entry.limit.Round(time.Millisecond))
+	return t.state.overrun()
+}
+
+func (s *State) overrun() error {
+	return fmt.Errorf("stopped at its time limit of %v", s.entry.limit.Round(time.Millisecond))
 }
 
 func (t *thread) Deadline() (time.Time, bool) { return time.Time{}, false }

@@ -9,9 +9,35 @@ import (
 
 const maxTracebackFrames = 20
 
-// mendDebug makes stack levels count across protected calls, as they do in Lua.
-func (s *State) mendDebug() {
-	s.L.SetFuncs(s.library("debug"), functions{"getinfo": debugGetInfo, "traceback": debugTraceback})
+// patchDebug makes stack levels count across protected calls, as they do in Lua.
+func (s *State) patchDebug() {
+	s.L.SetFuncs(s.library("debug"), functions{
+		"getinfo":      debugGetInfo,
+		"traceback":    debugTraceback,
+		"getregistry":  func(L *lua.LState) int { return push(L, L.Get(lua.RegistryIndex)) },
+		"gethook":      func(L *lua.LState) int { return push(L, lua.LNil, lua.LString(""), lua.LNumber(0)) },
+		"sethook":      debugSetHook,
+		"getmetatable": debugGetMetatable,
+	})
+}
+
+// debugSetHook only removes the hook, which libraries do around code that they load.
+func debugSetHook(L *lua.LState) int {
+	if L.Get(1).Type() == lua.LTFunction || L.Get(2).Type() == lua.LTFunction {
+		raisef(L, "debug.sethook cannot set a hook: this interpreter has none, and a deadline stops endless code")
+	}
+	return 0
+}
+
+// debugGetMetatable ignores the field __metatable.
+func debugGetMetatable(L *lua.LState) int {
+	switch value := L.CheckAny(1).(type) {
+	case *lua.LTable:
+		return push(L, value.Metatable)
+	case *lua.LUserData:
+		return push(L, value.Metatable)
+	}
+	return push(L, L.GetMetatable(L.Get(1)))
 }
 
 func debugGetInfo(L *lua.LState) int {

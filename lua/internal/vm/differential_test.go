@@ -59,6 +59,21 @@ func compareSource(t *testing.T, source string) {
 func TestAgreesWithLua(t *testing.T) {
 	t.Parallel()
 	compare(t, filepath.Join("testdata", "reference.lua"))
+	compare(t, filepath.Join("testdata", "libraries.lua"))
+}
+
+func TestSystemLibrariesAgreeWithLua(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"dkjson", "pl/pretty"} {
+		if _, err := os.Stat("/usr/share/lua/5.1/" + name + ".lua"); err != nil && os.Getenv("CI") != "true" {
+			t.Skip("lua-dkjson and lua-penlight are not both installed")
+		}
+	}
+	compareSource(t, `
+		local json, pretty = require('dkjson'), require('pl.pretty')
+		print(json.encode((json.decode('[1.5, "\\u00e9", {"a": [true, -2e3]}]'))))
+		print(pretty.write(pretty.read('{ 1, "two", { x = 3 } }'), ''))
+		print(pretty.read('{ os.exit() }') == nil, require('pl.stringx').title('a b'))`)
 }
 
 // generator writes random Lua from a grammar. E, C, V and S stand for an expression,

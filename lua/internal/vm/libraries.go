@@ -9,20 +9,22 @@ type functions = map[string]lua.LGFunction
 // openLibraries opens the library's own, then replaces what differs from Lua 5.1.
 func (s *State) openLibraries() {
 	for _, open := range []lua.LGFunction{
-		lua.OpenPackage, lua.OpenBase, lua.OpenTable, lua.OpenIo, lua.OpenOs,
+		lua.OpenPackage, lua.OpenBase, lua.OpenTable, lua.OpenOs,
 		lua.OpenString, lua.OpenMath, lua.OpenDebug, lua.OpenCoroutine,
 	} {
 		s.L.Push(s.L.NewFunction(open))
 		s.L.Call(0, 0)
 	}
-	s.mendBase()
-	s.mendLoaders()
-	s.mendStrings()
-	s.mendTables()
-	s.mendMath()
-	s.mendSystem()
-	s.mendCoroutines()
-	s.mendDebug()
+	s.patchBase()
+	s.patchLoaders()
+	s.patchStrings()
+	s.patchTables()
+	s.patchMath()
+	s.patchCoercions()
+	s.patchOS()
+	s.openIO()
+	s.patchCoroutines()
+	s.patchDebug()
 	s.openBit()
 }
 

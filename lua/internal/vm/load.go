@@ -11,7 +11,7 @@ import (
 	"github.com/hearthcache/hearth/engine/textfile"
 )
 
-// ErrIncomplete matches a syntax error that more input could mend.
+// ErrIncomplete matches a syntax error that more input could complete.
 var ErrIncomplete = errors.New("unexpected end of input")
 
 type incompleteError struct{ cause *Error }
@@ -49,7 +49,15 @@ func CheckSyntax(source, name string) error {
 	return err
 }
 
-func compile(source, name string) (proto *lua.FunctionProto, err error) {
+func compile(source, name string) (*lua.FunctionProto, error) {
+	proto, err := compileWith(&literals{}, source, name)
+	if errors.Is(err, errStandInInlined) {
+		return compileWith(&literals{disabled: true}, source, name)
+	}
+	return proto, err
+}
+
+func compileWith(literals *literals, source, name string) (proto *lua.FunctionProto, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = &Error{Message: fmt.Sprintf("%s:1: cannot be compiled: %v", name, cause)}
@@ -63,13 +71,19 @@ func compile(source, name string) (proto *lua.FunctionProto, err error) {
 	if err != nil {
 		return nil, syntaxError(err, p)
 	}
-	if chunk, err = rewrite(chunk, name); err != nil {
+	if chunk, err = rewrite(chunk, name, literals); err != nil {
 		return nil, err
 	}
 	if proto, err = lua.Compile(chunk, name); err != nil {
+		if failure, ok := errors.AsType[*lua.CompileError](err); ok {
+			failure.Line = literals.line(failure.Line)
+		}
 		return nil, syntaxError(err, p)
 	}
-	return proto, nil
+	if len(literals.replaced) > 0 {
+		err = literals.restore(proto)
+	}
+	return proto, err
 }
 
 func errorAt(name string, line int, cause string) *Error {
@@ -105,6 +119,7 @@ func (s *State) link(proto *lua.FunctionProto) {
 			proto.Constants[i] = s.helpers[name]
 		}
 	}
+	s.milliseconds.scan(proto)
 	for _, inner := range proto.FunctionPrototypes {
 		s.link(inner)
 	}

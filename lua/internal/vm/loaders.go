@@ -4,14 +4,15 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 
 	lua "github.com/yuin/gopher-lua"
 )
 
-// mendLoaders sends every way of loading code through LoadString.
-func (s *State) mendLoaders() {
-	loading := map[string]bool{}
+// patchLoaders sends every way of loading code through LoadString.
+func (s *State) patchLoaders() {
+	loading := map[loadingModule]bool{}
 	s.L.SetFuncs(s.L.G.Global, functions{
 		"dofile":     s.doFile,
 		"load":       s.load,
@@ -23,7 +24,7 @@ func (s *State) mendLoaders() {
 		"require": func(L *lua.LState) int { return s.require(L, loading) },
 	})
 	pkg := s.library("package")
-	pkg.RawSetString("path", lua.LString(strings.Replace(pkg.RawGetString("path").String(), "./?.lua;", "./?.lua;./?/init.lua;", 1)))
+	pkg.RawSetString("path", lua.LString(searchPath(pkg.RawGetString("path").String())))
 	s.L.SetTable(pkg.RawGetString("loaders"), lua.LNumber(2), s.L.NewFunction(func(L *lua.LState) int {
 		path, tried := s.FindModule(checkText(L, 1))
 		if path == "" {
@@ -41,6 +42,19 @@ func (s *State) mendLoaders() {
 			return 0
 		})
 	}
+}
+
+// searchPath adds to the interpreter's path the folders where packages put Lua 5.1
+// libraries. A $LUA_PATH without ";;" leaves them out, as it does in Lua.
+func searchPath(path string) string {
+	const local = "/usr/local/share/lua/5.1/?/init.lua"
+	system := local
+	for _, folder := range []string{"/usr/local/lib/lua/5.1", "/usr/share/lua/5.1", "/opt/homebrew/share/lua/5.1"} {
+		if runtime.GOOS == "darwin" || !strings.HasPrefix(folder, "/opt/") {
+			system += ";" + folder + "/?.lua;" + folder + "/?/init.lua"
+		}
+	}
+	return strings.Replace(strings.Replace(path, local, system, 1), "./?.lua;", "./?.lua;./?/init.lua;", 1)
 }
 
 // FindModule returns the file that require would load for name, or else the paths it tried.
@@ -62,19 +76,35 @@ func (s *State) FindModule(name string) (path string, tried []string) {
 	return "", tried
 }
 
+// loadingModule is a require that is under way, and the call that it is part of.
+type loadingModule struct {
+	name string
+	call *thread
+}
+
+func (s *State) outermost() *thread {
+	t := s.entry.running
+	for t != nil && t.caller != nil {
+		t = t.caller
+	}
+	return t
+}
+
 // require differs from Lua's in one way: a module that failed can be tried again,
 // since a server outlives the mistake.
-func (s *State) require(L *lua.LState, loading map[string]bool) int {
+func (s *State) require(L *lua.LState, loading map[loadingModule]bool) int {
 	name := checkText(L, 1)
 	loaded := L.GetField(L.Get(lua.RegistryIndex), "_LOADED")
 	if module := L.GetField(loaded, name); lua.LVAsBool(module) {
 		return push(L, module)
 	}
-	if loading[name] {
+	// Another call may be in the same file, waiting; only this one's own stack makes a cycle.
+	key := loadingModule{name, s.outermost()}
+	if loading[key] {
 		raisef(L, "module '%s' requires itself", name)
 	}
-	loading[name] = true
-	defer delete(loading, name)
+	loading[key] = true
+	defer delete(loading, key)
 	if module := callOne(L, findLoader(L, name), lua.LString(name)); module != lua.LNil {
 		L.SetField(loaded, name, module)
 	} else if L.GetField(loaded, name) == lua.LNil {

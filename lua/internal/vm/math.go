@@ -9,7 +9,7 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-func (s *State) mendMath() {
+func (s *State) patchMath() {
 	source := rand.NewPCG(rand.Uint64(), rand.Uint64()) //nolint:gosec // math.random promises no secrecy
 	random := rand.New(source)                          //nolint:gosec // as above
 	library := s.library("math")

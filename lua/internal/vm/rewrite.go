@@ -12,6 +12,7 @@ import (
 const (
 	concatPlaceholder = "\x00hearth: concatenate\x00"
 	appendPlaceholder = "\x00hearth: append\x00"
+	lengthPlaceholder = "\x00hearth: length\x00"
 	temporaryPrefix   = "(temporary "
 	maxSyntaxDepth    = 1000
 )
@@ -22,10 +23,11 @@ type rewriter struct {
 	depth            int
 	tooDeepLine      int
 	closures, breaks int // seen so far
+	literals         *literals
 }
 
-func rewrite(chunk []ast.Stmt, name string) ([]ast.Stmt, error) {
-	var r rewriter
+func rewrite(chunk []ast.Stmt, name string, literals *literals) ([]ast.Stmt, error) {
+	r := rewriter{literals: literals}
 	r.block(chunk)
 	if r.tooDeepLine != 0 {
 		return nil, errorAt(name, r.tooDeepLine, "code nests more than "+strconv.Itoa(maxSyntaxDepth)+" levels deep")
@@ -116,15 +118,18 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 	switch e := expression.(type) {
 	case *ast.NumberExpr:
 		e.Value = plainNumeral(e.Value)
+		return r.literals.replace(e, false)
+	case *ast.StringExpr:
+		return r.literals.replace(e, false)
 	case *ast.AttrGetExpr:
-		e.Object, e.Key = r.expression(e.Object), r.expression(e.Key)
+		e.Object, e.Key = r.expression(e.Object), r.key(e.Key)
 	case *ast.TableExpr:
 		for _, field := range e.Fields {
-			field.Key, field.Value = r.expression(field.Key), r.expression(field.Value)
+			field.Key, field.Value = r.key(field.Key), r.expression(field.Value)
 		}
-		return constructSafely(e)
+		return r.constructSafely(e)
 	case *ast.FuncCallExpr:
-		e.Func, e.Receiver = r.expression(e.Func), r.expression(e.Receiver)
+		e.Func, e.Receiver = r.callee(e.Func), r.expression(e.Receiver)
 		r.list(e.Args)
 	case *ast.LogicalOpExpr:
 		e.Lhs, e.Rhs = r.expression(e.Lhs), r.expression(e.Rhs)
@@ -138,13 +143,36 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 		e.Expr = r.expression(e.Expr)
 	case *ast.UnaryNotOpExpr:
 		e.Expr = r.expression(e.Expr)
-	case *ast.UnaryLenOpExpr:
+	case *ast.UnaryLenOpExpr: // the library's own operator misses the end of a long list
 		e.Expr = r.expression(e.Expr)
+		truncate(e.Expr)
+		return callHelper(lengthPlaceholder, e, e.Expr)
 	case *ast.FunctionExpr:
-		r.closures++
+		outer := r.literals.seen
+		r.closures, r.literals.seen = r.closures+1, nil
 		r.block(e.Stmts)
+		r.literals.seen = outer
 	}
 	return expression
+}
+
+func (r *rewriter) key(expression ast.Expr) ast.Expr {
+	if number, ok := expression.(*ast.NumberExpr); ok {
+		number.Value = plainNumeral(number.Value)
+		return r.literals.replace(number, true)
+	}
+	return r.expression(expression)
+}
+
+// callee leaves a function its name, which error messages show.
+func (r *rewriter) callee(expression ast.Expr) ast.Expr {
+	if field, ok := expression.(*ast.AttrGetExpr); ok {
+		if _, named := field.Key.(*ast.StringExpr); named {
+			field.Object = r.expression(field.Object)
+			return field
+		}
+	}
+	return r.expression(expression)
 }
 
 // plainNumeral respells a literal so that it is read neither as octal nor as NaN.
@@ -200,7 +228,7 @@ func hasManyValues(expression ast.Expr) bool {
 // constructSafely avoids the compiler's faults in table constructors. It stores list
 // items in batches, and gets a batch wrong when a keyed field or a call follows a
 // full one, when a keyed call comes last, and past 511 batches.
-func constructSafely(e *ast.TableExpr) ast.Expr {
+func (r *rewriter) constructSafely(e *ast.TableExpr) ast.Expr {
 	const batch, mostBatches = 50, 511
 	items := 0
 	for _, field := range e.Fields {
@@ -217,7 +245,7 @@ func constructSafely(e *ast.TableExpr) ast.Expr {
 	if items == len(e.Fields) && items <= batch*mostBatches && !hasManyValues(last) {
 		return e
 	}
-	// Each key is a constant, and the compiler searches those one by one. So a long
+	// Each key is a constant, of which a function has only so many. So a long
 	// plain list keeps its batches, up to one that is not full.
 	index := 0
 	if items == len(e.Fields) && !hasManyValues(last) {
@@ -229,7 +257,9 @@ func constructSafely(e *ast.TableExpr) ast.Expr {
 	for _, field := range e.Fields[index:] {
 		if field.Key == nil {
 			index++
-			field.Key = at(&ast.NumberExpr{Value: strconv.Itoa(index)}, field.Value)
+			key := &ast.NumberExpr{Value: strconv.Itoa(index)}
+			key.SetLine(r.literals.line(field.Value.Line()))
+			field.Key = r.literals.replace(key, true)
 		}
 	}
 	if hasManyValues(last) {

@@ -8,6 +8,7 @@
 package vm
 
 import (
+	"context"
 	"io"
 	"os"
 	"path/filepath"
@@ -19,15 +20,12 @@ import (
 
 const (
 	maxCallDepth      = 1000    // frames between two protected calls
-	maxCoroutineDepth = 200     // frames in a coroutine, whose stack is allocated whole
+	maxCoroutineDepth = 200     // frames in a coroutine or CallWaiting; a stack is allocated whole
 	maxNesting        = 100     // protected calls and coroutines inside one another
 	maxStackSlots     = 1 << 18 // values on one thread's stack
 	maxStringBytes    = 256 << 20
 	maxSourceBytes    = 64 << 20
 	maxIdleThreads    = 8
-
-	// commandOutputGrace is how long a finished command's children may keep its output open.
-	commandOutputGrace = 10 * time.Millisecond
 )
 
 // Options configures a State. The zero value works.
@@ -49,6 +47,11 @@ type State struct {
 	ExplainGlobal func(name string) string
 	// HiddenNames, if set, lists the keys that a table's Go metamethods answer.
 	HiddenNames func(table *lua.LTable) []string
+	// Warn, if set, hears of something that works but does harm.
+	Warn func(L *lua.LState, text string)
+
+	lifetime context.Context
+	end      context.CancelCauseFunc
 
 	dir    string
 	stdout io.Writer
@@ -63,13 +66,19 @@ type State struct {
 	late    bool
 	alarm   alarm
 	idle    []*thread
+	shallow []*thread // idle too, with small stacks
 	guard   *lua.LFunction
 	helpers map[lua.LString]*lua.LFunction // by the placeholder that rewrite leaves
+
+	milliseconds millisecondUses
+	lastLength   int // of a long list
 }
 
 // New returns a State with the standard library open.
 func New(options Options) *State {
+	limitDenseKeys()
 	s := &State{dir: options.Dir, stdout: options.Stdout, wake: make(chan struct{}, 1), born: time.Now()}
+	s.lifetime, s.end = context.WithCancelCause(context.Background())
 	if s.stdout == nil {
 		s.stdout = os.Stdout
 	}
@@ -87,6 +96,7 @@ func New(options Options) *State {
 	s.guard = s.L.NewFunction(guard)
 	s.helpers = map[lua.LString]*lua.LFunction{
 		concatPlaceholder: s.L.NewFunction(concat),
+		lengthPlaceholder: s.L.NewFunction(lengthOperator),
 		appendPlaceholder: s.L.NewFunction(appendValues),
 	}
 	s.adopt(s.L)
@@ -96,6 +106,7 @@ func New(options Options) *State {
 
 // Close releases the State. Calls that are paused in Unlocked may still finish.
 func (s *State) Close() {
+	s.end(ErrClosed)
 	s.alarm.timer.Stop()
 	s.alarm.rang.Store(true) // a late call sets the alarm again
 }
@@ -141,7 +152,7 @@ func (s *State) pause() (resume func()) {
 		s.entry, s.L.G.CurrentThread = paused, coroutine
 		if paused.deadline != 0 {
 			s.entry.deadline += s.now() - start
-			s.watchDeadline()
 		}
+		s.watchDeadline()
 	}
 }

@@ -7,7 +7,7 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-func (s *State) mendStrings() {
+func (s *State) patchStrings() {
 	library := s.library("string")
 	s.L.SetFuncs(library, functions{
 		"byte": stringByte, "char": stringChar, "find": stringFind, "format": stringFormat,

@@ -4,98 +4,43 @@ import (
 	"context"
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"os/exec"
 	"runtime"
+	"strings"
+	"syscall"
+	"time"
 
 	lua "github.com/yuin/gopher-lua"
 )
 
-// mendSystem resolves paths in Options.Dir, and holds child processes to the deadline.
-func (s *State) mendSystem() {
-	files, system := s.library("io"), s.library("os")
-	methods, _ := s.L.GetTypeMetatable("FILE*").(*lua.LTable)
-	read, closeFile := methods.RawGetString("read"), methods.RawGetString("close")
-	open, openPipe := original(files, "open"), original(files, "popen")
-	write, output := original(methods, "write"), files.RawGetString("output")
-	stdout, input := files.RawGetString("stdout"), files.RawGetString("input")
+const (
+	// longestCommand bounds a command whose caller's deadline is paused while it waits.
+	longestCommand = 10 * time.Minute
+	// commandOutputGrace is how long a finished command's children may keep its output open.
+	commandOutputGrace = 10 * time.Millisecond
+)
 
-	for _, name := range []string{"open", "input", "output"} {
-		s.resolveArguments(files, name, 1)
-	}
-	s.resolveArguments(system, "remove", 1)
-	s.resolveArguments(system, "rename", 2)
-
-	// The library's own iterator splits lines at 4096 bytes.
-	lines := func(L *lua.LState, file lua.LValue, closeAtEnd bool) int {
-		return push(L, L.NewFunction(func(L *lua.LState) int {
-			line := callOne(L, read, file)
-			if line == lua.LNil && closeAtEnd {
-				callOne(L, closeFile, file)
-			}
-			return push(L, line)
-		}))
-	}
-	writeTo := func(L *lua.LState) int {
-		file := L.Get(1)
-		for i := 2; i <= L.GetTop(); i++ {
-			text := checkText(L, i)
-			if file == stdout {
-				_, _ = io.WriteString(s.output(), text) // like print, it has no way to fail
-			}
-			L.Replace(i, lua.LString(text))
-		}
-		if file == stdout {
-			return push(L, lua.LTrue)
-		}
-		return write(L)
-	}
-	s.L.SetFuncs(methods, functions{
-		"write": writeTo,
-		"lines": func(L *lua.LState) int { return lines(L, L.CheckUserData(1), false) },
-		"close": func(L *lua.LState) int {
-			for _, name := range []string{"stdin", "stdout", "stderr"} {
-				if L.Get(1) == files.RawGetString(name) {
-					return push(L, lua.LNil, lua.LString("cannot close standard file"))
-				}
-			}
-			return push(L, callOne(L, closeFile, L.Get(1)))
-		},
-	})
-	s.L.SetFuncs(files, functions{
-		"write": func(L *lua.LState) int {
-			L.Insert(callOne(L, output), 1)
-			return writeTo(L)
-		},
-		"close": func(L *lua.LState) int {
-			if L.GetTop() == 0 {
-				L.Push(callOne(L, output))
-			}
-			return original(methods, "close")(L)
-		},
-		"lines": func(L *lua.LState) int {
+// patchOS resolves paths in Options.Dir, and bounds child processes.
+func (s *State) patchOS() {
+	s.L.SetFuncs(s.library("os"), functions{
+		"date":     s.osDate,
+		"time":     s.osTime,
+		"difftime": osDiffTime,
+		"execute": func(L *lua.LState) int {
 			if L.Get(1) == lua.LNil {
-				return lines(L, callOne(L, input), false)
+				return push(L, lua.LNumber(1)) // there is a shell
 			}
-			return lines(L, mustOpen(L, open, s.Resolve(checkText(L, 1))), true)
-		},
-		"popen": func(L *lua.LState) int {
-			if optText(L, 2, "r") != "r" {
-				return openPipe(L)
+			if s.entry.stdout == nil {
+				return push(L, lua.LNumber(s.runCommand(L, "os.execute", s.stdout)))
 			}
-			return s.readCommand(L, open)
+			// A console's writer belongs to the lock, so it gets the output afterwards.
+			output, status := s.spoolCommand(L, "os.execute")
+			defer output.Close()
+			_, _ = io.Copy(s.entry.stdout, output) // like print, it has no way to fail
+			return push(L, lua.LNumber(status))
 		},
-	})
-	timeOfDate := original(system, "time")
-	s.L.SetFuncs(system, functions{
-		"date": s.osDate,
-		"time": func(L *lua.LState) int {
-			if L.Get(1) != lua.LNil {
-				return timeOfDate(L)
-			}
-			return push(L, lua.LNumber(s.wall().Unix()))
-		},
-		"execute": func(L *lua.LState) int { return push(L, lua.LNumber(s.runCommand(L, s.output()))) },
 		"exit": func(L *lua.LState) int {
 			raisef(L, "os.exit is not available: quit() stops the server, and error() rejects a config")
 			return 0
@@ -106,67 +51,145 @@ func (s *State) mendSystem() {
 			}
 			return push(L, lua.LNil)
 		},
+		"remove": func(L *lua.LState) int {
+			return pushOutcome(L, checkText(L, 1), os.Remove(s.Resolve(checkText(L, 1))))
+		},
+		"rename": func(L *lua.LState) int {
+			return pushOutcome(L, checkText(L, 1), os.Rename(s.Resolve(checkText(L, 1)), s.Resolve(checkText(L, 2))))
+		},
+		"setlocale": func(L *lua.LState) int {
+			if name := optText(L, 1, ""); name != "" && name != "C" && name != "POSIX" {
+				return push(L, lua.LNil)
+			}
+			return push(L, lua.LString("C"))
+		},
 	})
 }
 
-// resolveArguments makes a function's first count arguments paths in Options.Dir.
-func (s *State) resolveArguments(library *lua.LTable, name string, count int) {
-	fn, _ := library.RawGetString(name).(*lua.LFunction)
-	inner := fn.GFunction
-	fn.GFunction = func(L *lua.LState) int {
-		for i := 1; i <= count; i++ {
-			if path, ok := L.Get(i).(lua.LString); ok {
-				L.Replace(i, lua.LString(s.Resolve(string(path))))
-			}
-		}
-		return inner(L)
+func osDiffTime(L *lua.LState) int {
+	if L.Get(2) == lua.LNil {
+		return push(L, lua.LNumber(integer(L, 1)))
 	}
+	return push(L, lua.LNumber(integer(L, 1)-integer(L, 2)))
 }
 
-func mustOpen(L *lua.LState, open lua.LGFunction, path string) lua.LValue {
-	L.SetTop(0)
-	L.Push(lua.LString(path))
-	if open(L) > 1 {
-		raisef(L, "%s", L.Get(-2))
+// pushOutcome returns true, or else nil, the system's message and its error number.
+func pushOutcome(L *lua.LState, path string, err error) int {
+	if err == nil {
+		return push(L, lua.LTrue)
 	}
-	return L.Get(-1)
+	number, _ := errors.AsType[syscall.Errno](err)
+	return push(L, lua.LNil, lua.LString(systemMessage(path, err)), lua.LNumber(number))
 }
 
-// readCommand is io.popen for reading. The command runs to its end first, since a
-// read from a pipe could not be stopped at the deadline.
-func (s *State) readCommand(L *lua.LState, open lua.LGFunction) int {
-	spool, err := os.CreateTemp("", "hearth-popen-")
-	if err != nil {
-		return push(L, lua.LNil, lua.LString(err.Error()))
+// systemMessage words an error as C's strerror does, since scripts match on that.
+func systemMessage(path string, err error) string {
+	if number, ok := errors.AsType[syscall.Errno](err); ok {
+		err = number
+	} else if inner, ok := errors.AsType[*fs.PathError](err); ok {
+		err = inner.Err
 	}
-	defer func() { _, _ = spool.Close(), os.Remove(spool.Name()) }()
-	s.runCommand(L, spool)
-	return push(L, mustOpen(L, open, spool.Name()))
+	text := err.Error()
+	text = strings.ToUpper(text[:1]) + text[1:]
+	if path == "" {
+		return text
+	}
+	return path + ": " + text
 }
 
-// runCommand runs argument 1 in the shell and returns its exit status.
-func (s *State) runCommand(L *lua.LState, stdout io.Writer) int {
-	ctx := context.Background()
-	if s.entry.deadline != 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, s.entry.deadline-s.now())
-		defer cancel()
-	}
+func (s *State) shell(ctx context.Context, line string) *exec.Cmd {
 	shell, flag := "/bin/sh", "-c"
 	if runtime.GOOS == "windows" {
 		shell, flag = "cmd", "/c"
 	}
-	command := exec.CommandContext(ctx, shell, flag, checkText(L, 1)) //nolint:gosec // Lua is trusted code
-	command.Dir, command.Stdout, command.Stderr = s.dir, stdout, os.Stderr
-	command.WaitDelay = commandOutputGrace
-	err := command.Run()
-	if ctx.Err() != nil {
-		s.entry.expired = true
-		s.watchDeadline()
-		CheckDeadline(L)
-	}
+	command := exec.CommandContext(ctx, shell, flag, line) //nolint:gosec // Lua is trusted code
+	command.Dir, command.Stderr, command.WaitDelay = s.dir, os.Stderr, commandOutputGrace
+	killWithChildren(command)
+	return command
+}
+
+// runCommand runs argument 1 in the shell and returns its exit status.
+func (s *State) runCommand(L *lua.LState, what string, stdout io.Writer) (status int) {
+	line := checkText(L, 1)
+	var err error
+	s.block(L, what, func(ctx context.Context) {
+		ctx, cancel := context.WithTimeout(ctx, longestCommand)
+		defer cancel()
+		command := s.shell(ctx, line)
+		command.Stdout = stdout
+		if err = command.Run(); ctx.Err() != nil {
+			err = errors.New(what + " stopped a command that ran for more than " + longestCommand.String())
+		}
+		status = command.ProcessState.ExitCode()
+	})
 	if err != nil && !errors.As(err, new(*exec.ExitError)) && !errors.Is(err, exec.ErrWaitDelay) {
 		Raise(L, err)
 	}
-	return command.ProcessState.ExitCode()
+	return status
+}
+
+// spoolCommand runs a command to its end, and returns its output in a temporary file.
+func (s *State) spoolCommand(L *lua.LState, what string) (output *os.File, status int) {
+	spool, err := temporaryFile()
+	if err != nil {
+		Raise(L, err)
+	}
+	defer func() {
+		if output == nil { // the command was stopped
+			_ = spool.Close()
+		}
+	}()
+	status = s.runCommand(L, what, spool)
+	if _, err := spool.Seek(0, io.SeekStart); err != nil {
+		Raise(L, err)
+	}
+	return spool, status
+}
+
+// temporaryFile returns a file that has no name, where the system allows that.
+func temporaryFile() (*os.File, error) {
+	f, err := os.CreateTemp("", "hearth-lua-")
+	if err == nil {
+		_ = os.Remove(f.Name())
+	}
+	return f, err
+}
+
+// popen reads from a command that has run to its end, or writes to one that runs.
+func (s *State) popen(L *lua.LState) int {
+	switch optText(L, 2, "r") {
+	case "r":
+		output, _ := s.spoolCommand(L, "io.popen")
+		return push(L, s.newFile(output))
+	case "w":
+	default:
+		return pushOutcome(L, checkText(L, 1), syscall.EINVAL)
+	}
+	theirs, ours, err := os.Pipe()
+	if err != nil {
+		return pushOutcome(L, checkText(L, 1), err)
+	}
+	defer theirs.Close()
+	command := s.shell(context.Background(), checkText(L, 1))
+	command.Stdin, command.Stdout = theirs, s.stdout
+	if err := command.Start(); err != nil {
+		_ = ours.Close()
+		return pushOutcome(L, checkText(L, 1), err)
+	}
+	exited := make(chan struct{})
+	go func() {
+		_ = command.Wait() // close reports no status in Lua 5.1
+		close(exited)
+	}()
+	handle := s.newFile(ours)
+	fileOf(handle).awaitExit = func(ctx context.Context) {
+		ctx, cancel := context.WithTimeout(ctx, longestCommand)
+		defer cancel()
+		select {
+		case <-exited:
+		case <-ctx.Done():
+			_ = command.Cancel()
+		}
+	}
+	return push(L, handle)
 }

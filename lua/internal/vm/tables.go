@@ -7,22 +7,26 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-// mendTables replaces the functions that go by the length of the library's backing
-// array, which is longer than #t once the last item has been set to nil.
-func (s *State) mendTables() {
+// patchTables replaces the functions that go by the length of the library's backing
+// array, which is longer than #t once the last item has been set to nil, and
+// shorter for a long list.
+func (s *State) patchTables() {
 	library := s.L.SetFuncs(s.library("table"), functions{
 		"concat": tableConcat, "insert": tableInsert, "maxn": tableMaxN,
 		"remove": tableRemove, "sort": tableSort, "unpack": tableUnpack,
+		"getn": func(L *lua.LState) int { return push(L, lua.LNumber(Length(L, L.CheckTable(1)))) },
 	})
+	iterator := s.L.NewFunction(nextItem)
+	s.L.SetGlobal("ipairs", s.L.NewFunction(func(L *lua.LState) int { return push(L, iterator, L.CheckTable(1), lua.LNumber(0)) }))
 	s.L.SetGlobal("unpack", library.RawGetString("unpack"))
 }
 
 func tableConcat(L *lua.LState) int {
 	table, separator := L.CheckTable(1), optText(L, 2, "")
-	first, last := optInt(L, 3, 1), optInt(L, 4, table.Len())
+	first, last := optInt(L, 3, 1), optInt(L, 4, Length(L, table))
 	var out strings.Builder
 	for i := first; i <= last; i++ {
-		item := table.RawGet(lua.LNumber(i))
+		item := Item(table, i)
 		text, ok := ToText(item)
 		if !ok {
 			raisef(L, "invalid value (%s) at index %d in table for 'concat'", item.Type(), i)
@@ -40,9 +44,17 @@ func tableInsert(L *lua.LState) int {
 	table := L.CheckTable(1)
 	switch L.GetTop() {
 	case 2:
-		table.Append(L.Get(2))
+		Append(L, table, L.Get(2))
 	case 3:
-		table.Insert(checkInt(L, 2), L.Get(3))
+		position, length := checkInt(L, 2), Length(L, table)
+		if length < denseKeys && position >= 1 && position <= length {
+			table.Insert(position, L.Get(3))
+			break
+		}
+		for i := length; i >= position && position >= 1; i-- {
+			table.RawSetInt(i+1, Item(table, i))
+		}
+		table.RawSetInt(position, L.Get(3))
 	default:
 		raisef(L, "wrong number of arguments to 'insert'")
 	}
@@ -51,12 +63,19 @@ func tableInsert(L *lua.LState) int {
 
 func tableRemove(L *lua.LState) int {
 	table := L.CheckTable(1)
-	length := table.Len()
+	length := Length(L, table)
 	position := optInt(L, 2, length)
 	if position < 1 || position > length {
 		return 0
 	}
-	return push(L, table.Remove(position))
+	if length < denseKeys {
+		return push(L, table.Remove(position))
+	}
+	removed := Item(table, position)
+	for i := position; i <= length; i++ {
+		table.RawSetInt(i, Item(table, i+1))
+	}
+	return push(L, removed)
 }
 
 func tableMaxN(L *lua.LState) int {
@@ -71,9 +90,9 @@ func tableMaxN(L *lua.LState) int {
 
 func tableSort(L *lua.LState) int {
 	table, less := L.CheckTable(1), L.OptFunction(2, nil)
-	items := make([]lua.LValue, table.Len())
+	items := make([]lua.LValue, Length(L, table))
 	for i := range items {
-		items[i] = table.RawGetInt(i + 1)
+		items[i] = Item(table, i+1)
 	}
 	sort.Slice(items, func(i, j int) bool {
 		if less != nil {
@@ -90,12 +109,12 @@ func tableSort(L *lua.LState) int {
 
 func tableUnpack(L *lua.LState) int {
 	table := L.CheckTable(1)
-	first, last := optInt(L, 2, 1), optInt(L, 3, table.Len())
+	first, last := optInt(L, 2, 1), optInt(L, 3, Length(L, table))
 	if last-first >= maxStackSlots/2 {
 		raisef(L, "too many results to unpack")
 	}
 	for i := first; i <= last; i++ {
-		L.Push(table.RawGet(lua.LNumber(i)))
+		L.Push(Item(table, i))
 	}
 	return max(last-first+1, 0)
 }

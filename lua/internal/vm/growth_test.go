@@ -1,0 +1,104 @@
+package vm
+
+import (
+	"fmt"
+	"runtime"
+	"strings"
+	"testing"
+)
+
+func generatedConfig(lines int) string {
+	var source strings.Builder
+	source.WriteString("local t, list, sum = {}, {\n")
+	for i := range lines {
+		fmt.Fprintf(&source, "'item%d', { key%[1]d = -%[1]d.5, [%[1]d.25] = 'x%[1]d' .. %[1]d },\n", i)
+	}
+	source.WriteString("}, 0\nlocal function add(name, n) t[name] = n end\n")
+	for i := range lines {
+		fmt.Fprintf(&source, "add('name%d.example', %[1]d + 1) t['k%[1]d'], t[%[1]d.75] = 'v%[1]d' or 1, %[1]d == sum and 'w%[1]d'\n", i)
+	}
+	return source.String()
+}
+
+func TestManyLiteralsKeepTheirValues(t *testing.T) {
+	t.Parallel()
+	compareSource(t, generatedConfig(1500)+`
+		for i = 0, 1499 do
+			local record = list[2 * i + 2]
+			print(list[2 * i + 1], record['key' .. i], record[i + 0.25], t['name' .. i .. '.example'], t['k' .. i], t[i + 0.75])
+		end
+		print(select(2, pcall(function() error('on its own line') end)):match(':%d+:.*'))
+		print(debug.getinfo(1).currentline, t.k7, string.upper('late'), 2 ^ 0.5)`)
+}
+
+// The compiler's work for a literal grows with the constants that it has seen.
+func TestCompilerSeesFewConstants(t *testing.T) {
+	t.Parallel()
+	var replaced literals
+	if _, err := compileWith(&replaced, generatedConfig(14000), "config.lua"); err != nil {
+		t.Fatal(err)
+	}
+	if len(replaced.replaced) < 14000*12 {
+		t.Errorf("only %d literals had a stand-in", len(replaced.replaced))
+	}
+}
+
+func TestLiteralsThatFoldAway(t *testing.T) {
+	t.Parallel()
+	var source strings.Builder
+	for i := range 2 * mostPlainLiterals {
+		fmt.Fprintf(&source, "if 'a%d' then end\n", i)
+	}
+	expect(t, newState(t), source.String()+"local t = { late = 'value' } return t.late", "value")
+}
+
+func TestLargeKeyIsLikeAnyOther(t *testing.T) { // not parallel, since it counts the process's allocations
+	s := newState(t)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	expect(t, s, `local t = { 'a' }; t[60000000] = 1; t[5000000] = 2; table.insert(t, 9000000, 3)
+		local keys = 0
+		for _ in pairs(t) do keys = keys + 1 end
+		return t[60000000], t[5000000], t[9000000], t[59999999], #t, keys`, "1,2,3,nil,1,4")
+	runtime.ReadMemStats(&after)
+	if used := after.TotalAlloc - before.TotalAlloc; used > 4<<20 {
+		t.Errorf("allocated %d bytes", used)
+	}
+}
+
+func TestListsGoOnPastTheDenseKeys(t *testing.T) {
+	t.Parallel()
+	s := newState(t)
+	list := s.L.CreateTable(denseKeys, 0)
+	for range denseKeys - 2 {
+		Append(s.L, list, s.L.G.Global)
+	}
+	s.L.SetGlobal("t", list)
+	expect(t, s, `local base = #t
+		for i = 1, 50 do t[#t + 1] = i end
+		for i = 51, 100 do table.insert(t, i) end
+		table.insert(t, base + 1, 'first')
+		local removed, last = table.remove(t, base + 2), table.remove(t)
+		local iterate, visited = ipairs(t), 0
+		for _ in iterate, t, base do visited = visited + 1 end
+		for _ in next, t, base do visited = visited + 1 end
+		return #t - base, table.getn(t) - base, removed, last, visited, table.concat(t, ' ', base + 1, base + 4), unpack(t, #t)`,
+		"99,99,1,100,198,first 2 3 4,99")
+	s.lastLength = 0
+	if got := Length(s.L, list); got != denseKeys-2+99 {
+		t.Errorf("a search found the length %d", got)
+	}
+}
+
+func BenchmarkLoadConfig(b *testing.B) {
+	for _, lines := range []int{1500, 15000} {
+		b.Run(fmt.Sprint(2*lines, "lines"), func(b *testing.B) {
+			source := generatedConfig(lines)
+			for b.Loop() {
+				if err := CheckSyntax(source, "config.lua"); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}
