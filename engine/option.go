@@ -28,6 +28,7 @@ const (
 	DurationOption                   // text such as '5m', or a number of Units; reads back as a number of Units
 	SizeOption                       // text such as '100 MB', or a number of bytes; reads back as bytes
 	TableOption                      // a record: of Fields if there are any, else of any names
+	SubnetsOption                    // subnets and addresses; one string works too
 )
 
 // Option declares one setting. Checking, help and reading back follow from it.
@@ -128,24 +129,35 @@ func (o Options) unknown(name string) error {
 // the option's name.
 func (o Option) Parse(given Value) (Value, error) {
 	value, ok := o.convert(given)
-	if ok && len(o.Fields) > 0 {
-		members, err := o.Fields.Apply(Settings{}, value.fields)
-		if err != nil {
-			return Value{}, fmt.Errorf("is not valid: %w", err)
-		}
-		value = members.givenValues()
+	var err error
+	if ok {
+		value, err = o.refine(value)
 	}
 	switch {
 	case !ok && o.Secret:
 		return Value{}, errors.New("must be " + o.Expects())
 	case !ok:
 		return Value{}, fmt.Errorf("must be %s, not %s", o.Expects(), given)
-	case o.Check != nil:
-		if err := o.Check(value); err != nil {
-			return Value{}, fmt.Errorf("is not valid: %w", err)
-		}
+	case err != nil:
+		return Value{}, fmt.Errorf("is not valid: %w", err)
 	}
 	return value, nil
+}
+
+// refine checks the parts of a value that has the right shape.
+func (o Option) refine(value Value) (_ Value, err error) {
+	switch {
+	case o.Type == SubnetsOption:
+		value, err = spellSubnets(value)
+	case len(o.Fields) > 0:
+		var members Settings
+		members, err = o.Fields.Apply(Settings{}, value.fields)
+		value = members.givenValues()
+	}
+	if err == nil && o.Check != nil {
+		err = o.Check(value)
+	}
+	return value, err
 }
 
 // Expects describes the values that the option takes.
@@ -163,6 +175,8 @@ func (o Option) Expects() string {
 		return o.expectsDuration()
 	case SizeOption:
 		return o.expectsSize()
+	case SubnetsOption:
+		return "a list of subnets"
 	case TableOption:
 		return "a table with named members"
 	case BoolOption:
@@ -192,7 +206,7 @@ func (o Option) convert(given Value) (Value, bool) {
 		return Number(Bool(on).Number()), ok
 	case TextOption:
 		return o.readText(given)
-	case ListOption:
+	case ListOption, SubnetsOption:
 		return o.readList(given)
 	case DurationOption:
 		return o.readDuration(given)

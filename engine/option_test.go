@@ -19,6 +19,7 @@ func sampleOptions() Options {
 		{Name: "password", Type: TextOption, Secret: true},
 		{Name: "wait", Type: DurationOption, Min: 10, Max: 60000, Default: Text("2s")},
 		{Name: "keep", Type: DurationOption, Unit: time.Second},
+		{Name: "from", Type: SubnetsOption},
 		{Name: "room", Type: SizeOption, Min: 1024},
 		{Name: "probe", Type: TableOption, Fields: Options{
 			{Name: "path", Type: TextOption, Default: Text("/")},
@@ -55,6 +56,8 @@ func TestOptionsAreReadAsPeopleTypeThem(t *testing.T) {
 		{"keep", Text("1h30"), "keep must be a duration such as '30s' or '5m' (a bare number is seconds), not '1h30'"},
 		{"keep", Text("-5s"), "keep must be a duration such as '30s' or '5m' (a bare number is seconds), not '-5s'"},
 		{"room", Number(100), "room must be a size of at least '1 kB' (a bare number is bytes), not 100"},
+		{"from", Texts("10.1.2.3/8", " ::ffff:192.0.2.1"), "{ '10.0.0.0/8', '192.0.2.1/32' }"},
+		{"from", Texts("::1", "lan"), "from is not valid: 'lan' is not a subnet such as '192.0.2.0/24'"},
 		{"windw", Number(5), "unknown option 'windw'; did you mean 'window'?"},
 		{"window", Number(61), "window must be a number from 1 to 60, not 61"},
 		{"window", Text("NaN"), "window must be a number from 1 to 60, not 'NaN'"},

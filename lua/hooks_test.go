@@ -78,7 +78,7 @@ func TestMisuseInAHookIsLoggedWithItsPosition(t *testing.T) {
 		`miss(req) req:vary('x')`:           "req:vary works only in the request hook",
 		`finish(req) req:deny()`:            "req:deny comes too late",
 		`hit(req, e) e.ttl = 1`:             "setting entry.ttl works only in the store hook",
-		`store(req, e) e.ttl = 'soon'`:      "entry.ttl must be a number of seconds",
+		`store(req, e) e.ttl = 'soon'`:      "entry.ttl must be a duration",
 		`store(req, e) e.size = 1`:          "entry.size cannot be set",
 		`store(req, e) e:tag('')`:           "an entry takes up to 64 tags",
 	} {

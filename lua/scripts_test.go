@@ -85,7 +85,7 @@ func TestTimers(t *testing.T) {
 	r.clock.Advance(time.Minute)
 	r.want("n", `{"again":3,"failing":1,"moved":1,"once":1}`)
 	r.wantLogged("config.lua:2: broken", 1)
-	r.wantError("event.after(-1, print)", "number of milliseconds")
+	r.wantError("event.after(-1, print)", "a bare number is milliseconds")
 	r.wantError("for i = 1, 10001 do event.after(day, print) end", "at most 10000 timers")
 }
 

@@ -159,8 +159,14 @@ bogus_log = {}
 ---@return any ...
 function bogus_log.config(...) end
 
+---@class hearth.cache.options
+---@field eviction? "s3fifo"|"lru" What leaves a full cache. A table sets it by protocol. Takes one of 's3fifo', 'lru'; the default is 's3fifo'.
+---@field persist? boolean|0|1 Whether entries are saved in RUNDIR and survive a restart. Takes true or false; the default is true.
+---@field save_interval? number|string The time between snapshots. Takes a duration from '10ms' to '1d' (a bare number is seconds); the default is '5m'.
+---@field size? number|string Memory for entries on all protocols together. Takes a size of at least '64 kB' (a bare number is bytes); the default is '100 MB'.
+
 ---The cache's size, contents and snapshot.
----@class hearth.cache
+---@class hearth.cache: hearth.cache.options
 cache = {}
 
 ---Purges everything, a DNS subtree or a URL; or as a table says: protocol, name, exact, prefix, type, tag, soft. Returns { count = n }.
@@ -183,10 +189,6 @@ cache.current_size = nil
 ---@type any
 cache.current_storage = nil
 
----What leaves a full cache: 's3fifo' or 'lru', or a table of those by protocol.
----@type any
-cache.eviction = nil
-
 ---Says whether a domain, key or URL is cached, for how long, and if not, why. Options: protocol, type.
 ---@param name? any
 ---@param options? any
@@ -203,15 +205,15 @@ function cache.fssize(...) end
 ---@return any ...
 function cache.get(name, options) end
 
----Sets or returns the greatest TTL of DNS records (86400).
----@param seconds? any
+---The greatest TTL of DNS records. Takes a duration from 0 to '18250d' (a bare number is seconds); the default is '1d'.
+---@param value? number|string
 ---@return any ...
-function cache.max_ttl(seconds) end
+function cache.max_ttl(value) end
 
----Sets or returns the least TTL of DNS records (5). A TTL of 0 is raised only once this has been set.
----@param seconds? any
+---The least TTL of DNS records. A TTL of 0 is raised only once this has been set. Takes a duration from 0 to '18250d' (a bare number is seconds); the default is '5s'.
+---@param value? number|string
 ---@return any ...
-function cache.min_ttl(seconds) end
+function cache.min_ttl(value) end
 
 ---Only warns: cache.ns_tout has no effect: upstreams that are down are tried every few seconds.
 ---@return any ...
@@ -223,10 +225,6 @@ function cache.ns_tout(...) end
 ---@return any ...
 function cache.open(size, storage) end
 
----Whether entries are saved in RUNDIR and survive a restart (true).
----@type any
-cache.persist = nil
-
 ---Fetches a domain, key or URL in the background, unless it is cached. Options: protocol, type, refresh. Returns true, or false and why.
 ---@param name? any
 ---@param options? any
@@ -237,18 +235,15 @@ function cache.prefetch(name, options) end
 ---@return any ...
 function cache.save(...) end
 
----Seconds between snapshots (300).
----@type any
-cache.save_interval = nil
+---@class hearth.cache.share.options
+---@field dns? number The protocol's weight. Takes a number from 0 to 1000000000; the default is 1.
+---@field resp? number The protocol's weight. Takes a number from 0 to 1000000000; the default is 1.
+---@field http? number The protocol's weight. Takes a number from 0 to 1000000000; the default is 1.
 
 ---Sets or returns the weights by which the protocols in use divide cache.size (1 each).
----@param weights? any
+---@param weights? hearth.cache.share.options
 ---@return any ...
 function cache.share(weights) end
-
----Memory for entries on all protocols together, in bytes (100 * MB).
----@type any
-cache.size = nil
 
 ---Returns the store's counters, for one protocol or for all.
 ---@param protocol? any
@@ -260,16 +255,16 @@ function cache.stats(protocol) end
 cache.storage = nil
 
 ---@class hearth.cache_promote.options
----@field policy? "lru"|"chance"|"frequency" How a miss earns its place in the cache. Without one, every miss may be stored.
----@field sample? number|string The percentage of misses that the policy considers; the others are not stored.
----@field hits? integer lru: the number of the request that is stored; 0 and 1 act as 2.
----@field bytes? integer lru: also promote a key once its misses have fetched more than this many bytes; 0 is off.
----@field buckets? integer lru: how many keys are tracked, at least 10.
----@field label? string lru: rules with the same label and settings share one tracker.
----@field stats_enable_with_id? string Publishes statistics as plugin.cache_promote.ID.NAME.
----@field internal_enabled? boolean|0|1 Makes prefetches earn promotion as clients' requests do; otherwise they are stored at once.
----@field disable_on_redirect? boolean|0|1 Has no effect, because Hearth passes redirects on to the client instead of following them.
----@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+---@field buckets? integer lru: how many keys are tracked, at least 10. Takes a whole number from 0 to 100000000; the default is 1000.
+---@field bytes? integer lru: also promote a key once its misses have fetched more than this many bytes; 0 is off. Takes a whole number of at least 0; the default is 0.
+---@field disable_on_redirect? boolean|0|1 Has no effect, because Hearth passes redirects on to the client instead of following them. Takes true or false; the default is false.
+---@field hits? integer lru: the number of the request that is stored; 0 and 1 act as 2. Takes a whole number of at least 0; the default is 10.
+---@field internal_enabled? boolean|0|1 Makes prefetches earn promotion as clients' requests do; otherwise they are stored at once. Takes true or false; the default is false.
+---@field label? string lru: rules with the same label and settings share one tracker. Takes a string.
+---@field policy? "lru"|"chance"|"frequency" How a miss earns its place in the cache. Without one, every miss may be stored. Takes one of 'lru', 'chance', 'frequency'.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'http' }.
+---@field sample? number|string The percentage of misses that the policy considers; the others are not stored. Takes a percentage from 0 to 100; the default is 100.
+---@field stats_enable_with_id? string Publishes statistics as plugin.cache_promote.ID.NAME. Takes a string.
 
 ---Stores a response only once its key has earned a place in the cache.
 ---@class hearth.cache_promote: hearth.cache_promote.options
@@ -410,15 +405,15 @@ function hints.ttl(seconds) end
 function hints.use_nodata(on) end
 
 ---@class hearth.http.options
----@field token? string Required of every request but /health, as a bearer token or as the password of any user.
----@field hosts? (string)[]|string Names that requests may use beside addresses, localhost and the machine's own name; '*' allows any.
----@field namespace? string The prefix of the names in /metrics.
----@field knot_names? boolean|0|1 Gives the DNS counters in /metrics Knot Resolver's names, and adds its latency histogram.
----@field pprof? boolean|0|1 Serves Go's profiles under /debug/pprof/, for `go tool pprof`.
----@field tls? boolean|0|1 Has no effect; for HTTPS, use net.tls(cert, key) and give the webmgmt listener tls = true.
----@field cert? string Has no effect; see tls.
----@field key? string Has no effect; see tls.
----@field geoip? string Has no effect, because the dashboard has no map.
+---@field cert? string Has no effect; see tls. Takes a string.
+---@field geoip? string Has no effect, because the dashboard has no map. Takes a string.
+---@field hosts? (string)[]|string Names that requests may use beside addresses, localhost and the machine's own name; '*' allows any. Takes a list of strings; the default is {}.
+---@field key? string Has no effect; see tls. Takes a string.
+---@field knot_names? boolean|0|1 Gives the DNS counters in /metrics Knot Resolver's names, and adds its latency histogram. Takes true or false; the default is false.
+---@field namespace? string The prefix of the names in /metrics. Takes a string; the default is 'hearth_'.
+---@field pprof? boolean|0|1 Serves Go's profiles under /debug/pprof/, for `go tool pprof`. Takes true or false; the default is false.
+---@field tls? boolean|0|1 Has no effect; for HTTPS, use net.tls(cert, key) and give the webmgmt listener tls = true. Takes true or false.
+---@field token? string Required of every request but /health, as a bearer token or as the password of any user. Takes a string.
 
 ---Settings of the dashboard and metrics, which a listener of kind 'webmgmt' serves.
 ---@class hearth.http: hearth.http.options
@@ -537,8 +532,16 @@ function modules.load(name) end
 ---@return any ...
 function modules.unload(name) end
 
+---@class hearth.net.options
+---@field dns_clients? (string)[]|string The subnets that DNS is served to without a view. Takes a list of subnets; the default is { '127.0.0.0/8', '10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16', '100.64.0.0/10', '169.254.0.0/16', '::1/128', 'fc00::/7', 'fe80::/10' }.
+---@field dns_max_connections? integer How many TCP, TLS and HTTPS connections DNS clients may hold. Takes a whole number from 1 to 1000000; the default is 16384.
+---@field dns_max_pending? integer How many DNS queries may wait for upstreams. Takes a whole number from 1 to 1000000; the default is 4096.
+---@field dns_timeout? number|string How long DNS upstreams have to answer, retries included. Takes a duration from '10ms' to '1m' (a bare number is milliseconds); the default is '4s'.
+---@field ipv4? boolean|0|1 Whether DNS upstreams are asked over IPv4. Takes true or false; the default is true.
+---@field ipv6? boolean|0|1 Whether DNS upstreams are asked over IPv6. Takes true or false; the default is true.
+
 ---Listeners and certificates.
----@class hearth.net
+---@class hearth.net: hearth.net.options
 ---@field [string] any
 net = {}
 
@@ -554,22 +557,6 @@ function net.bufsize(to_clients, from_upstreams) end
 ---@return any ...
 function net.close(address, port) end
 
----The subnets that DNS is served to without a view (loopback and private addresses).
----@type any
-net.dns_clients = nil
-
----How many TCP, TLS and HTTPS connections DNS clients may hold (16384).
----@type any
-net.dns_max_connections = nil
-
----How many DNS queries may wait for upstreams (4096).
----@type any
-net.dns_max_pending = nil
-
----Milliseconds that DNS upstreams have to answer, retries included (4000).
----@type any
-net.dns_timeout = nil
-
 ---Only warns: net.doh_headers has no effect: scripts do not see the headers of DoH requests.
 ---@return any ...
 function net.doh_headers(...) end
@@ -578,22 +565,19 @@ function net.doh_headers(...) end
 ---@return any ...
 function net.interfaces(...) end
 
----Whether DNS upstreams are asked over IPv4 (true).
----@type any
-net.ipv4 = nil
-
----Whether DNS upstreams are asked over IPv6 (true).
----@type any
-net.ipv6 = nil
-
 ---Returns the listeners.
 ---@return any ...
 function net.list(...) end
 
----Serves on an address, a list, an interface such as net.lo, or a socket path. Options: kind, tls, freebind.
+---@class hearth.net.listen.options
+---@field kind? "dns"|"tls"|"doh2"|"resp"|"http"|"webmgmt"|"control"|"doh"|"doh_legacy"|"xdp" What is served: DNS, unless the port is 853. Takes one of 'dns', 'tls', 'doh2', 'resp', 'http', 'webmgmt', 'control', 'doh', 'doh_legacy', 'xdp'.
+---@field tls? boolean|0|1 Whether to serve TLS, with the certificates of net.tls. Takes true or false.
+---@field freebind? boolean|0|1 Binds an address that the machine does not have yet (Linux). Takes true or false; the default is false.
+
+---Serves on an address, a list, an interface such as net.lo, or a socket path.
 ---@param address? any
 ---@param port? any
----@param options? any
+---@param options? hearth.net.listen.options
 ---@return any ...
 function net.listen(address, port, options) end
 
@@ -616,15 +600,15 @@ function net.outgoing_v6(address) end
 ---@return any ...
 function net.proxy_allowed(...) end
 
----Sets or returns how long a DNS client's connection may sit idle (10000).
----@param milliseconds? any
+---How long a DNS client's connection may sit idle. Takes a duration from '10ms' to '1h' (a bare number is milliseconds); the default is '10s'.
+---@param value? number|string
 ---@return any ...
-function net.tcp_in_idle(milliseconds) end
+function net.tcp_in_idle(value) end
 
----Sets or returns how many DNS queries may wait on one connection (100).
----@param count? any
+---How many DNS queries may wait on one connection. Takes a whole number from 1 to 65535; the default is 100.
+---@param value? integer
 ---@return any ...
-function net.tcp_pipeline(count) end
+function net.tcp_pipeline(value) end
 
 ---Sets or returns the PEM files that TLS listeners present.
 ---@param cert_file? any
@@ -815,11 +799,11 @@ function policy.suffix_common(action, names) end
 function policy.todnames(names) end
 
 ---@class hearth.predict.options
----@field window? number The length of a window in minutes. A habit may stray by half of it either way.
----@field period? integer The number of windows after which habits repeat. With 0, only expiring entries are refreshed.
----@field budget? number|string The extra origin fetches that prediction may cause, as a share of those that a plain cache would make.
----@field memory? integer The most bytes of history kept for each protocol.
----@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+---@field budget? number|string The extra origin fetches that prediction may cause, as a share of those that a plain cache would make. Takes a number from 0 to 100; the default is 0.25.
+---@field memory? integer The most bytes of history kept for each protocol. Takes a whole number from 65536 to 4294967296; the default is 16777216.
+---@field period? integer The number of windows after which habits repeat. With 0, only expiring entries are refreshed. Takes a whole number from 0 to 1000000; the default is 24.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'dns' }.
+---@field window? number The length of a window in minutes. A habit may stray by half of it either way. Takes a number from 0.01 to 527040; the default is 15.
 
 ---Fetches what clients are about to ask for.
 ---@class hearth.predict: hearth.predict.options
@@ -857,17 +841,17 @@ priming = {}
 function priming.config(...) end
 
 ---@class hearth.query_cache.options
----@field enabled? boolean|0|1 1 turns the cache on.
----@field mode? integer 0 caches reads of hot keys only; 1 caches every key, and evicts by LRU.
----@field expire? integer How long a reply is served, in milliseconds.
----@field hot_qps? integer A key is hot above this many reads a second.
----@field invalidate? "none"|"proxy"|"tracking" Which writes to Redis end an entry early: none, those through the proxy, or direct ones too.
----@field include? (string)[]|string If any are given, only keys with one of these prefixes are cached.
----@field exclude? (string)[]|string Keys with one of these prefixes are never cached.
----@field max_size? integer The most bytes of Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default.
----@field qps_limit? integer The most reads a second that the cache answers; 0 is no limit.
----@field bandwidth_limit? integer The most bytes a second that the cache answers with; 0 is no limit.
----@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+---@field bandwidth_limit? integer The most bytes a second that the cache answers with; 0 is no limit. Takes a whole number from 0 to 1000000000000; the default is 0.
+---@field enabled? boolean|0|1 1 turns the cache on. Takes 0 or 1; the default is 0.
+---@field exclude? (string)[]|string Keys with one of these prefixes are never cached. Takes a list of strings; the default is {}.
+---@field expire? number|string How long a reply is served. Takes a duration from '100ms' to '1m' (a bare number is milliseconds); the default is '1s'.
+---@field hot_qps? integer A key is hot above this many reads a second. Takes a whole number from 1 to 100000000; the default is 5000.
+---@field include? (string)[]|string If any are given, only keys with one of these prefixes are cached. Takes a list of strings; the default is {}.
+---@field invalidate? "none"|"proxy"|"tracking" Which writes to Redis end an entry early: none, those through the proxy, or direct ones too. Takes one of 'none', 'proxy', 'tracking'; the default is 'none'.
+---@field max_size? integer The most bytes of Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default. Takes a whole number of at least 1024; the default is 209715200.
+---@field mode? integer 0 caches reads of hot keys only; 1 caches every key, and evicts by LRU. Takes a whole number from 0 to 1; the default is 0.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'resp' }.
+---@field qps_limit? integer The most reads a second that the cache answers; 0 is no limit. Takes a whole number from 0 to 1000000000; the default is 0.
 
 ---Caches reads of hot Redis keys for a moment, and drops them on writes if asked.
 ---@class hearth.query_cache: hearth.query_cache.options
@@ -882,73 +866,58 @@ function query_cache.config(options) end
 ---@return any ...
 function query_cache.hot(...) end
 
+---@class hearth.remap.options
+---@field access_log? string A file that gets a line for each request. Takes a string.
+---@field balance? "first"|"round_robin" Which of several healthy origins is asked. Takes one of 'first', 'round_robin'; the default is 'first'.
+---@field client_timeout? integer Milliseconds for which a client may stall a body, in either direction. Takes a whole number from 1 to 31536000000; the default is 60000.
+---@field collapse_timeout? integer Milliseconds that a request waits for another's fetch before it makes its own. Takes a whole number from 1 to 31536000000; the default is 60000.
+---@field connect_timeout? integer Milliseconds to connect to an origin, TLS included. Takes a whole number from 1 to 31536000000; the default is 5000.
+---@field fast_lane? boolean|0|1 Answers plain HTTP/1.1 hits from stored bytes, without net/http. Takes true or false; the default is true.
+---@field forwarded_proto? boolean|0|1 Sends the client's scheme in X-Forwarded-Proto, and keeps it in the key. Takes true or false; the default is false.
+---@field header_timeout? integer Milliseconds for a client's TLS handshake, and for the head of a request. Takes a whole number from 1 to 31536000000; the default is 10000.
+---@field heuristic_max? integer Milliseconds that a lifetime guessed from Last-Modified may reach; 0 never guesses. Takes a whole number from 0 to 31536000000; the default is 86400000.
+---@field idle_timeout? integer Milliseconds for which a connection is kept between requests. Takes a whole number from 1 to 31536000000; the default is 120000.
+---@field ignore_reloads? boolean|0|1 Ignores a request's no-cache, max-age and min-fresh. Takes true or false; the default is false.
+---@field keep_stale? integer Milliseconds for which an expired response is kept, to be revalidated. Takes a whole number from 0 to 31536000000; the default is 3600000.
+---@field max_connections? integer Client connections, on all HTTP listeners together. Takes a whole number of at least 1; the default is 50000.
+---@field max_object? integer Bytes in the largest body that is stored. Takes a whole number from 0 to 1073741824; the default is 16777216.
+---@field origin_timeout? integer Milliseconds for which an origin may make no progress. Takes a whole number from 1 to 31536000000; the default is 60000.
+---@field pristine_host_hdr? boolean|0|1 Sends the client's Host to the origin, and keeps it in the key. Takes true or false; the default is false.
+---@field purge_from? (string)[]|string The clients that may send PURGE. Takes a list of strings; the default is { '127.0.0.0/8', '::1' }.
+---@field stale_if_error? integer Milliseconds of stale-if-error for a response that states none. Takes a whole number from 0 to 31536000000; the default is 0.
+---@field store_cookies? boolean|0|1 Stores Set-Cookie, and so sends one client's cookie to the next. Takes true or false; the default is false.
+---@field stream_timeout? integer Milliseconds for which a WebSocket or an event stream may be silent. Takes a whole number from 1 to 31536000000; the default is 3600000.
+---@field tls_ca? string A PEM file of the authorities to trust instead of the system's. Takes a string.
+---@field tls_name? string The name to ask an https origin for and to check, instead of its host. Takes a string.
+---@field tls_verify? boolean|0|1 Checks the certificate of an https origin. Takes true or false; the default is true.
+---@field trusted_proxies? (string)[]|string The clients whose Forwarded, X-Forwarded-Host and similar fields reach the origin. Takes a list of strings; the default is {}.
+
 ---Maps the URLs that HTTP clients ask for to origins.
----@class hearth.remap
+---@class hearth.remap: hearth.remap.options
 remap = {}
 
----A file that gets a line for each request.
----@type any
-remap.access_log = nil
+---@class hearth.remap.add.options
+---@field type? "map"|"map_with_recv_port"|"redirect"|"redirect_temporary"|"reverse_map"|"regex_map"|"regex_map_with_recv_port"|"regex_redirect"|"regex_redirect_temporary" The kind of rule, as in remap.config. Takes one of 'map', 'map_with_recv_port', 'redirect', 'redirect_temporary', 'reverse_map', 'regex_map', 'regex_map_with_recv_port', 'regex_redirect', 'regex_redirect_temporary'; the default is 'map'.
+---@field action? "allow"|"deny" Whether method and src_ip describe the requests to allow or to deny. Takes one of 'allow', 'deny'.
+---@field method? (string)[]|string The methods that action is about. Takes a list of strings.
+---@field src_ip? (string)[]|string The addresses, ranges and subnets that action is about. Takes a list of strings.
+---@field cache_promote? table The rule's own options for that module; false exempts the rule. Takes a table with named members.
 
 ---Adds a rule. from is a URL or, for any host, a path; to is a URL or a list of them.
 ---@param from? any
 ---@param to? any
----@param options? any
+---@param options? hearth.remap.add.options
 ---@return any ...
 function remap.add(from, to, options) end
-
----Which of several healthy origins is asked.
----@type any
-remap.balance = nil
 
 ---Removes every rule.
 ---@return any ...
 function remap.clear(...) end
 
----Milliseconds for which a client may stall a body, in either direction.
----@type any
-remap.client_timeout = nil
-
----Milliseconds that a request waits for another's fetch before it makes its own.
----@type any
-remap.collapse_timeout = nil
-
 ---Changes the given settings and keeps the others. Returns them all.
----@param options? any
+---@param options? hearth.remap.options
 ---@return any ...
 function remap.config(options) end
-
----Milliseconds to connect to an origin, TLS included.
----@type any
-remap.connect_timeout = nil
-
----Answers plain HTTP/1.1 hits from stored bytes, without net/http.
----@type any
-remap.fast_lane = nil
-
----Sends the client's scheme in X-Forwarded-Proto, and keeps it in the key.
----@type any
-remap.forwarded_proto = nil
-
----Milliseconds for a client's TLS handshake, and for the head of a request.
----@type any
-remap.header_timeout = nil
-
----Milliseconds that a lifetime guessed from Last-Modified may reach; 0 never guesses.
----@type any
-remap.heuristic_max = nil
-
----Milliseconds for which a connection is kept between requests.
----@type any
-remap.idle_timeout = nil
-
----Ignores a request's no-cache, max-age and min-fresh.
----@type any
-remap.ignore_reloads = nil
-
----Milliseconds for which an expired response is kept, to be revalidated.
----@type any
-remap.keep_stale = nil
 
 ---Returns the rules.
 ---@return any ...
@@ -959,91 +928,48 @@ function remap.list(...) end
 ---@return any ...
 function remap.load(file) end
 
----Client connections, on all HTTP listeners together.
----@type any
-remap.max_connections = nil
-
----Bytes in the largest body that is stored.
----@type any
-remap.max_object = nil
-
----Milliseconds for which an origin may make no progress.
----@type any
-remap.origin_timeout = nil
-
----Sends the client's Host to the origin, and keeps it in the key.
----@type any
-remap.pristine_host_hdr = nil
-
----The clients that may send PURGE.
----@type any
-remap.purge_from = nil
-
----Milliseconds of stale-if-error for a response that states none.
----@type any
-remap.stale_if_error = nil
-
----Stores Set-Cookie, and so sends one client's cookie to the next.
----@type any
-remap.store_cookies = nil
-
----Milliseconds for which a WebSocket or an event stream may be silent.
----@type any
-remap.stream_timeout = nil
-
----A PEM file of the authorities to trust instead of the system's.
----@type any
-remap.tls_ca = nil
-
----The name to ask an https origin for and to check, instead of its host.
----@type any
-remap.tls_name = nil
-
----Checks the certificate of an https origin.
----@type any
-remap.tls_verify = nil
-
----The clients whose Forwarded, X-Forwarded-Host and similar fields reach the origin.
----@type any
-remap.trusted_proxies = nil
+---@class hearth.resp.options
+---@field max_bulk? number|string The longest argument. Takes a size from '1 kB' to '2147483647 B' (a bare number is bytes); the default is '512 MB'.
+---@field max_cached_reply? number|string The longest reply that is cached. Takes a size from '1 B' to '2147483647 B' (a bare number is bytes); the default is '16 MB'.
+---@field max_clients? integer The most clients at a time. Takes a whole number from 1 to 2147483647; the default is 65536.
+---@field max_inline? number|string The longest inline command. Takes a size from '1 kB' to '2147483647 B' (a bare number is bytes); the default is '64 kB'.
+---@field max_input? number|string The most that one client may have sent ahead. Takes a size from '1 kB' to '2147483647 B' (a bare number is bytes); the default is '1 GB'.
 
 ---The Redis proxy.
----@class hearth.resp
+---@class hearth.resp: hearth.resp.options
 resp = {}
 
----Changes the given limits, keeps the others, and returns them all.
----@param options? any
+---Changes the given settings and keeps the others. Returns them all.
+---@param options? hearth.resp.options
 ---@return any ...
 function resp.config(options) end
 
----The longest argument, in bytes.
----@type any
-resp.max_bulk = nil
-
----The longest reply that is cached, in bytes.
----@type any
-resp.max_cached_reply = nil
-
----The most clients at a time.
----@type any
-resp.max_clients = nil
-
----The longest inline command, in bytes.
----@type any
-resp.max_inline = nil
-
----The most bytes that one client may have sent ahead.
----@type any
-resp.max_input = nil
+---@class hearth.resp.upstream.options
+---@field address? string One Redis server, as host:port or the path of a socket. Takes a string.
+---@field cluster? (string)[]|string Some nodes of a Redis Cluster. Takes a list of strings.
+---@field sentinel? (string)[]|string The Sentinels that know the primary. Takes a list of strings.
+---@field master? string The name by which the Sentinels know the primary. Takes a string.
+---@field replicas? (string)[]|string The replicas to read from; true finds them. Takes a list of strings.
+---@field username? string The user of Hearth's own connections. Takes a string.
+---@field password? string That user's password. Takes a string.
+---@field sentinel_username? string The user for the Sentinels. Takes a string.
+---@field sentinel_password? string That user's password. Takes a string.
+---@field tls? boolean|0|1 Whether to reach Redis over TLS. Takes true or false.
+---@field ca_file? string A PEM file of the authorities to trust instead of the system's. Takes a string.
+---@field cert_file? string A PEM file of the certificate to present. Takes a string.
+---@field key_file? string A PEM file of that certificate's key. Takes a string.
+---@field hostname? string The name to check in the server's certificate, instead of its host. Takes a string.
+---@field connect_timeout? number|string How long connecting may take. Takes a duration from '10ms' to '1d' (a bare number is milliseconds); the default is '2s'.
+---@field timeout? number|string How long Redis may take to reply. Takes a duration from '10ms' to '1d' (a bare number is milliseconds); the default is '5s'.
 
 ---Sets the Redis behind the proxy. With no argument, returns its options.
 ---@return any ...
 function resp.upstream(...) end
 
 ---@class hearth.serve_stale.options
----@field timeout? integer Milliseconds that a client waits for the origin before it gets the expired entry.
----@field max_stale? integer Seconds after its expiry for which an entry may be served.
----@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+---@field max_stale? number|string How long after its expiry an entry may be served. Takes a duration from '1s' to '30d' (a bare number is seconds); the default is '1d'.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'dns' }.
+---@field timeout? number|string How long a client waits for the origin before it gets the expired entry. Takes a duration from 0 to '1m' (a bare number is milliseconds); the default is '1800ms'.
 
 ---Answers from expired entries while their origin fails.
 ---@class hearth.serve_stale: hearth.serve_stale.options
@@ -1055,17 +981,17 @@ serve_stale = {}
 function serve_stale.config(options) end
 
 ---@class hearth.shared_cache.options
----@field address? string One Redis server, as host:port.
----@field cluster? (string)[]|string Some nodes of a Redis Cluster, as host:port.
----@field username? string The Redis user.
----@field password? string The user's password.
----@field tls? boolean|0|1 Whether to reach Redis over TLS.
----@field ca_file? string The absolute path of the certificates to trust instead of the system's.
----@field prefix? string Starts every Redis key. Nodes with the same prefix are one fleet.
----@field timeout? integer Milliseconds to wait for a reply from Redis.
----@field wait? integer Milliseconds to wait for another node's fetch.
----@field max_value? integer The largest response to share, in bytes.
----@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on.
+---@field address? string One Redis server, as host:port. Takes a string.
+---@field ca_file? string A PEM file of the authorities to trust instead of the system's. Takes a string.
+---@field cluster? (string)[]|string Some nodes of a Redis Cluster, as host:port. Takes a list of strings.
+---@field max_value? number|string The largest response to share. Takes a size from '1 B' to '256 MB' (a bare number is bytes); the default is '1 MB'.
+---@field password? string The user's password. Takes a string.
+---@field prefix? string Starts every Redis key. Nodes with the same prefix are one fleet. Takes a string; the default is 'hearth:'.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'dns', 'http' }.
+---@field timeout? number|string How long to wait for a reply from Redis. Takes a duration from '1ms' to '1m' (a bare number is milliseconds); the default is '200ms'.
+---@field tls? boolean|0|1 Whether to reach Redis over TLS. Takes true or false; the default is false.
+---@field username? string The Redis user. Takes a string.
+---@field wait? number|string How long to wait for another node's fetch. Takes a duration from 0 to '1m' (a bare number is milliseconds); the default is '1500ms'.
 
 ---Shares responses and purges with other nodes through Redis.
 ---@class hearth.shared_cache: hearth.shared_cache.options

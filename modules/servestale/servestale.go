@@ -27,8 +27,11 @@ func Spec() *engine.ModuleSpec {
 		Help: "Answers from expired entries while their origin fails.",
 		Home: []string{"dns"},
 		Options: engine.Options{
-			{Name: "timeout", Max: 60000, Default: engine.Number(1800), Help: "Milliseconds that a client waits for the origin before it gets the expired entry."},
-			{Name: "max_stale", Min: 1, Max: 30 * 86400, Default: engine.Number(86400), Help: "Seconds after its expiry for which an entry may be served."},
+			{Name: "timeout", Type: engine.DurationOption, Max: 60000, Default: engine.Number(1800), Help: "How long a client waits for the origin before it gets the expired entry."},
+			{
+				Name: "max_stale", Type: engine.DurationOption, Unit: time.Second, Min: 1, Max: 30 * 86400, Default: engine.Text("1d"),
+				Help: "How long after its expiry an entry may be served.",
+			},
 		},
 		Check: func(settings engine.Settings) error {
 			if slices.Contains(settings.Texts("protocols"), "resp") {
@@ -61,8 +64,8 @@ type outage struct {
 }
 
 func (m *module) Configure(settings engine.Settings) {
-	m.timeout.Store(settings.Int("timeout") * int64(time.Millisecond))
-	m.maxStale.Store(settings.Int("max_stale") * int64(time.Second))
+	m.timeout.Store(int64(settings.Duration("timeout")))
+	m.maxStale.Store(int64(settings.Duration("max_stale")))
 }
 
 func (m *module) Hooks(*engine.Cache) engine.Hooks {

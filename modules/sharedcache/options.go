@@ -1,13 +1,9 @@
 package sharedcache
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
-	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -15,6 +11,7 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/engine/tlsclient"
 )
 
 // poolSize bounds the connections to each Redis server.
@@ -27,11 +24,11 @@ func options() engine.Options {
 		{Name: "username", Type: engine.TextOption, Help: "The Redis user."},
 		{Name: "password", Type: engine.TextOption, Secret: true, Help: "The user's password."},
 		{Name: "tls", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Whether to reach Redis over TLS."},
-		{Name: "ca_file", Type: engine.TextOption, Check: checkAuthorities, Help: "The absolute path of the certificates to trust instead of the system's."},
+		{Name: "ca_file", Type: engine.TextOption, Path: true, Check: checkAuthorities, Help: "A PEM file of the authorities to trust instead of the system's."},
 		{Name: "prefix", Type: engine.TextOption, Default: engine.Text("hearth:"), Help: "Starts every Redis key. Nodes with the same prefix are one fleet."},
-		{Name: "timeout", Type: engine.IntOption, Min: 1, Max: 60000, Default: engine.Number(200), Help: "Milliseconds to wait for a reply from Redis."},
-		{Name: "wait", Type: engine.IntOption, Max: 60000, Default: engine.Number(1500), Help: "Milliseconds to wait for another node's fetch."},
-		{Name: "max_value", Type: engine.IntOption, Min: 1, Max: 256 << 20, Default: engine.Number(1 << 20), Help: "The largest response to share, in bytes."},
+		{Name: "timeout", Type: engine.DurationOption, Min: 1, Max: 60000, Default: engine.Number(200), Help: "How long to wait for a reply from Redis."},
+		{Name: "wait", Type: engine.DurationOption, Max: 60000, Default: engine.Number(1500), Help: "How long to wait for another node's fetch."},
+		{Name: "max_value", Type: engine.SizeOption, Min: 1, Max: 256 << 20, Default: engine.Number(1 << 20), Help: "The largest response to share."},
 	}
 }
 
@@ -74,33 +71,21 @@ func checkAddresses(value engine.Value) error {
 }
 
 func checkAuthorities(value engine.Value) error {
-	_, err := readAuthorities(value.Text())
+	_, err := trusting(value.Text())
 	return err
 }
 
-// readAuthorities returns nil, which means the system's, for an empty path.
-func readAuthorities(path string) (*x509.CertPool, error) {
-	if path == "" {
-		return nil, nil
+// trusting returns a set-up with the authorities in a file or, for an empty path, the system's.
+func trusting(path string) (setup tlsclient.Setup, err error) {
+	if path != "" {
+		err = setup.Trust(path)
 	}
-	if !filepath.IsAbs(path) {
-		return nil, fmt.Errorf("%s is not an absolute path", path)
-	}
-	pem, err := os.ReadFile(path)
-	pool := x509.NewCertPool()
-	if err == nil && !pool.AppendCertsFromPEM(pem) {
-		err = fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return pool, err
-}
-
-func milliseconds(s engine.Settings, name string) time.Duration {
-	return time.Duration(s.Int(name)) * time.Millisecond
+	return setup, err
 }
 
 // newClient returns nil if the settings name no server.
 func newClient(s engine.Settings) (redis.UniversalClient, error) {
-	timeout := milliseconds(s, "timeout")
+	timeout := s.Duration("timeout")
 	o := redis.UniversalOptions{
 		Addrs: s.Texts("cluster"), IsClusterMode: true, Username: s.Text("username"), Password: s.Text("password"),
 		Protocol: 2, DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
@@ -117,11 +102,11 @@ func newClient(s engine.Settings) (redis.UniversalClient, error) {
 		return nil, nil
 	}
 	if s.Bool("tls") {
-		roots, err := readAuthorities(s.Text("ca_file"))
+		setup, err := trusting(s.Text("ca_file"))
 		if err != nil {
 			return nil, err
 		}
-		o.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots}
+		o.TLSConfig = setup.Config()
 	}
 	return redis.NewUniversalClient(&o), nil
 }

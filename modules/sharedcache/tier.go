@@ -48,7 +48,7 @@ type tier struct {
 func startTier(m *module, client redis.UniversalClient, s engine.Settings) *tier {
 	t := &tier{
 		module: m, client: client, clock: m.engine.Clock(), prefix: s.Text("prefix"), protocols: s.Texts("protocols"),
-		timeout: milliseconds(s, "timeout"), wait: milliseconds(s, "wait"), maxValue: s.Int("max_value"),
+		timeout: s.Duration("timeout"), wait: s.Duration("wait"), maxValue: s.Int("max_value"),
 		finished: make(chan *claim, maxQueuedWrites), wake: make(chan struct{}, 1),
 		sending: make(chan struct{}, 1), reading: make(chan struct{}, 1),
 	}

@@ -27,18 +27,14 @@ func (rt *Runtime) annotations() string {
 
 func (rt *Runtime) annotateObject(out *strings.Builder, o *Object) {
 	var options engine.Options
-	if m := rt.known[o.name]; m != nil && m.builtIn {
-		trial := rt.Engine.NewLineup()
-		trial.Load(m.Spec)
-		options = trial.Slots()[0].Options
+	for _, name := range o.names() {
+		if m := o.members[name]; m.option != nil && m.usage == "" {
+			options = append(options, *m.option)
+		}
 	}
 	class, optionsClass := "hearth."+o.name, ""
 	if len(options) > 0 {
-		optionsClass = class + ".options"
-		fmt.Fprintf(out, "\n---@class %s\n", optionsClass)
-		for _, option := range options {
-			fmt.Fprintf(out, "---@field %s? %s %s\n", option.Name, optionType(option), option.Help)
-		}
+		optionsClass = annotateOptions(out, class, options)
 		class += ": " + optionsClass
 	}
 	fmt.Fprintf(out, "\n---%s\n---@class %s\n", o.help, class)
@@ -50,29 +46,43 @@ func (rt *Runtime) annotateObject(out *strings.Builder, o *Object) {
 		if _, isOption := options.Find(name); isOption {
 			continue
 		}
-		argumentType := ""
-		if name == "config" {
-			argumentType = optionsClass
+		m, lastType := o.members[name], ""
+		switch {
+		case m.option != nil:
+			m.help, lastType = describeOption(*m.option), optionType(*m.option)
+		case m.takes != nil:
+			lastType = annotateOptions(out, "hearth."+o.name+"."+name, m.takes())
+		case name == "config":
+			lastType = optionsClass
 		}
-		annotate(out, o.name+"."+name, o.members[name], argumentType, luaType(o.values.RawGetString(name)))
+		annotate(out, o.name+"."+name, m, lastType, luaType(o.values.RawGetString(name)))
 	}
 }
 
-// annotate declares a constant or property of valueType, or a function. Usage
-// texts do not say which arguments are optional, so all are.
-func annotate(out *strings.Builder, name string, m member, argumentType, valueType string) {
+// annotateOptions declares a class with a field for each option, and returns its name.
+func annotateOptions(out *strings.Builder, owner string, options engine.Options) string {
+	fmt.Fprintf(out, "\n---@class %s.options\n", owner)
+	for _, option := range options {
+		fmt.Fprintf(out, "---@field %s? %s %s\n", option.Name, optionType(option), describeOption(option))
+	}
+	return owner + ".options"
+}
+
+// annotate declares a constant or property of valueType, or a function whose last
+// argument is of lastType. Usage texts do not say which arguments are optional, so all are.
+func annotate(out *strings.Builder, name string, m member, lastType, valueType string) {
 	fmt.Fprintf(out, "\n---%s\n", m.help)
 	if m.usage == "" {
 		fmt.Fprintf(out, "---@type %s\n%s = nil\n", valueType, name)
 		return
 	}
-	if argumentType == "" {
-		argumentType = "any"
-	}
 	parameters := parameterNames(m.usage)
-	for _, parameter := range parameters {
-		if parameter != "..." {
-			fmt.Fprintf(out, "---@param %s? %s\n", parameter, argumentType)
+	for i, parameter := range parameters {
+		switch {
+		case lastType != "" && i == len(parameters)-1 && parameter != "...":
+			fmt.Fprintf(out, "---@param %s? %s\n", parameter, lastType)
+		case parameter != "...":
+			fmt.Fprintf(out, "---@param %s? any\n", parameter)
 		}
 	}
 	returned := "any ..."
@@ -120,7 +130,7 @@ func optionType(option engine.Option) string {
 		return "number|string"
 	case engine.BoolOption, engine.SwitchOption:
 		return "boolean|0|1"
-	case engine.ListOption:
+	case engine.ListOption, engine.SubnetsOption:
 		return "(" + text + ")[]|" + text
 	case engine.TableOption:
 		return "table"

@@ -1,10 +1,9 @@
 package core
 
 import (
+	"errors"
 	"fmt"
-	"math"
 	"net/netip"
-	"strings"
 	"time"
 
 	glua "github.com/yuin/gopher-lua"
@@ -89,29 +88,20 @@ func CheckWhole(L *glua.LState, name string, value glua.LValue, least, most floa
 
 // CheckSubnet takes a lone address too.
 func CheckSubnet(L *glua.LState, caller, text string) netip.Prefix {
-	text = strings.TrimSpace(text)
-	subnet, err := netip.ParsePrefix(text)
-	if address, notAddress := netip.ParseAddr(text); notAddress == nil {
-		subnet, err = address.Prefix(address.BitLen())
-	}
+	list, err := engine.Option{Type: engine.SubnetsOption}.Parse(engine.Text(text))
 	if err != nil {
-		Raisef(L, "%s: %s is not a subnet such as '192.0.2.0/24'", caller, engine.Text(text))
+		Raisef(L, "%s: %w", caller, errors.Unwrap(err))
 	}
-	const mappedBits = 96
-	if subnet.Addr().Is4In6() && subnet.Bits() >= mappedBits {
-		subnet = netip.PrefixFrom(subnet.Addr().Unmap(), subnet.Bits()-mappedBits)
-	}
-	return subnet.Masked()
+	return netip.MustParsePrefix(list.Items()[0].Text())
 }
 
-// CheckDuration reads a number of units, from 0 to engine.Forever.
+// CheckDuration reads text such as '5m' or a number of units, from 0 to engine.Forever.
 func CheckDuration(L *glua.LState, name string, given glua.LValue, unit time.Duration) time.Duration {
-	n, isNumber := vm.ToNumber(given)
-	if !isNumber || n < 0 || math.IsNaN(n) {
-		units := map[time.Duration]string{time.Second: "seconds", time.Millisecond: "milliseconds"}
-		Raisef(L, "%s must be a number of %s, at least 0, not %s", name, units[unit], given)
+	if n, isNumber := vm.ToNumber(given); isNumber && n >= 0 {
+		return time.Duration(min(n*float64(unit), float64(engine.Forever)))
 	}
-	return time.Duration(min(n*float64(unit), float64(engine.Forever)))
+	option := engine.Option{Name: name, Type: engine.DurationOption, Unit: unit}
+	return option.Duration(CheckOption(L, option, given))
 }
 
 // Unwrap returns the Go value of a userdata, if it is a T.

@@ -9,11 +9,12 @@ import (
 )
 
 // declareBuiltIn makes a Go module known, with a table that follows from its
-// Spec: config, a property for each option, and its functions.
+// spec: config, a property for each option, and its functions.
 func (rt *Runtime) declareBuiltIn(spec *engine.ModuleSpec) {
 	name := spec.Name
 	o := rt.NewObject(name, spec.Help)
 	configure := func(L *glua.LState, changes []engine.Field) {
+		changes = rt.ReadChanges(L, spec.Options, changes)
 		RaiseIf(L, rt.EditModules(func(lineup *engine.Lineup) error { return lineup.Configure(name, changes) }))
 	}
 	o.Function("config", "(options)", "Changes the given options and keeps the others.", func(L *glua.LState) int {
@@ -37,10 +38,7 @@ func (rt *Runtime) declareBuiltIn(spec *engine.ModuleSpec) {
 			RaiseIf(L, err)
 			configure(L, []engine.Field{{Name: option.Name, Value: value}})
 		}
-		o.Property(option.Name, option.Help, get, set)
-		for _, alias := range option.Aliases {
-			o.Property(alias, "Another name for "+option.Name+".", get, set)
-		}
+		o.OptionProperty(option, get, set)
 	}
 
 	for _, function := range spec.Functions {

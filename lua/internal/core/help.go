@@ -2,6 +2,7 @@ package core
 
 import (
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -61,15 +62,15 @@ func (rt *Runtime) helpTopics() map[string]helpTopic {
 		if m.usage == "" {
 			value = nil
 		}
-		topics[name] = helpTopic{value, func() string { return HelpEntry(name+m.usage, m.help) }}
+		topics[name] = helpTopic{value, func() string { return m.describe(name + m.usage) }}
 	}
+	topics["settings"] = helpTopic{text: rt.listSettings}
 	for name, m := range rt.plain {
 		add(name, m, rt.VM.L.G.Global.RawGetString(name))
 	}
 	for table, o := range rt.objects {
 		topics[o.name] = helpTopic{table, func() string { return rt.describeObject(o) }}
 		for name, m := range o.members {
-			m.help = rt.memberHelp(o, name)
 			add(o.name+"."+name, m, o.values.RawGetString(name))
 		}
 	}
@@ -114,7 +115,7 @@ func (rt *Runtime) overview() string {
 		return HelpEntry(title, strings.Join(slices.Sorted(slices.Values(names)), " "))
 	}
 	return "Type Lua: an expression shows its value, and changes apply at once. Tab completes names.\n" +
-		"For more, try help(cache), help(cache.explain) or help('predict').\n\n" +
+		"For more, try help(cache), help(cache.explain), help('predict') or help('settings').\n\n" +
 		list("Tables", tables) + list("Modules (* is loaded)", modules) + list("Functions", functions) + list("Constants", constants)
 }
 
@@ -128,29 +129,67 @@ func (rt *Runtime) describeObject(o *Object) string {
 		title := o.name + "." + name + o.members[name].usage
 		if slot, loaded := rt.lineup().Slot(o.name); loaded {
 			if value := slot.Options.Show(slot.Settings).Get(name); value.Kind() != engine.NilValue {
-				title += " = " + value.String()
+				option, _ := slot.Options.Find(name)
+				title += " = " + option.Format(value)
 			}
 		}
-		text += HelpEntry(title, rt.memberHelp(o, name))
+		m := o.members[name]
+		m.takes = nil // those are for the function's own help
+		text += m.describe(title)
 	}
 	return text
 }
 
-// memberHelp adds to the help of a built-in module's option what it takes.
-func (rt *Runtime) memberHelp(o *Object, name string) string {
-	text := o.members[name].help
-	m := rt.known[o.name]
-	if m == nil || !m.builtIn {
-		return text
+func (m member) describe(title string) string {
+	if m.option != nil {
+		return HelpEntry(title, describeOption(*m.option))
 	}
-	if option, found := m.Spec.Options.Find(name); found && option.Name == name {
-		text += " Takes " + option.Expects()
-		if option.Default.Kind() != engine.NilValue {
-			text += "; the default is " + option.Default.String()
+	text := HelpEntry(title, m.help)
+	if m.takes != nil {
+		text += "\n"
+		for name, option := range flatten("", m.takes()) {
+			text += HelpEntry(name, describeOption(option))
 		}
-		text += "."
 	}
 	return text
+}
+
+// listSettings has a line for each declared option, such as "cache.size = '100 MB'".
+func (rt *Runtime) listSettings() string {
+	var lines []string
+	add := func(prefix string, options engine.Options) {
+		for name, option := range flatten(prefix, options) {
+			lines = append(lines, strings.TrimSuffix(name+" = "+defaultOf(option), " = "))
+		}
+	}
+	for _, o := range rt.objects {
+		for name, m := range o.members {
+			if m.option != nil {
+				add(o.name+".", engine.Options{*m.option})
+			}
+			if m.takes != nil {
+				add(o.name+"."+name+": ", m.takes())
+			}
+		}
+	}
+	slices.Sort(lines)
+	return "Every setting with its default. A name after a colon is an option of that function.\n\n" + strings.Join(lines, "\n")
+}
+
+// flatten yields options, and the members of those that are tables, by dotted name.
+func flatten(prefix string, options engine.Options) iter.Seq2[string, engine.Option] {
+	return func(yield func(string, engine.Option) bool) {
+		for _, option := range options {
+			if !yield(prefix+option.Name, option) {
+				return
+			}
+			for name, field := range flatten(prefix+option.Name+".", option.Fields) {
+				if !yield(name, field) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // HelpEntry is a title with a wrapped and indented paragraph under it.

@@ -272,7 +272,7 @@ func (rt *Runtime) loadAndConfigure(L *glua.LState, text string, options glua.LV
 		if err != nil {
 			return fmt.Errorf("[%s] %w", p.name, err)
 		}
-		_, err = rt.loadModule(L, text, changes)
+		_, err = rt.loadModule(L, text, rt.ReadChanges(L, m.Spec.Options, changes))
 		return err
 	}
 	m, err := rt.loadModule(L, text, nil)

@@ -30,6 +30,9 @@ type member struct {
 	usage, help string
 	get         func(L *glua.LState) glua.LValue
 	set         func(L *glua.LState, value glua.LValue)
+	// option is set for a setting, and takes for a function with a table of options.
+	option *engine.Option
+	takes  func() engine.Options
 }
 
 // NewObject makes an object without giving it a global.
@@ -75,7 +78,7 @@ func (o *Object) Assignable(name string, set func(*glua.LState, glua.LValue)) {
 
 func (o *Object) names() []string { return slices.Sorted(maps.Keys(o.members)) }
 
-// contents is what the console shows of the Object: its settings and constants.
+// contents is what the console shows of the object: its settings and constants.
 func (o *Object) contents(L *glua.LState) *glua.LTable {
 	table := L.NewTable()
 	for name, m := range o.members {

@@ -3,7 +3,6 @@ package cache
 
 import (
 	"maps"
-	"strconv"
 	"strings"
 	"time"
 
@@ -12,11 +11,6 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	bindnet "github.com/hearthcache/hearth/lua/internal/bind/net"
 	"github.com/hearthcache/hearth/lua/internal/core"
-)
-
-const (
-	minCacheSize        = 64 << 10
-	defaultSaveInterval = 5 * time.Minute
 )
 
 // Server is told of the cache's settings. Each function may be nil; see lua.Options.
@@ -36,21 +30,33 @@ type Binding struct {
 	server  Server
 	onClear []func()
 
-	size         int64
-	shares       engine.Settings // by protocol
-	evictions    engine.Settings // by protocol
-	persist      bool
-	saveInterval time.Duration
-	storage      string
+	settings          *core.Settings
+	shares, evictions engine.Settings // by protocol
+	storage           string
+}
+
+func options() engine.Options {
+	return engine.Options{
+		{Name: "size", Type: engine.SizeOption, Min: 64 << 10, Default: engine.Number(engine.DefaultSize), Help: "Memory for entries on all protocols together."},
+		{Name: "persist", Type: engine.BoolOption, Default: engine.Bool(true), Help: "Whether entries are saved in RUNDIR and survive a restart."},
+		{
+			Name: "save_interval", Type: engine.DurationOption, Unit: time.Second, Min: 0.01, Max: 86400, Default: engine.Text("5m"),
+			Help: "The time between snapshots.",
+		},
+	}
 }
 
 // Bind adds the global. The listeners decide which protocols get memory.
 func Bind(rt *core.Runtime, net *bindnet.Binding, server Server) *Binding {
-	b := &Binding{rt: rt, net: net, server: server, size: engine.DefaultSize, persist: true, saveInterval: defaultSaveInterval}
+	b := &Binding{rt: rt, net: net, server: server}
 	b.Object = rt.GuardedObject("cache", "The cache's size, contents and snapshot.")
 	rt.DeclareModule(&core.Module{Spec: &engine.ModuleSpec{Name: "cache"}, Anchor: true, Dismiss: func(L *glua.LState) {
 		rt.Warn(L, "cache cannot be unloaded; policy.FLAGS('NO_CACHE') takes DNS queries past it")
 	}})
+	b.settings = b.Object.Settings(options(), func(engine.Settings) error {
+		b.apply()
+		return nil
+	})
 	b.bindSize()
 	b.bindEviction()
 	b.bindStorage()
@@ -76,50 +82,33 @@ func (b *Binding) perProtocol(template engine.Option) engine.Options {
 }
 
 func (b *Binding) bindSize() {
-	size := func(*glua.LState) glua.LValue { return glua.LNumber(b.size) }
-	setSize := func(L *glua.LState, value glua.LValue) {
-		b.size = checkSize(L, "cache.size", value, minCacheSize)
-		b.apply()
-	}
-	b.Object.Property("size", "Memory for entries on all protocols together, in bytes (100 * MB).", size, setSize)
+	size := func(*glua.LState) glua.LValue { return glua.LNumber(b.settings.Int("size")) }
 	b.Object.Property("current_size", "The same as cache.size.", size, nil)
 	b.Object.Function("open", "(size, storage)", "Sets cache.size and cache.storage.", func(L *glua.LState) int {
-		setSize(L, L.Get(1))
+		b.settings.Set(L, "size", L.Get(1))
 		if L.Get(2) != glua.LNil {
 			b.setStorage(L, L.Get(2))
 		}
 		return core.Results(L, glua.LTrue)
 	})
-	shares := b.perProtocol(engine.Option{Type: engine.FloatOption, Max: 1e9, Default: engine.Number(1)})
+	shares := b.perProtocol(engine.Option{Type: engine.FloatOption, Max: 1e9, Default: engine.Number(1), Help: "The protocol's weight."})
 	b.shares = shares.Defaults()
 	b.Object.Function("share", "(weights)", "Sets or returns the weights by which the protocols in use divide cache.size (1 each).", func(L *glua.LState) int {
 		b.shares = core.CheckSettings(L, "cache.share", shares, b.shares, L.Get(1))
 		b.apply()
 		return core.Results(L, core.FromValue(L, shares.Show(b.shares)))
 	})
-}
-
-// checkSize reads bytes, given as a number or as text such as '100 MB'.
-func checkSize(L *glua.LState, name string, value glua.LValue, least int64) int64 {
-	if text, isText := value.(glua.LString); isText {
-		digits := strings.TrimRight(strings.ToUpper(strings.TrimSpace(string(text))), "IB")
-		scale := 1.0
-		if i := strings.LastIndexAny(digits, "KMG"); i >= 0 && i == len(digits)-1 {
-			digits, scale = digits[:i], float64(int64(1)<<(10*(1+strings.IndexByte("KMG", digits[i]))))
-		}
-		if n, err := strconv.ParseFloat(strings.TrimSpace(digits), 64); err == nil {
-			value = glua.LNumber(n * scale)
-		}
-	}
-	option := engine.Option{Name: name + ", in bytes (write 100 * MB),", Type: engine.FloatOption, Min: float64(least)}
-	return int64(core.CheckOption(L, option, value).Number())
+	b.Object.Takes("share", func() engine.Options { return shares })
 }
 
 func (b *Binding) bindEviction() {
-	one := engine.Option{Name: "cache.eviction", Type: engine.TextOption, Choices: []string{"s3fifo", "lru"}, Default: engine.Text("s3fifo")}
+	one := engine.Option{
+		Name: "eviction", Type: engine.TextOption, Choices: []string{"s3fifo", "lru"}, Default: engine.Text("s3fifo"),
+		Help: "What leaves a full cache. A table sets it by protocol.",
+	}
 	each := b.perProtocol(one)
 	b.evictions = each.Defaults()
-	b.Object.Property("eviction", "What leaves a full cache: 's3fifo' or 'lru', or a table of those by protocol.",
+	b.Object.OptionProperty(one,
 		func(L *glua.LState) glua.LValue {
 			first := b.evictions.Value(each[0].Name)
 			for _, option := range each {
@@ -130,6 +119,8 @@ func (b *Binding) bindEviction() {
 			return core.FromValue(L, first)
 		},
 		func(L *glua.LState, value glua.LValue) {
+			one := one
+			one.Name = "cache.eviction"
 			if value.Type() != glua.LTTable {
 				policy, all := core.FromValue(L, core.CheckOption(L, one, value)), L.NewTable()
 				for _, option := range each {
@@ -143,19 +134,6 @@ func (b *Binding) bindEviction() {
 }
 
 func (b *Binding) bindStorage() {
-	b.Object.Property("persist", "Whether entries are saved in RUNDIR and survive a restart (true).",
-		func(*glua.LState) glua.LValue { return glua.LBool(b.persist) },
-		func(L *glua.LState, value glua.LValue) {
-			b.persist = core.CheckOption(L, engine.Option{Name: "cache.persist", Type: engine.BoolOption}, value).Bool()
-			b.apply()
-		})
-	b.Object.Property("save_interval", "Seconds between snapshots (300).",
-		func(*glua.LState) glua.LValue { return glua.LNumber(b.saveInterval.Seconds()) },
-		func(L *glua.LState, value glua.LValue) {
-			option := engine.Option{Name: "cache.save_interval, in seconds,", Type: engine.FloatOption, Min: 0.01, Max: 86400}
-			b.saveInterval = time.Duration(core.CheckOption(L, option, value).Number() * float64(time.Second))
-			b.apply()
-		})
 	b.Object.Function("save", "()", "Writes a snapshot now. Returns { count = n }.", func(L *glua.LState) int {
 		if !b.rt.Served() || b.server.Save == nil {
 			core.Raisef(L, "cache.save() works only on a running server")
@@ -195,7 +173,7 @@ func (b *Binding) setStorage(L *glua.LState, value glua.LValue) {
 
 // Sizing gives memory only to the protocols that have a listener.
 func (b *Binding) Sizing() engine.Sizing {
-	sizing := engine.Sizing{Limits: engine.Limits{Bytes: b.size}, Shares: map[string]float64{}, Evictions: map[string]engine.Eviction{}}
+	sizing := engine.Sizing{Limits: engine.Limits{Bytes: b.settings.Int("size")}, Shares: map[string]float64{}, Evictions: map[string]engine.Eviction{}}
 	for _, spec := range b.net.Listeners() {
 		if protocol := spec.Protocol; protocol != "" {
 			sizing.Shares[protocol] = b.shares.Float(protocol)
@@ -223,13 +201,13 @@ func (b *Binding) apply() {
 	}
 	b.rt.Engine.Resize(b.Sizing())
 	if b.server.Resized != nil {
-		b.server.Resized(b.size)
+		b.server.Resized(b.settings.Int("size"))
 	}
 	if b.server.Persist == nil {
 		return
 	}
-	if b.persist {
-		b.server.Persist(b.saveInterval)
+	if b.settings.Bool("persist") {
+		b.server.Persist(b.settings.Duration("save_interval"))
 	} else {
 		b.server.Persist(0)
 	}

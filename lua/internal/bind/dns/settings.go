@@ -13,29 +13,14 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	bindcache "github.com/hearthcache/hearth/lua/internal/bind/cache"
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/protocols/dns"
 )
 
 func (b *Binding) bindSettings(cache *bindcache.Binding) {
 	b.bindTTLLimits(cache.Object)
-	b.bindLimits()
+	b.bindNetSettings()
 	b.bindSizes()
 	b.bindOutgoing()
-	b.net.Object.Property("dns_clients", "The subnets that DNS is served to without a view (loopback and private addresses).",
-		func(L *glua.LState) glua.LValue {
-			list := L.NewTable()
-			for _, subnet := range b.Config.Policy.Clients {
-				list.Append(glua.LString(subnet.String()))
-			}
-			return list
-		},
-		func(L *glua.LState, value glua.LValue) {
-			var subnets []netip.Prefix
-			for _, item := range core.CheckOption(L, engine.Option{Name: "net.dns_clients", Type: engine.ListOption}, value).Items() {
-				subnets = append(subnets, core.CheckSubnet(L, "net.dns_clients", item.Text()))
-			}
-			b.Config.Policy.Clients, b.clientsSet = subnets, true
-			b.Changed()
-		})
 	b.rt.Function("reorder_RR", "(on)", "Sets or returns whether a name's addresses come in varying order (true).", func(L *glua.LState) int {
 		if L.Get(1) != glua.LNil {
 			b.Config.RotateAddresses = core.CheckSwitch(L, "reorder_RR", L.Get(1))
@@ -55,70 +40,63 @@ func isLocalAddress(address netip.Addr) bool {
 }
 
 func (b *Binding) bindTTLLimits(cache *core.Object) {
-	config := &b.Config
-	bind := func(name, help string, limit *uint32) {
-		cache.Function(name, "(seconds)", help, func(L *glua.LState) int {
-			if L.Get(1) == glua.LNil {
-				return core.Results(L, glua.LNumber(*limit))
-			}
-			before := *limit
-			*limit = uint32(core.CheckWhole(L, "cache."+name, L.Get(1), 0, math.MaxInt32))
-			if least, most := config.MinTTL, config.MaxTTL; least > most {
-				*limit = before
-				core.Raisef(L, "cache.min_ttl (%d) cannot be more than cache.max_ttl (%d)", least, most)
-			}
-			config.RaiseZeroTTL = config.RaiseZeroTTL || limit == &config.MinTTL
-			b.Changed()
-			return core.Results(L, glua.LNumber(*limit))
-		})
+	ttl := func(name string, usual uint32, help string) engine.Option {
+		return engine.Option{
+			Name: name, Type: engine.DurationOption, Unit: time.Second, Max: math.MaxInt32, Check: core.WholeNumber,
+			Default: engine.Number(usual), Help: help,
+		}
 	}
-	bind("min_ttl", "Sets or returns the least TTL of DNS records (5). A TTL of 0 is raised only once this has been set.", &config.MinTTL)
-	bind("max_ttl", "Sets or returns the greatest TTL of DNS records (86400).", &config.MaxTTL)
-}
-
-// dnsNumber is a whole-number setting of net.
-type dnsNumber struct {
-	name, help  string
-	least, most float64
-	get         func() int
-	set         func(int)
-}
-
-func countSetting(name, help string, most float64, count *int) dnsNumber {
-	return dnsNumber{name, help, 1, most, func() int { return *count }, func(n int) { *count = n }}
-}
-
-func timeSetting(name, help string, most time.Duration, span *time.Duration) dnsNumber {
-	const shortest = 10
-	return dnsNumber{name, help, shortest, float64(most.Milliseconds()),
-		func() int { return int(span.Milliseconds()) }, func(n int) { *span = time.Duration(n) * time.Millisecond }}
-}
-
-func (b *Binding) bindLimits() {
-	config := &b.Config
-	assign := func(L *glua.LState, n dnsNumber, value glua.LValue) {
-		n.set(core.CheckWhole(L, "net."+n.name, value, n.least, n.most))
+	cache.Settings(engine.Options{
+		ttl("min_ttl", b.Config.MinTTL, "The least TTL of DNS records. A TTL of 0 is raised only once this has been set."),
+		ttl("max_ttl", b.Config.MaxTTL, "The greatest TTL of DNS records."),
+	}, func(s engine.Settings) error {
+		least, most := uint32(s.Int("min_ttl")), uint32(s.Int("max_ttl"))
+		if least > most {
+			return fmt.Errorf("cache.min_ttl (%d) cannot be more than cache.max_ttl (%d)", least, most)
+		}
+		b.Config.MinTTL, b.Config.MaxTTL, b.Config.RaiseZeroTTL = least, most, s.Given("min_ttl")
 		b.Changed()
+		return nil
+	}).AsFunctions("min_ttl", "max_ttl")
+}
+
+// netOptions declares the DNS settings of net, with the defaults that config holds.
+func netOptions(config *dns.Config) engine.Options {
+	count := func(name string, most float64, usual int, help string) engine.Option {
+		return engine.Option{Name: name, Type: engine.IntOption, Min: 1, Max: most, Default: engine.Number(usual), Help: help}
 	}
-	for _, n := range []dnsNumber{
-		timeSetting("dns_timeout", "Milliseconds that DNS upstreams have to answer, retries included (4000).", time.Minute, &config.Upstream.Timeout),
-		countSetting("dns_max_pending", "How many DNS queries may wait for upstreams (4096).", 1e6, &config.MaxPending),
-		countSetting("dns_max_connections", "How many TCP, TLS and HTTPS connections DNS clients may hold (16384).", 1e6, &config.MaxConnections),
-	} {
-		b.net.Object.Property(n.name, n.help, func(*glua.LState) glua.LValue { return glua.LNumber(n.get()) },
-			func(L *glua.LState, value glua.LValue) { assign(L, n, value) })
+	span := func(name string, most, usual time.Duration, help string) engine.Option {
+		return engine.Option{
+			Name: name, Type: engine.DurationOption, Min: 10, Max: float64(most.Milliseconds()), Default: engine.Number(usual.Milliseconds()), Help: help,
+		}
 	}
-	for usage, n := range map[string]dnsNumber{
-		"(milliseconds)": timeSetting("tcp_in_idle", "Sets or returns how long a DNS client's connection may sit idle (10000).", time.Hour, &config.IdleTimeout),
-		"(count)":        countSetting("tcp_pipeline", "Sets or returns how many DNS queries may wait on one connection (100).", math.MaxUint16, &config.MaxPipelined),
-	} {
-		b.net.Object.Function(n.name, usage, n.help, func(L *glua.LState) int {
-			if L.Get(1) != glua.LNil {
-				assign(L, n, L.Get(1))
-			}
-			return core.Results(L, glua.LNumber(n.get()))
-		})
+	var clients []string
+	for _, subnet := range config.Policy.Clients {
+		clients = append(clients, subnet.String())
 	}
+	return engine.Options{
+		{Name: "dns_clients", Type: engine.SubnetsOption, Default: engine.Texts(clients...), Help: "The subnets that DNS is served to without a view."},
+		span("dns_timeout", time.Minute, config.Upstream.Timeout, "How long DNS upstreams have to answer, retries included."),
+		count("dns_max_pending", 1e6, config.MaxPending, "How many DNS queries may wait for upstreams."),
+		count("dns_max_connections", 1e6, config.MaxConnections, "How many TCP, TLS and HTTPS connections DNS clients may hold."),
+		span("tcp_in_idle", time.Hour, config.IdleTimeout, "How long a DNS client's connection may sit idle."),
+		count("tcp_pipeline", math.MaxUint16, config.MaxPipelined, "How many DNS queries may wait on one connection."),
+		{Name: "ipv4", Type: engine.BoolOption, Default: engine.Bool(true), Help: "Whether DNS upstreams are asked over IPv4."},
+		{Name: "ipv6", Type: engine.BoolOption, Default: engine.Bool(true), Help: "Whether DNS upstreams are asked over IPv6."},
+	}
+}
+
+func (b *Binding) bindNetSettings() {
+	config := &b.Config
+	b.net.Object.Settings(netOptions(config), func(s engine.Settings) error {
+		config.Policy.Clients, b.clientsSet = s.Subnets("dns_clients"), s.Given("dns_clients")
+		config.Upstream.Timeout, config.IdleTimeout = s.Duration("dns_timeout"), s.Duration("tcp_in_idle")
+		config.Upstream.NoIPv4, config.Upstream.NoIPv6 = !s.Bool("ipv4"), !s.Bool("ipv6")
+		config.MaxPending, config.MaxConnections = int(s.Int("dns_max_pending")), int(s.Int("dns_max_connections"))
+		config.MaxPipelined = int(s.Int("tcp_pipeline"))
+		b.Changed()
+		return nil
+	}).AsFunctions("tcp_in_idle", "tcp_pipeline")
 }
 
 func (b *Binding) bindSizes() {
@@ -153,14 +131,8 @@ func (b *Binding) bindSizes() {
 
 func (b *Binding) bindOutgoing() {
 	settings := &b.Config.Upstream
-	bind := func(version int, off *bool, source *netip.Addr) {
-		family, outgoing := fmt.Sprint("ipv", version), fmt.Sprint("outgoing_v", version)
-		b.net.Object.Property(family, fmt.Sprintf("Whether DNS upstreams are asked over IPv%d (true).", version),
-			func(*glua.LState) glua.LValue { return glua.LBool(!*off) },
-			func(L *glua.LState, value glua.LValue) {
-				*off = !core.CheckSwitch(L, "net."+family, value)
-				b.Changed()
-			})
+	bind := func(version int, source *netip.Addr) {
+		outgoing := fmt.Sprint("outgoing_v", version)
 		b.net.Object.Function(outgoing, "(address)", fmt.Sprintf("Sets or returns the IPv%d address that DNS upstreams are asked from.", version), func(L *glua.LState) int {
 			if L.GetTop() > 0 {
 				address, err := netip.ParseAddr(L.OptString(1, ""))
@@ -176,6 +148,6 @@ func (b *Binding) bindOutgoing() {
 			return core.Results(L, glua.LString(source.String()))
 		})
 	}
-	bind(4, &settings.NoIPv4, &settings.SourceIPv4)
-	bind(6, &settings.NoIPv6, &settings.SourceIPv6)
+	bind(4, &settings.SourceIPv4)
+	bind(6, &settings.SourceIPv6)
 }

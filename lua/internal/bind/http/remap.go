@@ -20,8 +20,7 @@ type Binding struct {
 	rt  *core.Runtime
 	net *bindnet.Binding
 
-	options  engine.Options
-	settings engine.Settings
+	settings *core.Settings
 	rules    remap.List
 	// prepared is what the front end gets next.
 	prepared *http.Setup
@@ -30,8 +29,7 @@ type Binding struct {
 
 // Bind adds the listener kind and the global.
 func Bind(rt *core.Runtime, net *bindnet.Binding, server *http.Server) *Binding {
-	b := &Binding{rt: rt, net: net, options: http.Options()}
-	b.settings = b.options.Defaults()
+	b := &Binding{rt: rt, net: net}
 	net.AddKind(bindnet.Kind{Name: "http", Protocol: "http", Frontend: server})
 	rt.OnVerify(b.verify)
 	b.changed = rt.OnSwap(func() { server.Apply(b.prepared) })
@@ -51,25 +49,8 @@ func Bind(rt *core.Runtime, net *bindnet.Binding, server *http.Server) *Binding 
 		core.RaiseIf(L, b.commit())
 		return 0
 	})
-	o.Function("config", "(options)", "Changes the given settings and keeps the others. Returns them all.", func(L *glua.LState) int {
-		if L.Get(1) != glua.LNil {
-			changes, err := core.ToChanges(L.Get(1))
-			if err == nil {
-				err = b.configure(changes)
-			}
-			if err != nil {
-				core.Raisef(L, "remap.config: %w", err)
-			}
-		}
-		return core.Results(L, core.FromValue(L, b.options.Show(b.settings)))
-	})
-	for _, option := range b.options {
-		o.Property(option.Name, option.Help,
-			func(L *glua.LState) glua.LValue { return core.FromValue(L, b.settings.Value(option.Name)) },
-			func(L *glua.LState, given glua.LValue) {
-				core.RaiseIf(L, b.configure([]engine.Field{core.Field(option.Name, core.CheckOption(L, option, given))}))
-			})
-	}
+	o.Takes("add", ruleOptions)
+	b.settings = o.Settings(withPaths(http.Options()), b.configure).WithConfig()
 	return b
 }
 
@@ -80,7 +61,7 @@ func (b *Binding) verify() (err error) {
 	if len(b.rules.Rules()) == 0 && b.net.Serves("http") {
 		b.rt.Warn(nil, "there is no remap.add or remap.load, so every HTTP request gets 404")
 	}
-	b.prepared, err = http.Prepare(b.settings, b.rules.Rules())
+	b.prepared, err = http.Prepare(b.settings.Settings, b.rules.Rules())
 	return err
 }
 
@@ -89,7 +70,7 @@ func (b *Binding) commit() error {
 	if !b.rt.Live() {
 		return nil
 	}
-	prepared, err := http.Prepare(b.settings, b.rules.Rules())
+	prepared, err := http.Prepare(b.settings.Settings, b.rules.Rules())
 	if err == nil {
 		b.prepared = prepared
 		b.changed()
@@ -97,30 +78,24 @@ func (b *Binding) commit() error {
 	return err
 }
 
-// checkChanges makes paths absolute, in place, and returns the settings with the changes made.
-func (b *Binding) checkChanges(changes []engine.Field) (engine.Settings, error) {
-	namesFile := false
-	for i, change := range changes {
-		if slices.Contains(http.FileOptions(), change.Name) && change.Value.Text() != "" {
-			changes[i].Value, namesFile = engine.Text(b.rt.VM.Resolve(change.Value.Text())), true
-		}
+func withPaths(options engine.Options) engine.Options {
+	for i, option := range options {
+		options[i].Path = option.Path || slices.Contains(http.FileOptions(), option.Name)
 	}
-	settings, err := b.options.Apply(b.settings, changes)
-	if err == nil && namesFile {
-		_, err = http.Prepare(settings, nil)
-	}
-	return settings, err
+	return options
 }
 
-func (b *Binding) configure(changes []engine.Field) error {
-	settings, err := b.checkChanges(changes)
-	if err != nil {
+func (b *Binding) configure(settings engine.Settings) error {
+	if err := checkFiles(settings); err != nil {
 		return err
 	}
-	before := b.settings
-	b.settings = settings
-	if err = b.commit(); err != nil {
-		b.settings = before
+	return b.commit()
+}
+
+// checkFiles reads the files that settings name, so that an error has the position of the line at fault.
+func checkFiles(settings engine.Settings) (err error) {
+	if slices.ContainsFunc(http.FileOptions(), settings.Given) {
+		_, err = http.Prepare(settings, nil)
 	}
 	return err
 }

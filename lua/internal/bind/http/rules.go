@@ -43,7 +43,7 @@ func (b *Binding) addRule(L *glua.LState) int {
 		if err != nil {
 			return err
 		}
-		rule, err := b.makeRule(from, core.TextsOf(to), options)
+		rule, err := b.makeRule(from, core.TextsOf(to), b.rt.ReadChanges(L, b.settings.Options, options))
 		if err != nil {
 			return err
 		}
@@ -55,15 +55,20 @@ func (b *Binding) addRule(L *glua.LState) int {
 	return core.Results(L, glua.LTrue)
 }
 
-func (b *Binding) makeRule(from string, to []string, options []engine.Field) (*remap.Rule, error) {
-	shape := engine.Options{
-		{Name: "type", Type: engine.TextOption, Choices: remap.Types(), Default: engine.Text("map")},
-		{Name: "action", Type: engine.TextOption, Choices: []string{"allow", "deny"}},
-		{Name: "method", Type: engine.ListOption},
-		{Name: "src_ip", Type: engine.ListOption},
+// ruleOptions declares what remap.add takes beside the settings that a rule may have its own values for.
+func ruleOptions() engine.Options {
+	return engine.Options{
+		{Name: "type", Type: engine.TextOption, Choices: remap.Types(), Default: engine.Text("map"), Help: "The kind of rule, as in remap.config."},
+		{Name: "action", Type: engine.TextOption, Choices: []string{"allow", "deny"}, Help: "Whether method and src_ip describe the requests to allow or to deny."},
+		{Name: "method", Type: engine.ListOption, Help: "The methods that action is about."},
+		{Name: "src_ip", Type: engine.ListOption, Help: "The addresses, ranges and subnets that action is about."},
+		{Name: promoteModule, Type: engine.TableOption, Help: "The rule's own options for that module; false exempts the rule."},
 	}
-	// The module is listed so that a misspelling of it is recognised.
-	known := slices.Concat(shape, http.RuleOptions(), engine.Options{{Name: promoteModule}})
+}
+
+func (b *Binding) makeRule(from string, to []string, options []engine.Field) (*remap.Rule, error) {
+	shape := ruleOptions()
+	known := slices.Concat(shape, http.RuleOptions())
 	promotion := engine.Record(options...).Get(promoteModule)
 	options = slices.DeleteFunc(options, func(f engine.Field) bool { return f.Name == promoteModule })
 	given, err := known.Apply(known.Defaults(), options)
@@ -81,7 +86,11 @@ func (b *Binding) makeRule(from string, to []string, options []engine.Field) (*r
 		_, shapes := shape.Find(f.Name)
 		return shapes
 	})
-	if _, err := b.checkChanges(rule.Options); err != nil {
+	own, err := b.settings.Options.Apply(engine.Settings{}, rule.Options)
+	if err == nil {
+		err = checkFiles(own)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if promotion.Kind() != engine.NilValue {

@@ -46,15 +46,6 @@ func (b *Binding) setCertificate(L *glua.LState) int {
 	return core.Results(L, glua.LTrue)
 }
 
-// LoadKeyPair reads a certificate and its key from PEM files.
-func LoadKeyPair(certFile, keyFile string) (tls.Certificate, error) {
-	loaded, err := loadCertificate(certFile, keyFile)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	return loaded.pair, nil
-}
-
 func loadCertificate(certFile, keyFile string) (*certificate, error) {
 	certPEM, err := textfile.Read(certFile, maxPEMSize)
 	if err != nil {

@@ -99,9 +99,9 @@ func (b *Binding) listenOptions() engine.Options {
 	}
 	slices.Sort(aliases)
 	return engine.Options{
-		{Name: "kind", Type: engine.TextOption, Choices: append(names, aliases...)},
-		{Name: "tls", Type: engine.BoolOption},
-		{Name: "freebind", Type: engine.BoolOption},
+		{Name: "kind", Type: engine.TextOption, Choices: append(names, aliases...), Help: "What is served: DNS, unless the port is 853."},
+		{Name: "tls", Type: engine.BoolOption, Help: "Whether to serve TLS, with the certificates of net.tls."},
+		{Name: "freebind", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Binds an address that the machine does not have yet (Linux)."},
 	}
 }
 

@@ -44,7 +44,7 @@ func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
 	b := &Binding{rt: rt, sockets: sockets, listeners: listenerSet{where: map[Listener]string{}}}
 	b.Object = rt.GuardedObject("net", "Listeners and certificates.")
 	b.Object.Function("listen", "(address, port, options)",
-		"Serves on an address, a list, an interface such as net.lo, or a socket path. Options: kind, tls, freebind.",
+		"Serves on an address, a list, an interface such as net.lo, or a socket path.",
 		func(L *glua.LState) int {
 			port, options := L.Get(2), L.Get(3)
 			if port.Type() == glua.LTTable && options == glua.LNil {
@@ -53,6 +53,7 @@ func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
 			b.listen(L, L.Get(1), port, options)
 			return core.Results(L, glua.LTrue)
 		})
+	b.Object.Takes("listen", b.listenOptions)
 	b.Object.Function("close", "(address, port)", "Stops listening on an address, and returns whether it was.", b.closeListener)
 	b.Object.Function("list", "()", "Returns the listeners.", func(L *glua.LState) int {
 		return core.Results(L, core.FromValue(L, b.describeListeners()))

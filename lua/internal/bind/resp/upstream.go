@@ -1,9 +1,7 @@
 package resp
 
 import (
-	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,29 +11,39 @@ import (
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
-	"github.com/hearthcache/hearth/engine/textfile"
-	bindnet "github.com/hearthcache/hearth/lua/internal/bind/net"
+	"github.com/hearthcache/hearth/engine/tlsclient"
 	"github.com/hearthcache/hearth/lua/internal/core"
 	"github.com/hearthcache/hearth/protocols/resp"
 )
 
 func upstreamOptions() engine.Options {
-	const day = 24 * 60 * 60 * 1000
-	text := func(name string) engine.Option { return engine.Option{Name: name, Type: engine.TextOption} }
+	text := func(name, help string) engine.Option {
+		return engine.Option{Name: name, Type: engine.TextOption, Help: help}
+	}
+	file := func(name, help string) engine.Option {
+		return engine.Option{Name: name, Type: engine.TextOption, Path: true, Help: help}
+	}
+	span := func(name string, usual time.Duration, help string) engine.Option {
+		const day = 24 * 60 * 60 * 1000
+		return engine.Option{Name: name, Type: engine.DurationOption, Min: 10, Max: day, Default: engine.Number(usual.Milliseconds()), Help: help}
+	}
 	return engine.Options{
-		text("address"),
-		{Name: "cluster", Type: engine.ListOption},
-		{Name: "sentinel", Type: engine.ListOption},
-		text("master"),
-		{Name: "replicas", Type: engine.ListOption},
-		text("username"),
-		{Name: "password", Type: engine.TextOption, Secret: true},
-		text("sentinel_username"),
-		{Name: "sentinel_password", Type: engine.TextOption, Secret: true},
-		{Name: "tls", Type: engine.BoolOption},
-		text("ca_file"), text("cert_file"), text("key_file"), text("hostname"),
-		{Name: "connect_timeout", Type: engine.IntOption, Min: 10, Max: day, Default: engine.Number(resp.DefaultConnectTimeout.Milliseconds())},
-		{Name: "timeout", Type: engine.IntOption, Min: 10, Max: day, Default: engine.Number(resp.DefaultTimeout.Milliseconds())},
+		text("address", "One Redis server, as host:port or the path of a socket."),
+		{Name: "cluster", Type: engine.ListOption, Help: "Some nodes of a Redis Cluster."},
+		{Name: "sentinel", Type: engine.ListOption, Help: "The Sentinels that know the primary."},
+		text("master", "The name by which the Sentinels know the primary."),
+		{Name: "replicas", Type: engine.ListOption, Help: "The replicas to read from; true finds them."},
+		text("username", "The user of Hearth's own connections."),
+		{Name: "password", Type: engine.TextOption, Secret: true, Help: "That user's password."},
+		text("sentinel_username", "The user for the Sentinels."),
+		{Name: "sentinel_password", Type: engine.TextOption, Secret: true, Help: "That user's password."},
+		{Name: "tls", Type: engine.BoolOption, Help: "Whether to reach Redis over TLS."},
+		file("ca_file", "A PEM file of the authorities to trust instead of the system's."),
+		file("cert_file", "A PEM file of the certificate to present."),
+		file("key_file", "A PEM file of that certificate's key."),
+		text("hostname", "The name to check in the server's certificate, instead of its host."),
+		span("connect_timeout", resp.DefaultConnectTimeout, "How long connecting may take."),
+		span("timeout", resp.DefaultTimeout, "How long Redis may take to reply."),
 	}
 }
 
@@ -90,7 +98,7 @@ func (b *binding) setUpstream(L *glua.LState) error {
 		findReplicas = findReplicas || isSwitch && f.Value.Bool()
 		return isSwitch
 	})
-	s, err := upstreamOptions().Apply(engine.Settings{}, changes)
+	s, err := upstreamOptions().Apply(engine.Settings{}, b.rt.ReadChanges(L, upstreamOptions(), changes))
 	if err != nil {
 		return err
 	}
@@ -99,7 +107,7 @@ func (b *binding) setUpstream(L *glua.LState) error {
 		Replicas: s.Texts("replicas"), FindReplicas: findReplicas,
 		Username: s.Text("username"), Password: s.Text("password"),
 		SentinelUsername: s.Text("sentinel_username"), SentinelPassword: s.Text("sentinel_password"),
-		ConnectTimeout: time.Duration(s.Int("connect_timeout")) * time.Millisecond, Timeout: time.Duration(s.Int("timeout")) * time.Millisecond,
+		ConnectTimeout: s.Duration("connect_timeout"), Timeout: s.Duration("timeout"),
 	}
 	if err := upstream.Check(); err != nil {
 		return err
@@ -108,7 +116,7 @@ func (b *binding) setUpstream(L *glua.LState) error {
 		upstream.Address = b.rt.VM.Resolve(upstream.Address)
 	}
 	var identity string
-	if upstream.TLS, identity, err = b.upstreamTLS(s); err != nil {
+	if upstream.TLS, identity, err = upstreamTLS(s); err != nil {
 		return err
 	}
 	if b.rt.Staging() && b.config.Upstream != nil {
@@ -119,36 +127,27 @@ func (b *binding) setUpstream(L *glua.LState) error {
 }
 
 // upstreamTLS also returns a digest of all that went into the result.
-func (b *binding) upstreamTLS(s engine.Settings) (*tls.Config, string, error) {
+func upstreamTLS(s engine.Settings) (*tls.Config, string, error) {
 	detailed := slices.ContainsFunc([]string{"ca_file", "cert_file", "key_file", "hostname"}, s.Given)
 	switch {
 	case detailed && s.Given("tls") && !s.Bool("tls"):
 		return nil, "", errors.New("ca_file, cert_file, key_file and hostname cannot go with tls = false")
-	case s.Given("cert_file") != s.Given("key_file"):
-		return nil, "", errors.New("cert_file and key_file go together")
 	case !detailed && !s.Bool("tls"):
 		return nil, "", nil
 	}
-	const maxPEMSize = 1 << 20
-	config := &tls.Config{ServerName: s.Text("hostname"), MinVersion: tls.VersionTLS12}
-	material := []byte(config.ServerName)
+	client := tlsclient.Setup{ServerName: s.Text("hostname")}
 	if s.Given("ca_file") {
-		pem, err := textfile.Read(b.rt.VM.Resolve(s.Text("ca_file")), maxPEMSize)
-		if err != nil {
+		if err := client.Trust(s.Text("ca_file")); err != nil {
 			return nil, "", fmt.Errorf("ca_file: %w", err)
 		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(pem)) {
-			return nil, "", fmt.Errorf("ca_file: %s holds no certificate in PEM form", s.Text("ca_file"))
-		}
-		material = append(material, pem...)
+	}
+	if s.Given("cert_file") != s.Given("key_file") {
+		return nil, "", errors.New("cert_file and key_file go together")
 	}
 	if s.Given("cert_file") {
-		own, err := bindnet.LoadKeyPair(b.rt.VM.Resolve(s.Text("cert_file")), b.rt.VM.Resolve(s.Text("key_file")))
-		if err != nil {
+		if err := client.Present(s.Text("cert_file"), s.Text("key_file")); err != nil {
 			return nil, "", fmt.Errorf("cert_file and key_file: %w", err)
 		}
-		config.Certificates = []tls.Certificate{own}
-		material = append(material, slices.Concat(own.Certificate...)...)
 	}
-	return config, fmt.Sprintf("%x", sha256.Sum256(material)), nil
+	return client.Config(), client.Digest(), nil
 }
