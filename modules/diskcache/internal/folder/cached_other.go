@@ -1,0 +1,7 @@
+//go:build !linux
+
+package folder
+
+import "os"
+
+func readCached(*os.File, []byte, int64) bool { return false }

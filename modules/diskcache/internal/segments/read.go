@@ -1,0 +1,139 @@
+package segments
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/hearthcache/hearth/modules/diskcache/internal/folder"
+)
+
+const (
+	// mostReaders bounds the reads that wait for the device, each of which holds a thread.
+	mostReaders = 64
+	// largestQuickRead bounds the time that ReadCached takes.
+	largestQuickRead = 256 << 10
+)
+
+// read is one wait for the device, which all who want the object share.
+type read struct {
+	where slot
+	done  chan struct{}
+	// Written before done is closed.
+	record Record
+	found  bool
+}
+
+// locate counts a read. It returns the queued record, or else the file to read; neither if there is no object.
+func (l *Log) locate(id uint64, largest uint32) (*write, *folder.File, slot) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if w := l.pending[id]; w != nil {
+		if w.kind != kindObject || w.ID != id {
+			w = nil
+		}
+		return w, nil, slot{}
+	}
+	s, _ := l.index.get(id)
+	i, found := slices.BinarySearchFunc(l.segments, s.segment, func(s *segment, number uint32) int { return cmp.Compare(s.number, number) })
+	if s.kind != kindObject || !found || s.size > largest {
+		return nil, nil, s
+	}
+	l.index.noteRead(id, s)
+	return nil, l.segments[i].file, s
+}
+
+// ReadCached returns an object if that takes no wait for the device. It reads into what buffer returns.
+func (l *Log) ReadCached(id uint64, buffer func(size int) []byte) (Record, bool) {
+	w, file, s := l.locate(id, largestQuickRead)
+	if w != nil {
+		return w.Record, true
+	}
+	if file == nil {
+		return Record{}, false
+	}
+	data := buffer(int(s.size))
+	if !file.ReadCached(data, int64(s.offset)) {
+		return Record{}, false
+	}
+	k, r, sound := l.sums.parseRecord(data)
+	return r, sound && k == kindObject && r.ID == id // Read reports the damage
+}
+
+// Read returns an object. It waits for Patience at most.
+func (l *Log) Read(ctx context.Context, id uint64) (Record, bool) {
+	w, file, s := l.locate(id, longestFile)
+	if w != nil {
+		return w.Record, true
+	}
+	if file == nil || resting(&l.readsRestUntil) {
+		return Record{}, false
+	}
+	l.mu.Lock()
+	r := l.reading[id]
+	if r == nil || r.where.segment != s.segment || r.where.offset != s.offset {
+		r = &read{where: s, done: make(chan struct{})}
+		l.reading[id] = r
+		go l.runRead(id, file, r)
+	}
+	l.mu.Unlock()
+	timeout := time.NewTimer(Patience)
+	defer timeout.Stop()
+	select {
+	case <-r.done:
+		return r.record, r.found
+	case <-timeout.C:
+		l.readHung()
+	case <-ctx.Done():
+	}
+	return Record{}, false
+}
+
+func (l *Log) readHung() {
+	rest(&l.readsRestUntil)
+	l.config.Fault(ErrHung)
+}
+
+func (l *Log) runRead(id uint64, file *folder.File, r *read) {
+	timeout := time.NewTimer(Patience)
+	select {
+	case l.readers <- struct{}{}:
+		r.record, r.found = l.readObject(id, file, r.where)
+		<-l.readers
+	case <-timeout.C:
+		l.readHung()
+	}
+	timeout.Stop()
+	l.mu.Lock()
+	if l.reading[id] == r {
+		delete(l.reading, id)
+	}
+	l.mu.Unlock()
+	close(r.done)
+}
+
+// readObject takes an object that cannot be read out of the index.
+func (l *Log) readObject(id uint64, file *folder.File, s slot) (Record, bool) {
+	data := make([]byte, s.size)
+	err := file.ReadAt(data, int64(s.offset))
+	if errors.Is(err, os.ErrClosed) { // the segment has just been dropped
+		return Record{}, false
+	}
+	if k, r, sound := l.sums.parseRecord(data); err == nil && sound && k == kindObject && r.ID == id {
+		return r, true
+	}
+	if err == nil || errors.Is(err, io.EOF) {
+		err = fmt.Errorf("%s is damaged at byte %d", fileName(s.segment), s.offset)
+	}
+	l.mu.Lock()
+	l.index.bury(id, s)
+	l.mu.Unlock()
+	l.config.Counters.Damaged.Add(1)
+	l.config.Fault(err)
+	return Record{}, false
+}
