@@ -86,7 +86,7 @@ func (c *Cache) Splits(key string) []*Entry {
 	now := c.engine.clock.Now()
 	c.store.mu.Lock()
 	defer c.store.mu.Unlock()
-	return c.store.tags.collect(nil, c.Hash(key), func(e *Entry) bool { return string(e.Key()) == key && now < e.drops })
+	return c.store.tags.collect(nil, c.Hash(key), func(e *Entry) bool { return string(e.Key()) == key && now < e.drops && !e.isPart() })
 }
 
 // Tagged returns the entries that carry the tag.
@@ -151,7 +151,7 @@ func (c *Cache) departed(gone []departure) {
 			continue
 		}
 		c.counters.evictions[d.reason].Add(1)
-		if len(c.chain.Load().evict) > 0 && !c.notices.push(d) {
+		if len(c.chain.Load().evict) > 0 && !d.entry.isPart() && !c.notices.push(d) {
 			c.counters.lostEvictions.Add(1)
 		}
 	}

@@ -25,6 +25,9 @@
 // must wait calls [Request.Wait], and Lookup returns [Paused]. The front end then
 // moves the request to a goroutine that may block and calls [Cache.Resume] there.
 //
+// A module may put a [Tier], such as a disk, behind memory. It is asked when memory
+// has nothing, before the miss hooks, and a read that must wait pauses the request too.
+//
 // # Words that look alike
 //
 // In the order in which a request meets them:

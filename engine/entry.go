@@ -82,6 +82,8 @@ type Entry struct {
 	queue        queueID
 
 	once, neverStale, local bool
+	// tiered says what the tier has heard of the entry.
+	tiered atomic.Uint32
 }
 
 // entryExtras is what a small answer does without.
@@ -98,7 +100,8 @@ func (e *Entry) Key() []byte {
 	return e.data[:end:end]
 }
 
-func (e *Entry) fullKey() []byte { return e.data[:e.keyLen] }
+// FullKey returns the key with what hooks split it by.
+func (e *Entry) FullKey() []byte { return e.data[:e.keyLen:e.keyLen] }
 
 func (e *Entry) more() entryExtras {
 	if e.extras == nil {
@@ -121,6 +124,9 @@ func (e *Entry) Size() int64 { return int64(len(e.Value()) + len(e.Body())) }
 
 // Tags returns the tags of the request and the draft.
 func (e *Entry) Tags() []string { return e.more().tags }
+
+// Vary returns Draft.Vary.
+func (e *Entry) Vary() string { return e.more().vary }
 
 // Variant tells apart the entries of one key. It is empty if they do not vary.
 func (e *Entry) Variant() string { return e.more().variant }

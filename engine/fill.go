@@ -145,7 +145,12 @@ func (f *Fill) Review(req *Request, draft *Draft) bool {
 	if draft.lifetime()+clampLifetime(draft.Stale) <= clampLifetime(draft.Age) {
 		draft.Refuse(ReasonNoLifetime)
 	}
-	if draft.Size() > f.cache.store.largest.Load() {
+	largest := f.cache.store.largest.Load()
+	if f.chain.tier != nil {
+		_, inTier := f.chain.tier.Capacity()
+		largest = max(largest, inTier)
+	}
+	if draft.Size() > largest {
 		draft.Refuse(ReasonTooLarge)
 	}
 	req.refusal = draft.refusal
@@ -171,7 +176,10 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 	var buffer [4]departure
 	gone := buffer[:0]
 	if wanted {
-		gone, req.refusal.Reason = c.store.insert(gone, entry, f, now)
+		written := f.chain.tier != nil && f.writeThrough(req, entry)
+		if gone, req.refusal.Reason = c.store.insert(gone, entry, f, now); written && req.refusal.Reason == ReasonTooLarge {
+			gone, req.refusal.Reason = c.store.discard(gone, f.previous), ""
+		}
 		f.stored = req.refusal.Reason == ""
 	}
 	if f.stored {
@@ -181,7 +189,7 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 		}
 		c.used(req, entry)
 	} else {
-		gone = c.store.discard(gone, f.previous)
+		gone = c.discard(gone, f.previous)
 		c.noteRefusal(req)
 	}
 	f.end(entry, nil)
@@ -218,7 +226,7 @@ func (f *Fill) Uncacheable(req *Request, why Reason) {
 	}
 	c.noteRefusal(req)
 	c.store.shard(f.hash).markUnshared(f.hash, c.engine.clock.Now())
-	gone := c.store.discard(nil, f.previous)
+	gone := c.discard(nil, f.previous)
 	f.end(nil, ErrNotShared)
 	c.departed(gone)
 }

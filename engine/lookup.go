@@ -20,7 +20,7 @@ const (
 	Denied
 	// Answered: send the answer that a hook left in the Detail.
 	Answered
-	// Paused: a hook must wait. Move the request off the reader and call Resume.
+	// Paused: a hook or a read from the tier must wait. Move the request off the reader and call Resume.
 	Paused
 )
 
@@ -53,6 +53,9 @@ func (c *Cache) start(req *Request) Result {
 	req.fixKey()
 	if req.found, _ = c.store.shard(req.hash).find(req); req.canUseFound() {
 		return c.hit(req)
+	}
+	if req.readsTier() {
+		return c.missInMemory(req)
 	}
 	return c.miss(req, true)
 }
@@ -89,6 +92,9 @@ func (c *Cache) begin(req *Request) {
 // does not run request and miss hooks again. Await calls it, and bounds the tries.
 func (c *Cache) Retry(req *Request) Result {
 	req.now, req.joined, req.refusal = c.engine.clock.Now(), nil, Refusal{}
+	if req.chain.tier != nil {
+		c.reload(req)
+	}
 	return c.miss(req, false)
 }
 
@@ -99,6 +105,9 @@ func (c *Cache) Finish(req *Request) {
 		if entry := fill.entryIfDone(); entry != nil {
 			for _, h := range req.chain.hit {
 				h.call(req, entry)
+			}
+			if req.chain.tier != nil && fill.stored {
+				c.keepInTier(req, entry)
 			}
 			c.used(req, entry)
 		}
@@ -111,7 +120,7 @@ func (c *Cache) Finish(req *Request) {
 		h.call(req)
 	}
 	// An idle reader must not keep an evicted entry alive.
-	req.found, req.joined, req.script = nil, nil, nil
+	req.found, req.loaded, req.joined, req.script = nil, nil, nil, nil
 }
 
 func (r *Request) canUseFound() bool {
@@ -137,7 +146,9 @@ func (c *Cache) hit(req *Request) Result {
 			return c.decided(req)
 		}
 	}
-	c.store.touch(entry)
+	if c.store.touch(entry); req.chain.tier != nil {
+		c.keepInTier(req, entry)
+	}
 	c.used(req, entry)
 	return Result{Status: Hit, Entry: entry}
 }
@@ -240,7 +251,7 @@ func (c *Cache) miss(req *Request, first bool) Result {
 // resumeMiss goes on after a miss hook has waited. The entry that the lookup found
 // may have been purged or replaced meanwhile.
 func (c *Cache) resumeMiss(req *Request) Result {
-	if req.found, _ = c.store.shard(req.hash).find(req); req.found == nil {
+	if c.reload(req); req.found == nil {
 		if req.mayBeStale = false; req.decision == decidedStale {
 			req.decision, req.refusal = undecided, Refusal{}
 		}

@@ -13,6 +13,10 @@ type ModuleSpec struct {
 	Options Options
 	// Check, if set, judges settings as a whole.
 	Check func(Settings) error
+	// Probe, if set, says why a server cannot start with the settings just now, such as
+	// a file that another process holds. running is nil unless the module runs already.
+	// A config that is only checked is not probed.
+	Probe func(running Module, settings Settings) error
 	// Needs, if set, names the modules to load along with it.
 	Needs     func(Settings) []string
 	Functions []Function
@@ -107,6 +111,12 @@ type Hooks struct {
 	// Settled hears that a fill has ended, in whatever way.
 	Settled func(fill *Fill)
 
+	// Tier stands behind the cache's memory. The first in the lineup is used.
+	Tier Tier
+	// Persist says whether an entry may be written to the tier. It is asked when the
+	// entry is stored, and on each hit until every module has agreed.
+	Persist func(req *Request, entry *Entry) bool
+
 	// Routes is given the cache's routes, now and whenever they change, and
 	// Limits may tighten its limits. Both run under the lock of EditModules.
 	Routes func(routes []*Route)
@@ -132,6 +142,8 @@ type chain struct {
 	purge                 []hook[func(Purge) error]
 	borrow                []hook[func(context.Context, *Request, *Fill) (Draft, bool)]
 	settled               []hook[func(*Fill)]
+	persist               []hook[func(*Request, *Entry) bool]
+	tier                  Tier
 	routes                []hook[func([]*Route)]
 	limits                []hook[func(*Limits)]
 }
@@ -151,6 +163,10 @@ func (c *chain) add(module string, h Hooks) {
 	addHook(&c.purge, module, h.Purge, h.Purge != nil)
 	addHook(&c.borrow, module, h.Borrow, h.Borrow != nil)
 	addHook(&c.settled, module, h.Settled, h.Settled != nil)
+	addHook(&c.persist, module, h.Persist, h.Persist != nil)
+	if c.tier == nil {
+		c.tier = h.Tier
+	}
 	addHook(&c.routes, module, h.Routes, h.Routes != nil)
 	addHook(&c.limits, module, h.Limits, h.Limits != nil)
 }

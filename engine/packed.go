@@ -41,7 +41,7 @@ func (e *Entry) AppendHead(dst []byte, now Instant) []byte {
 	for _, d := range [...]time.Duration{now.Sub(e.born), e.Lifetime(), e.drops.Sub(e.expires)} {
 		dst = binary.AppendVarint(dst, int64(d))
 	}
-	dst = binary.AppendUvarint(appendSized(dst, e.fullKey()), uint64(more.splitLen))
+	dst = binary.AppendUvarint(appendSized(dst, e.FullKey()), uint64(more.splitLen))
 	dst = appendSized(appendSized(appendSized(dst, more.vary), more.variant), more.extra)
 	dst = binary.AppendUvarint(dst, uint64(len(more.tags)))
 	for _, tag := range more.tags {

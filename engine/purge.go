@@ -54,7 +54,8 @@ func (c *Cache) Purge(purge Purge) (int, error) {
 	for _, h := range c.chain.Load().purge {
 		err = errors.Join(err, h.call(purge))
 	}
-	return found, errors.Join(err, c.record(purge))
+	found, inTier := c.purgeTier(purge, found)
+	return found, errors.Join(err, inTier, c.record(purge))
 }
 
 // Invalidate is Purge for entries that are never saved or shared: it tells no
@@ -134,7 +135,7 @@ func (s *store) purge(entries []*Entry, soft bool, now Instant) (found int, gone
 				continue
 			}
 		}
-		if now < e.drops {
+		if now < e.drops && !e.isPart() {
 			found++
 		}
 		switch {
@@ -154,6 +155,7 @@ func (s *store) expireNow(e *Entry, now Instant) {
 		hash: e.hash, data: e.data, keyLen: e.keyLen, extras: e.extras, once: e.once, neverStale: e.neverStale, local: e.local,
 		born: e.born, expires: now, drops: now.Add(e.drops.Sub(e.expires)),
 	}
+	twin.tiered.Store(e.tiered.Load())
 	shard := s.shard(e.hash)
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
@@ -169,7 +171,7 @@ func (s *store) twin(e *Entry) *Entry {
 	shard := s.shard(e.hash)
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	for _, sibling := range shard.siblings(nil, e.hash, e.fullKey()) {
+	for _, sibling := range shard.siblings(nil, e.hash, e.FullKey()) {
 		if sibling.born == e.born && sibling.extras == e.extras {
 			return sibling
 		}

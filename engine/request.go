@@ -151,6 +151,9 @@ type lookupState struct {
 	ruling Status
 	script any
 	pause
+	// loaded is what was read from the tier, and release gives back its body.
+	loaded  *Entry
+	release func()
 }
 
 // decision is what hooks have made of a request; a later value overrules an earlier.
@@ -241,6 +244,7 @@ func (r *Request) credit(module string) {
 // Clone returns a copy that shares no buffer with r, for finishing a miss after
 // the reader has moved on. The caller gives it a Detail that lives as long.
 func (r *Request) Clone() *Request {
+	r.release = nil // the clone may use the body for longer
 	clone := *r
 	clone.Key, clone.splits = slices.Clone(r.Key), slices.Clone(r.splits)
 	clone.fullKey, clone.variant, clone.Tags = nil, nil, nil

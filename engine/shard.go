@@ -51,7 +51,7 @@ func (s *shard) bucket(hash uint64) *atomic.Pointer[Entry] {
 // find returns the request's entry, or else what the key's other entries vary by.
 func (s *shard) find(req *Request) (found *Entry, vary string) {
 	for e := s.bucket(req.hash).Load(); e != nil; e = e.next.Load() {
-		if e.hash != req.hash || !bytes.Equal(e.fullKey(), req.key) || req.now >= e.expires && req.now >= e.drops {
+		if e.hash != req.hash || !bytes.Equal(e.FullKey(), req.key) || req.now >= e.expires && req.now >= e.drops {
 			continue
 		}
 		if e.extras == nil || e.extras.vary == "" {
@@ -108,7 +108,7 @@ func (s *shard) rehash(size int) {
 // siblings appends the entries of one key.
 func (s *shard) siblings(dst []*Entry, hash uint64, key []byte) []*Entry {
 	for e := s.bucket(hash).Load(); e != nil; e = e.next.Load() {
-		if e.hash == hash && bytes.Equal(e.fullKey(), key) {
+		if e.hash == hash && bytes.Equal(e.FullKey(), key) {
 			dst = append(dst, e)
 		}
 	}

@@ -60,7 +60,10 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
 	var vary string
-	if req.found, vary = shard.find(req); req.canUseFound() || req.Access == Observe {
+	if req.found, vary = shard.find(req); req.found == nil {
+		req.found = req.loaded
+	}
+	if req.canUseFound() || req.Access == Observe {
 		return nil, false
 	}
 	if vary == "" {
@@ -107,14 +110,18 @@ func (s *store) insert(gone []departure, e *Entry, fill *Fill, now Instant) ([]d
 		}
 		fill.supersedeOlder(e)
 	}
+	return s.place(gone, shard, e, now), ""
+}
+
+// place stores e. Both locks are held, and it gives up the shard's.
+func (s *store) place(gone []departure, shard *shard, e *Entry, now Instant) []departure {
 	gone = s.displace(gone, shard, e)
 	shard.link(e)
 	shard.forgetRefusals(e.hash)
 	shard.mu.Unlock()
 	s.expiry.push(e, e.drops)
 	s.index(e)
-	gone = s.makeRoom(gone, e, now)
-	return gone, ""
+	return s.makeRoom(gone, e, now)
 }
 
 // outdated says why the fill's entry comes too late, if it does. The shard's lock is held.
@@ -134,7 +141,7 @@ func (s *store) displace(gone []departure, shard *shard, e *Entry) []departure {
 	var buffer [4]*Entry
 	var oldest *Entry
 	kept, mine := 0, e.variantID()
-	for _, sibling := range shard.siblings(buffer[:0], e.hash, e.fullKey()) {
+	for _, sibling := range shard.siblings(buffer[:0], e.hash, e.FullKey()) {
 		if !mine.displaces(sibling.variantID()) {
 			if kept++; oldest == nil || sibling.born < oldest.born {
 				oldest = sibling

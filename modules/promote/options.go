@@ -13,6 +13,9 @@ const (
 	policyChance    = "chance"
 	policyFrequency = "frequency"
 
+	guardsAll  = "all"
+	guardsDisk = "disk"
+
 	leastBuckets = 10
 	mostBuckets  = 100_000_000
 	longestID    = 128
@@ -49,6 +52,10 @@ func options() engine.Options {
 			Help: "Publishes statistics as plugin.cache_promote.ID.NAME.",
 		},
 		{
+			Name: "guards", Type: engine.TextOption, Choices: []string{guardsAll, guardsDisk}, Default: engine.Text(guardsAll),
+			Help: "What a key must be promoted to enter. With 'disk', memory takes every response, and hits count toward promotion too.",
+		},
+		{
 			Name: "internal_enabled", Type: engine.BoolOption, Default: engine.Bool(false),
 			Help: "Makes prefetches earn promotion as clients' requests do; otherwise they are stored at once.",
 		},
@@ -67,6 +74,9 @@ func checkID(id engine.Value) error {
 }
 
 func check(settings engine.Settings) error {
+	if settings.Text("policy") == policyFrequency && settings.Text("guards") == guardsDisk {
+		return errors.New("policy 'frequency' weighs a response against those in memory, so it cannot guard the disk; use 'lru' or 'chance'")
+	}
 	if settings.Given("policy") {
 		return nil
 	}
@@ -83,12 +93,13 @@ type tuning struct {
 	policy, label, statsID string
 	hits, bytes            int64
 	buckets                int
-	internal               bool
+	internal, diskOnly     bool
 }
 
 // interpret reads settings as Traffic Server does, and says where that is not what they seem to ask for.
 func interpret(settings engine.Settings) (t tuning, sample float64, remarks []string) {
 	t = tuning{policy: settings.Text("policy"), statsID: settings.Text("stats_enable_with_id"), internal: settings.Bool("internal_enabled")}
+	t.diskOnly = settings.Text("guards") == guardsDisk && t.policy != policyFrequency
 	if sample = settings.Float("sample") / 100; sample == 0 {
 		sample, remarks = 1, append(remarks, "sample = 0 means every miss, not none")
 	}
@@ -123,6 +134,7 @@ func (t tuning) differences(other tuning) []string {
 	note("bytes", t.bytes != other.bytes)
 	note("buckets", t.buckets != other.buckets)
 	note("stats_enable_with_id", t.statsID != other.statsID)
+	note("guards", t.diskOnly != other.diskOnly)
 	note("internal_enabled", t.internal != other.internal)
 	return names
 }

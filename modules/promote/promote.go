@@ -58,10 +58,11 @@ func (m *module) Hooks(cache *engine.Cache) engine.Hooks {
 		m.scopes[cache.Name()] = s
 	}
 	return engine.Hooks{
-		Routes: func(routes []*engine.Route) { m.replan(s, routes) },
-		Admit:  s.admit,
-		Store:  s.store,
-		Finish: s.finish,
+		Routes:  func(routes []*engine.Route) { m.replan(s, routes) },
+		Admit:   s.admit,
+		Store:   s.store,
+		Persist: s.persist,
+		Finish:  s.finish,
 	}
 }
 
@@ -94,10 +95,26 @@ func (m *module) remarked(remark string) bool {
 
 func (s *scope) admit(req *engine.Request) engine.Vote {
 	// What is being renewed has earned its place already.
-	if r := s.plan.Load().ruleFor(req.Route); r.covers(req) && !req.Renewal() {
+	if r := s.plan.Load().ruleFor(req.Route); r.covers(req) && !r.diskOnly && !req.Renewal() {
 		return r.admit(req)
 	}
 	return engine.Abstain()
+}
+
+// persist counts each use of an entry that is only in memory as admit would count a miss.
+func (s *scope) persist(req *engine.Request, entry *engine.Entry) bool {
+	r := s.plan.Load().ruleFor(req.Route)
+	switch {
+	case r == nil || !r.diskOnly:
+		return true
+	case !r.covers(req): // a prefetch is stored at once, but a refresh earns nothing
+		return !req.Renewal()
+	case r.admit(req) == engine.Abstain():
+		return true
+	case r.bytes > 0:
+		r.tracker.addBytes(req.Hash(), max(entry.Size(), req.Length))
+	}
+	return false
 }
 
 func (s *scope) store(req *engine.Request, draft *engine.Draft) {

@@ -85,7 +85,7 @@ func parse(data []byte) (h header, records []record, err error) {
 	fields := data[len(magic)+1:]
 	h.secret = [secretSize]byte(fields)
 	h.floor, h.synced = binary.BigEndian.Uint64(fields[secretSize:]), binary.BigEndian.Uint64(fields[secretSize+8:])
-	for data = data[headerSize:]; len(data) >= recordSize && isSound(data[:recordSize]) && Kind(data[0]) <= Prefix; data = data[recordSize:] {
+	for data = data[headerSize:]; len(data) >= recordSize && isSound(data[:recordSize]) && Kind(data[0]) <= Digest; data = data[recordSize:] {
 		records = append(records, record{
 			subject{kind: Kind(data[0]), soft: data[1] == 1, length: binary.BigEndian.Uint32(data[2:]), hash: binary.BigEndian.Uint64(data[6:])},
 			event{number: binary.BigEndian.Uint64(data[14:]), at: int64(binary.BigEndian.Uint64(data[22:]))},

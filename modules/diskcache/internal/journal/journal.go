@@ -24,7 +24,12 @@ const (
 	Key
 	Tag
 	Prefix
+	// Digest names a key or a tag by the first eight bytes of its SHA-256, as other nodes may.
+	Digest
 )
+
+// DigestSize is the length of the text of a Digest.
+const DigestSize = 8
 
 // Purge names objects.
 type Purge struct {
@@ -45,7 +50,8 @@ type Journal struct {
 	floor  uint64
 	latest map[subject]event
 	// lengths are those of the purged prefixes, in order.
-	lengths []uint32
+	lengths    []uint32
+	hasDigests bool
 	// capacity is how many records the file may have.
 	capacity int
 	// next is what the writer has yet to take.
@@ -109,10 +115,16 @@ func (j *Journal) Check(stamp uint64, key string, tags []string) (v Verdict) {
 			v.Expired = time.Unix(0, e.at)
 		}
 	}
+	considerName := func(kind Kind, name string) {
+		if consider(kind, name); j.hasDigests {
+			sum := sha256.Sum256([]byte(name))
+			consider(Digest, string(sum[:DigestSize]))
+		}
+	}
 	consider(All, "")
-	consider(Key, key)
+	considerName(Key, key)
 	for _, tag := range tags {
-		consider(Tag, tag)
+		considerName(Tag, tag)
 	}
 	for _, length := range j.lengths {
 		if int64(length) > int64(len(key)) {
@@ -123,23 +135,24 @@ func (j *Journal) Check(stamp uint64, key string, tags []string) (v Verdict) {
 	return v
 }
 
-// Add puts a purge in force at once, then waits until it would outlast a crash of the process or,
-// with sync, of the machine. An error means that it may not.
-func (j *Journal) Add(p Purge, sync bool) error {
-	s := j.subjectOf(p.Kind, []byte(p.Text))
-	s.soft = p.Soft
+// Add puts purges in force at once, then waits until they would outlast a crash of the process or,
+// with sync, of the machine. An error means that they may not.
+func (j *Journal) Add(sync bool, purges ...Purge) error {
 	j.mu.Lock()
-	j.count++
-	r := record{s, event{j.count, p.At.UnixNano()}}
-	j.note(r)
 	b := j.next
-	if b.sync = b.sync || sync; len(b.records) < j.capacity {
-		b.records = append(b.records, r)
-	} else { // the disk is stuck
-		b.rewrite = true
-	}
-	if len(j.latest) > j.capacity {
-		j.forget(0)
+	b.sync = b.sync || sync
+	for _, p := range purges {
+		j.count++
+		r := record{j.subjectOf(p.Kind, []byte(p.Text)), event{j.count, p.At.UnixNano()}}
+		r.soft = p.Soft
+		if j.note(r); len(b.records) < j.capacity {
+			b.records = append(b.records, r)
+		} else {
+			b.rewrite = true
+		}
+		if len(j.latest) > j.capacity {
+			j.forget(0)
+		}
 	}
 	j.mu.Unlock()
 	return j.await(b)
@@ -147,7 +160,7 @@ func (j *Journal) Add(p Purge, sync bool) error {
 
 // note needs the lock.
 func (j *Journal) note(r record) {
-	j.latest[r.subject] = r.event
+	j.latest[r.subject], j.hasDigests = r.event, j.hasDigests || r.kind == Digest
 	if at, known := slices.BinarySearch(j.lengths, r.length); r.kind == Prefix && !known {
 		j.lengths = slices.Insert(j.lengths, at, r.length)
 	}
@@ -168,7 +181,7 @@ func (j *Journal) forget(least uint64) []record {
 	if extra := len(kept) - j.capacity/2; extra > 0 {
 		j.floor, kept = kept[extra-1].number, kept[extra:]
 	}
-	j.latest, j.lengths = make(map[subject]event, len(kept)), nil
+	j.latest, j.lengths, j.hasDigests = make(map[subject]event, len(kept)), nil, false
 	for _, r := range kept {
 		j.note(r)
 	}

@@ -68,6 +68,8 @@ func recordSize(header []byte) int64 {
 	return headerSize + int64(binary.BigEndian.Uint32(header[5:])) + int64(binary.BigEndian.Uint32(header[9:]))
 }
 
+func recordID(header []byte) uint64 { return binary.BigEndian.Uint64(header[13:]) }
+
 // parseRecord reads exactly one record. The result refers to data.
 func (c checksummer) parseRecord(data []byte) (kind, Record, bool) {
 	if len(data) < headerSize || recordSize(data) != int64(len(data)) || binary.BigEndian.Uint32(data) != crc32.Update(c.seed, c.table, data[4:]) {
@@ -75,7 +77,7 @@ func (c checksummer) parseRecord(data []byte) (kind, Record, bool) {
 	}
 	split := headerSize + int(binary.BigEndian.Uint32(data[5:]))
 	return kind(data[4]), Record{
-		ID: binary.BigEndian.Uint64(data[13:]), Stamp: binary.BigEndian.Uint64(data[21:]), Head: data[headerSize:split:split], Body: data[split:],
+		ID: recordID(data), Stamp: binary.BigEndian.Uint64(data[21:]), Head: data[headerSize:split:split], Body: data[split:],
 	}, true
 }
 

@@ -85,6 +85,7 @@ type Log struct {
 	// progress is closed when the writer has finished something. It exists only while someone waits.
 	progress chan struct{}
 	reading  map[uint64]*read
+	clear    *write
 	closed   bool
 
 	used                            atomic.Int64
@@ -105,10 +106,11 @@ type segment struct {
 	reviewed bool
 }
 
-// write is a record on its way to the disk. It may also stand for a change of the limit, with no kind.
+// write is a record on its way to the disk or, with no kind, a task for the writer.
 type write struct {
 	Record
 	kind kind
+	task func() error
 }
 
 // State is what the log holds under an ID.
@@ -182,7 +184,7 @@ func (l *Log) Put(r Record) bool {
 		l.delete(r.ID)
 		return false
 	}
-	l.enqueue(&write{r, kindObject})
+	l.enqueue(&write{Record: r, kind: kindObject})
 	return true
 }
 
@@ -196,7 +198,7 @@ func (l *Log) Delete(id uint64) {
 // delete ignores the bound on the queue: each object needs one tombstone at most.
 func (l *Log) delete(id uint64) {
 	if state, _ := l.find(id); state != Absent {
-		l.enqueue(&write{Record{ID: id}, kindTombstone})
+		l.enqueue(&write{Record: Record{ID: id}, kind: kindTombstone})
 	}
 }
 
@@ -223,7 +225,16 @@ func (l *Log) Resize(limit int64) {
 	l.limit.Store(limit)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.enqueue(&write{})
+	l.enqueue(&write{task: func() error { return l.makeRoom(0) }})
+}
+
+// Clear has the writer remove all that was put so far.
+func (l *Log) Clear() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.queue) < 2 || l.queue[len(l.queue)-1] != l.clear {
+		l.enqueue(l.clear)
+	}
 }
 
 // Await waits until at most backlog bytes are queued. It reports false if the disk has stopped

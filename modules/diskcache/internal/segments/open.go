@@ -16,6 +16,7 @@ func Open(config Config) (*Log, error) {
 		config: config, sums: newChecksummer(config.Seed), index: newIndex(), pending: map[uint64]*write{}, reading: map[uint64]*read{},
 		readers: make(chan struct{}, mostReaders), wake: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
+	l.clear = &write{task: l.dropAll}
 	l.limit.Store(config.Limit)
 	names, err := config.Folder.Names()
 	for _, name := range names {

@@ -40,15 +40,56 @@ func (l *Log) locate(id uint64, largest uint32) (*write, *folder.File, slot) {
 		return w, nil, slot{}
 	}
 	s, _ := l.index.get(id)
-	i, found := slices.BinarySearchFunc(l.segments, s.segment, func(s *segment, number uint32) int { return cmp.Compare(s.number, number) })
-	if s.kind != kindObject || !found || s.size > largest {
+	if s.kind != kindObject || s.size > largest {
 		return nil, nil, s
 	}
 	l.index.noteRead(id, s)
-	return nil, l.segments[i].file, s
+	return nil, l.fileOf(s), s
 }
 
-// ReadCached returns an object if that takes no wait for the device. It reads into what buffer returns.
+// fileOf needs the lock.
+func (l *Log) fileOf(s slot) *folder.File {
+	i, found := slices.BinarySearchFunc(l.segments, s.segment, func(s *segment, number uint32) int { return cmp.Compare(s.number, number) })
+	if !found {
+		return nil
+	}
+	return l.segments[i].file
+}
+
+// Marked returns the ID of the object that a marker was last written with. It waits for Patience at most.
+func (l *Log) Marked(marker uint64) (id uint64, found bool) {
+	l.mu.Lock()
+	w := l.pending[marker]
+	s, _ := l.index.get(marker)
+	file := l.fileOf(s)
+	l.mu.Unlock()
+	if w != nil {
+		return w.ID, w.kind == kindObject
+	}
+	if s.kind != kindMarker || file == nil || resting(&l.readsRestUntil) {
+		return 0, false
+	}
+	result := make(chan uint64, 1)
+	go func() {
+		defer close(result)
+		header := make([]byte, headerSize)
+		for offset := int64(s.offset); file.ReadAt(header, offset) == nil; offset += recordSize(header) {
+			if kind(header[4]) != kindMarker {
+				result <- recordID(header)
+				return
+			}
+		}
+	}()
+	select {
+	case id, found = <-result:
+	case <-time.After(Patience):
+		l.readHung()
+	}
+	return id, found
+}
+
+// ReadCached returns an object if that takes no wait for the device. It reads into what buffer
+// returns. If it reports false, Read may still succeed.
 func (l *Log) ReadCached(id uint64, buffer func(size int) []byte) (Record, bool) {
 	w, file, s := l.locate(id, largestQuickRead)
 	if w != nil {

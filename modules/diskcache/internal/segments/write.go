@@ -76,7 +76,7 @@ func (l *Log) carryOut(w *write) bool {
 	var err error
 	switch {
 	case w.kind == 0:
-		err = l.makeRoom(0)
+		err = w.task()
 	case resting(&l.writesRestUntil):
 		return false
 	default:
@@ -242,6 +242,13 @@ func (l *Log) makeRoom(bytes int64) error {
 	return nil
 }
 
+func (l *Log) dropAll() (err error) {
+	for len(l.segments) > 0 && err == nil {
+		err = l.dropOldest()
+	}
+	return err
+}
+
 // dropOldest keeps the slots of a segment that it cannot remove, since Knows must be true of its records.
 func (l *Log) dropOldest() error {
 	s := l.segments[0]
@@ -294,7 +301,7 @@ func (l *Log) giveSecondChances(incoming int64) error {
 		if !found || !l.isCurrent(&r) {
 			continue
 		}
-		if err := l.append(&write{r, kindObject}); err != nil {
+		if err := l.append(&write{Record: r, kind: kindObject}); err != nil {
 			return err
 		}
 		l.config.Counters.Copied.Add(int64(len(r.Head) + len(r.Body)))

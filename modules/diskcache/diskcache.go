@@ -1,0 +1,292 @@
+// Package diskcache is the disk_cache module, which keeps HTTP responses on a disk behind memory.
+//
+// Responses are appended to a log of segment files (internal/segments) and found through an index
+// in memory. Purges never touch them: they go to a journal (internal/journal), against which each
+// response is checked when it is read.
+package diskcache
+
+import (
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/modules/diskcache/internal/folder"
+	"github.com/hearthcache/hearth/modules/diskcache/internal/segments"
+)
+
+const (
+	moduleName = "disk_cache"
+	// openPatience is how long a start or a reload waits for the disk, which then goes on opening in the background.
+	openPatience = 10 * time.Second
+	// closePatience is how long a stop waits for the last writes.
+	closePatience = 5 * time.Second
+	// mostMissedPurges bounds the purges kept for a disk that is not open. With more, it opens empty.
+	mostMissedPurges = 4096
+)
+
+var errNotOpen = errors.New("the disk cache is not open, so it may keep what was purged")
+
+// Spec declares the module.
+func Spec() *engine.ModuleSpec { return newSpec(nil) }
+
+func newSpec(intercept folder.Intercept) *engine.ModuleSpec {
+	spec := describe()
+	spec.Probe = probe
+	spec.New = func(e *engine.Engine) engine.Module {
+		m := &module{engine: e, intercept: intercept, health: health{log: e.Log(), clock: e.Clock()}}
+		m.metrics = newMetrics(e.Metrics(), &m.health, m.usage)
+		return m
+	}
+	return spec
+}
+
+func describe() *engine.ModuleSpec {
+	return &engine.ModuleSpec{
+		Name: moduleName,
+		Help: "Keeps HTTP responses on a disk, behind the cache in memory.",
+		Home: []string{"http"},
+		Options: engine.Options{
+			{Name: "path", Type: engine.TextOption, Path: true, Help: "The folder, which is made if need be. Only one server can use it at a time."},
+			{Name: "size", Type: engine.SizeOption, Min: 16 << 20, Default: engine.Number(1 << 30), Help: "The most that its files may take."},
+		},
+		Check: func(settings engine.Settings) error {
+			for _, protocol := range settings.Texts("protocols") {
+				if protocol != "http" {
+					return errors.New("it keeps only HTTP responses, not those of " + protocol)
+				}
+			}
+			return nil
+		},
+	}
+}
+
+// probe refuses only a folder that is in use. With any other fault the server runs without the disk.
+func probe(running engine.Module, settings engine.Settings) error {
+	path, own := settings.Text("path"), ""
+	if m, ok := running.(*module); ok {
+		m.mu.Lock()
+		own = m.path
+		m.mu.Unlock()
+	}
+	if path == "" || path == own {
+		return nil
+	}
+	result := make(chan error, 1)
+	go func() {
+		dir, err := folder.Open(path, nil)
+		if err == nil {
+			dir.Close()
+		}
+		if !errors.Is(err, folder.ErrLocked) || sameFolder(path, own) {
+			err = nil
+		}
+		result <- err
+	}()
+	select {
+	case err := <-result:
+		return err
+	case <-time.After(segments.Patience):
+		return nil
+	}
+}
+
+func sameFolder(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(first, second)
+}
+
+type module struct {
+	engine    *engine.Engine
+	intercept folder.Intercept
+	health    health
+	metrics   *metrics
+	recent    recentReads
+	buffers   bufferPool
+	// disk is nil while none is open.
+	disk atomic.Pointer[disk]
+	size atomic.Int64
+
+	mu   sync.Mutex
+	path string
+	// stopOpening ends the attempts to open path.
+	stopOpening context.CancelFunc
+	// missed are the purges made while path was not open.
+	missed []engine.Purge
+}
+
+func (m *module) Configure(settings engine.Settings) {
+	path, size := settings.Text("path"), settings.Int("size")
+	m.mu.Lock()
+	same := path == m.path
+	m.size.Store(size)
+	m.mu.Unlock()
+	if d := m.disk.Load(); same && d != nil {
+		d.resize(size)
+	}
+	if path == "" {
+		m.engine.Log().Warn("disk_cache does nothing until it has a path")
+	}
+	if same {
+		return
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	if m.switchTo(path, stop); path == "" {
+		return
+	}
+	tried := make(chan struct{})
+	go m.keepOpening(ctx, path, sync.OnceFunc(func() { close(tried) }))
+	select {
+	case <-tried:
+	case <-time.After(openPatience):
+		m.engine.Log().Warn("disk_cache is slow to open, so requests are served without it until it has", "path", path)
+	}
+}
+
+// switchTo closes the disk that is in use, if one is.
+func (m *module) switchTo(path string, stopOpening context.CancelFunc) {
+	m.mu.Lock()
+	if m.stopOpening != nil {
+		m.stopOpening()
+	}
+	d := m.disk.Swap(nil)
+	m.path, m.stopOpening, m.missed = path, stopOpening, nil
+	m.mu.Unlock()
+	if d == nil {
+		return
+	}
+	select {
+	case <-d.close():
+	case <-time.After(closePatience):
+		m.health.fault(segments.ErrHung)
+	}
+}
+
+func (m *module) keepOpening(ctx context.Context, path string, tried func()) {
+	defer tried()
+	for {
+		began, size := time.Now(), m.size.Load()
+		d, err := m.open(path, size)
+		if err == nil {
+			if !m.adopt(ctx, d) {
+				d.close()
+				return
+			}
+			if now := m.size.Load(); now != size {
+				d.resize(now)
+			}
+			usage := d.log.Usage()
+			m.engine.Log().Info("disk cache opened", "path", path, "objects", usage.Objects, "bytes", usage.Bytes, "took", time.Since(began).Round(time.Millisecond))
+			return
+		}
+		m.health.fault(err)
+		tried()
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(segments.Rest):
+		}
+	}
+}
+
+// adopt puts a disk in use once it has caught up with the purges, unless it is no longer wanted.
+func (m *module) adopt(ctx context.Context, d *disk) bool {
+	for {
+		m.mu.Lock()
+		if ctx.Err() != nil {
+			m.mu.Unlock()
+			return false
+		}
+		missed := m.missed
+		if m.missed = nil; len(missed) == 0 {
+			m.disk.Store(d)
+		}
+		m.mu.Unlock()
+		if len(missed) == 0 {
+			return true
+		}
+		for _, purge := range missed {
+			purge.Cause = engine.ByWrite // nobody waits for a sync
+			_, _ = d.purge(purge)        // a fault has been logged
+		}
+	}
+}
+
+func (m *module) Hooks(*engine.Cache) engine.Hooks {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.path == "" {
+		return engine.Hooks{}
+	}
+	return engine.Hooks{Tier: m, Limits: func(limits *engine.Limits) { m.recent.window.Store(limits.Bytes) }}
+}
+
+func (m *module) Close() {
+	m.switchTo("", nil)
+	m.metrics.remove()
+}
+
+func (m *module) usage() usage {
+	u := usage{limit: m.size.Load()}
+	if d := m.disk.Load(); d != nil {
+		u.Usage, u.purges, u.open = d.log.Usage(), d.journal.Len(), true
+	}
+	return u
+}
+
+// Read implements engine.Tier, as do the methods after it.
+func (m *module) Read(ctx context.Context, query engine.TierQuery) engine.TierRead {
+	if d := m.disk.Load(); d != nil {
+		return d.read(ctx, query)
+	}
+	return engine.TierRead{}
+}
+
+func (m *module) Write(entry *engine.Entry) bool {
+	d := m.disk.Load()
+	return d != nil && d.write(entry)
+}
+
+func (m *module) Touch(entry *engine.Entry) bool {
+	d := m.disk.Load()
+	return d != nil && d.log.Touch(d.idOf(entry))
+}
+
+func (m *module) Remove(entry *engine.Entry) {
+	if d := m.disk.Load(); d != nil {
+		d.log.Delete(d.idOf(entry))
+	}
+}
+
+func (m *module) Purge(purge engine.Purge) (bool, error) {
+	m.mu.Lock()
+	d := m.disk.Load()
+	if d == nil && len(m.missed) < mostMissedPurges {
+		m.missed = append(m.missed, purge)
+	} else if d == nil {
+		m.missed = []engine.Purge{{Kind: engine.PurgeAll}}
+	}
+	m.mu.Unlock()
+	if d == nil {
+		return false, errNotOpen
+	}
+	return d.purge(purge)
+}
+
+func (m *module) Throttle(ctx context.Context) {
+	// Half of the queue is left to responses that cannot wait.
+	if d := m.disk.Load(); d != nil {
+		d.log.Await(ctx, segments.MostQueued/2)
+	}
+}
+
+func (m *module) Capacity() (size, largest int64) {
+	if m.disk.Load() == nil {
+		return 0, 0
+	}
+	return capacity(m.size.Load())
+}
