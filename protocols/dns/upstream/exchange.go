@@ -10,6 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
@@ -24,54 +25,99 @@ func (e *RejectedError) Error() string {
 }
 
 var (
-	errTimeout   = errors.New("no reply in time")
 	errOvertaken = errors.New("another upstream replied first")
 	errNoFamily  = errors.New("net.ipv4 and net.ipv6 rule out every upstream address")
 )
 
+// request is what every attempt of one exchange needs.
+type request struct {
+	question wire.Question
+	settings *Settings
+	deadline time.Time
+}
+
+// reply is a message both as it came and taken apart.
+type reply struct {
+	packed  []byte
+	message *packet.Message
+}
+
 // outcome is the end of one attempt.
 type outcome struct {
-	reply *dns.Msg
+	reply reply
 	err   error
 }
 
-// Exchange returns the first reply that is an answer or a denial. It asks the
-// best server, and the next one as well whenever the last fails or is slow.
-func (p *Pool) Exchange(ctx context.Context, g *Group, question wire.Question, settings *Settings) (*dns.Msg, error) {
-	servers := p.members(g, settings)
-	if len(servers) == 0 {
-		return nil, errNoFamily
-	}
-	deadline := time.Now().Add(settings.Timeout)
-	if len(servers) == 1 {
-		return servers[0].ask(ctx, question, settings, deadline)
-	}
-	p.rank(servers, question, settings)
-	return p.race(ctx, servers, question, settings, deadline)
+// Ask returns the first reply that is an answer or a denial. It asks the best
+// server, and the next one as well whenever the last fails or is slow.
+func (p *Pool) Ask(ctx context.Context, g *Group, question wire.Question, settings *Settings) (*packet.Message, error) {
+	r, err := p.exchange(ctx, g, question, settings, nil)
+	return r.message, err
 }
 
-func (p *Pool) race(ctx context.Context, servers []*server, question wire.Question, settings *Settings, deadline time.Time) (*dns.Msg, error) {
-	ctx, cancel := context.WithCancelCause(ctx)
+// Exchange is Ask with the reply in the form of the dns library, which changes or rejects the data of some records.
+func (p *Pool) Exchange(ctx context.Context, g *Group, question wire.Question, settings *Settings) (*dns.Msg, error) {
+	r, err := p.exchange(ctx, g, question, settings, nil)
+	if err != nil {
+		return nil, err
+	}
+	message := new(dns.Msg)
+	if err := message.Unpack(r.packed); err != nil {
+		return nil, fmt.Errorf("malformed reply: %w", err)
+	}
+	return message, nil
+}
+
+// exchange carries on from the first attempt, if that has been started.
+func (p *Pool) exchange(ctx context.Context, g *Group, question wire.Question, settings *Settings, first *Attempt) (reply, error) {
+	servers := p.members(nil, g, settings)
+	if len(servers) == 0 {
+		return reply{}, errNoFamily
+	}
+	r := request{question, settings, time.Now().Add(settings.Timeout)}
+	if first == nil {
+		p.rank(g, servers, r)
+	} else {
+		r.deadline = first.asked.Add(settings.Timeout)
+		sortServers(g, servers)
+		servers = slices.Insert(slices.DeleteFunc(servers, func(s *server) bool { return s == first.server }), 0, first.server)
+	}
+	if len(servers) == 1 {
+		return servers[0].ask(ctx, r, first)
+	}
+	r.question.Name = slices.Clone(r.question.Name) // attempts may outlast the caller
+	return p.race(ctx, g, servers, r, first)
+}
+
+func (p *Pool) race(ctx context.Context, g *Group, servers []*server, r request, first *Attempt) (reply, error) {
+	attempts, cancel := context.WithCancelCause(ctx)
 	defer cancel(errOvertaken)
+	if g.ordered { // a primary loses its place only by being down, which takes the whole wait to show
+		attempts = p.lifetime
+	}
 	outcomes := make(chan outcome, len(servers))
-	impatience := time.NewTimer(settings.Timeout)
-	defer impatience.Stop()
+	patience := time.NewTimer(r.settings.Timeout)
+	defer patience.Stop()
 	var failure error
 	for asked, ended := 0, 0; ; {
-		if asked < len(servers) && (asked == 0 || time.Now().Before(deadline)) {
-			s := servers[asked]
-			asked++
-			impatience.Reset(min(s.health.patience(), settings.Timeout/time.Duration(len(servers))))
+		if asked < len(servers) && (asked == 0 || time.Now().Before(r.deadline)) {
+			s, started, wait := servers[asked], first, servers[asked].patience(g, len(servers), r.settings)
+			if asked, first = asked+1, nil; started != nil {
+				wait -= time.Since(started.asked)
+			}
+			patience.Reset(wait)
 			p.busy.Go(func() {
-				reply, err := s.ask(ctx, question, settings, deadline)
-				outcomes <- outcome{reply, err}
+				answer, err := s.ask(attempts, r, started)
+				outcomes <- outcome{answer, err}
 			})
 		}
 		if ended == asked {
-			return nil, failure
+			return reply{}, failure
 		}
 		select {
-		case <-impatience.C:
+		case <-patience.C:
+		case <-ctx.Done():
+			return reply{}, context.Cause(ctx)
 		case o := <-outcomes:
 			if ended++; o.err == nil {
 				return o.reply, nil
@@ -84,117 +130,57 @@ func (p *Pool) race(ctx context.Context, servers []*server, question wire.Questi
 	}
 }
 
+// patience is how long a server has before the next of so many is asked too.
+func (s *server) patience(g *Group, servers int, settings *Settings) time.Duration {
+	wait := mostPatience
+	if !g.ordered {
+		wait = s.health.patience()
+	}
+	return min(wait, settings.Timeout/time.Duration(servers))
+}
+
+func sortServers(g *Group, servers []*server) {
+	cost := (*health).cost
+	if g.ordered {
+		cost = (*health).costInOrder
+	}
+	slices.SortStableFunc(servers, func(a, b *server) int { return cmp.Compare(cost(&a.health), cost(&b.health)) })
+}
+
 // rank puts the best server first. Now and then it sends the question to one of
-// the others on the side, so that no client waits for a measurement.
-func (p *Pool) rank(servers []*server, question wire.Question, settings *Settings) {
-	slices.SortStableFunc(servers, func(a, b *server) int { return cmp.Compare(a.health.cost(), b.health.cost()) })
+// the others on the side, so that no client waits for a measurement. In an
+// ordered group, only those that are down need one.
+func (p *Pool) rank(g *Group, servers []*server, r request) {
+	if len(servers) == 1 {
+		return
+	}
+	sortServers(g, servers)
 	now := time.Now()
 	for _, s := range servers[1:] {
-		if s.health.claimProbe(now) {
-			p.busy.Go(func() { _, _ = s.ask(p.lifetime, question, settings, now.Add(settings.Timeout)) }) // ask keeps the measurement
+		if (!g.ordered || s.health.costInOrder() > 0) && s.health.claimProbe(now) {
+			probe := r
+			probe.question.Name = slices.Clone(r.question.Name)
+			p.spawn(func() { _, _ = s.ask(p.lifetime, probe, nil) }) // ask keeps the measurement
 			return
 		}
 	}
 }
 
-// server is one resolver and the connections to it.
-type server struct {
-	pool    *Pool
-	target  Target
-	health  health
-	sockets socketShelf
-	streams streamDialer
-}
-
-func newServer(pool *Pool, target Target) *server {
-	s := &server{pool: pool, target: target}
-	if target.TLS != nil {
-		s.streams.tls = target.TLS.config()
-	}
-	return s
-}
-
-// ask makes one attempt, and records what it shows of the server's health.
-func (s *server) ask(ctx context.Context, question wire.Question, settings *Settings, deadline time.Time) (*dns.Msg, error) {
-	asked := time.Now()
-	s.health.noteRequest(asked)
-	reply, err := s.converse(ctx, question, settings, deadline)
-	took := time.Since(asked)
-	switch {
-	case err == nil:
-		err = rejection(reply)
-		if s.health.noteReply(took, err == nil) {
-			s.pool.log.Info(fmt.Sprintf("DNS upstream %s replies again", s.target))
-		}
-	case ctx.Err() != nil:
-		if errors.Is(context.Cause(ctx), errOvertaken) {
-			s.health.noteOvertaken(took)
-		}
-	case s.health.noteSilence(asked):
-		s.pool.log.Warn(fmt.Sprintf("DNS upstream %s is down: %v", s.target, err))
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", s.target, err)
-	}
-	return reply, nil
-}
-
-func (s *server) converse(ctx context.Context, question wire.Question, settings *Settings, deadline time.Time) (*dns.Msg, error) {
-	const queryBlock = 128 // RFC 8467
-	padTo := 0
-	if s.target.TLS != nil {
-		padTo = queryBlock
-	}
-	reply, err := s.send(ctx, question.Message(settings.UDPSize, padTo), settings, deadline)
-	if err == nil && reply.Rcode == dns.RcodeFormatError && reply.IsEdns0() == nil { // it predates EDNS
-		return s.send(ctx, question.Message(0, 0), settings, deadline)
-	}
-	return reply, err
-}
-
-func (s *server) send(ctx context.Context, query []byte, settings *Settings, deadline time.Time) (*dns.Msg, error) {
-	if s.target.TLS == nil {
-		if reply, err := s.overUDP(ctx, query, settings, deadline); !errors.Is(err, errNeedsTCP) {
-			return reply, err
-		}
-	}
-	packed, err := s.overStream(ctx, query, settings, deadline)
-	if err != nil {
-		return nil, err
-	}
-	return unpack(packed)
-}
-
-// unpack also rejects a reply that ends before the records that it announces,
-// which the library lets pass.
-func unpack(packed []byte) (*dns.Msg, error) {
-	reply := new(dns.Msg)
-	if err := reply.Unpack(packed); err != nil {
-		return nil, fmt.Errorf("malformed reply: %w", err)
-	}
-	if reply.Truncated || len(reply.Answer) != wire.AnswerCount(packed) {
-		return nil, errors.New("incomplete reply")
-	}
-	return reply, nil
-}
-
 // rejection returns nil for a reply that settles the question.
-func rejection(reply *dns.Msg) error {
-	isType := func(rtype uint16) func(dns.RR) bool {
-		return func(rr dns.RR) bool { return rr.Header().Rrtype == rtype }
+func rejection(m *packet.Message) error {
+	has := func(rtype uint16) bool {
+		return slices.ContainsFunc(m.Authority, func(r packet.Record) bool { return r.Type == rtype })
 	}
-	switch reply.Rcode {
+	switch m.Rcode {
 	case dns.RcodeNameError, dns.RcodeYXDomain:
 		return nil
 	case dns.RcodeSuccess:
-		referral := len(reply.Answer) == 0 && !reply.Authoritative && !reply.RecursionAvailable &&
-			slices.ContainsFunc(reply.Ns, isType(dns.TypeNS)) && !slices.ContainsFunc(reply.Ns, isType(dns.TypeSOA))
-		if !referral {
+		if referral := len(m.Answer) == 0 && m.Flags&(wire.AA|wire.RA) == 0 && has(dns.TypeNS) && !has(dns.TypeSOA); !referral {
 			return nil
 		}
 		return &RejectedError{Rcode: dns.RcodeRefused, Extended: wire.Extended(dns.ExtendedErrorCodeNotAuthoritative)}
 	}
-	return &RejectedError{Rcode: reply.Rcode, Extended: ExtendedError(reply)}
+	return &RejectedError{Rcode: m.Rcode, Extended: m.Extended}
 }
 
 // ExtendedError returns the first extended error of a reply.

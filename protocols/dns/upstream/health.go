@@ -28,6 +28,8 @@ type health struct {
 	roundTrip, penalty       time.Duration
 	down                     bool
 	tried, replied, failedAt time.Time
+	// heard is when any reply last came, usable or not, and checked when checkAlive last asked for one.
+	heard, checked time.Time
 }
 
 // noteReply reports whether the server was down until now.
@@ -46,10 +48,28 @@ func (h *health) noteReply(took time.Duration, useful bool) (recovered bool) {
 	h.roundTrip += (took - h.roundTrip) / smoothing
 	h.penalty += (penalty - h.penalty) / 2
 	recovered, h.down, h.replied = h.down, false, time.Now()
+	h.heard = h.replied
 	if recovered {
 		h.recoveries.Add(1)
 	}
 	return recovered
+}
+
+func (h *health) noteHeard() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.heard = time.Now()
+}
+
+// claimCheck is true for one caller a second, while a server that is thought to be up has been silent since asked.
+func (h *health) claimCheck(asked, now time.Time) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	due := !h.down && !h.heard.After(asked) && now.Sub(h.checked) >= time.Second
+	if due {
+		h.checked = now
+	}
+	return due
 }
 
 // noteSilence reports whether the server was up until now. One that has replied
@@ -58,7 +78,7 @@ func (h *health) noteSilence(asked time.Time) (wentDown bool) {
 	h.failures.Add(1)
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.replied.After(asked) {
+	if h.heard.After(asked) {
 		return false
 	}
 	wentDown, h.down, h.failedAt = !h.down, true, time.Now()
@@ -88,6 +108,16 @@ func (h *health) cost() time.Duration {
 	return h.roundTrip + h.penalty
 }
 
+// costInOrder is cost for an ordered group, where only being down counts.
+func (h *health) costInOrder() time.Duration {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.down {
+		return time.Hour
+	}
+	return 0
+}
+
 func (h *health) patience() time.Duration {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -115,9 +145,7 @@ func (h *health) claimProbe(now time.Time) bool {
 func (s *server) status() engine.Upstream {
 	h := &s.health
 	status := engine.Upstream{Address: s.target.String(), Requests: h.requests.Load(), Failures: h.failures.Load()}
-	if s.target.TLS != nil {
-		status.Role = "tls"
-	}
+	status.Role = s.target.transport()
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	status.Healthy, status.RoundTrip = !h.down, h.roundTrip

@@ -45,6 +45,8 @@ type Group struct {
 	targets     []Target
 	identities  []string
 	fingerprint uint64
+	// ordered groups ask their first server that is up, and others their fastest.
+	ordered bool
 }
 
 // NewGroup returns the group of the targets, which are first tried in that order.
@@ -63,11 +65,24 @@ func NewGroup(targets ...Target) *Group {
 	return g
 }
 
+// InOrder returns a group like g that asks a later server only when the earlier ones fail or are slow.
+func (g *Group) InOrder() *Group {
+	ordered := *g
+	ordered.ordered = true
+	return &ordered
+}
+
 // Fingerprint is the same for the same resolvers in any order and in any process.
 func (g *Group) Fingerprint() uint64 { return g.fingerprint }
 
 // Identity is equal for groups that are alike in every way.
-func (g *Group) Identity() string { return strings.Join(g.identities, "\n") }
+func (g *Group) Identity() string {
+	identity := strings.Join(g.identities, "\n")
+	if g.ordered {
+		identity += "\nin order"
+	}
+	return identity
+}
 
 // Addresses returns those that the settings allow to be asked.
 func (g *Group) Addresses(settings *Settings) (addresses []netip.AddrPort) {
@@ -96,7 +111,8 @@ type Pool struct {
 	lifetime context.Context // connections and probes outlive requests
 	stop     context.CancelFunc
 	busy     sync.WaitGroup
-	buffers  sync.Pool
+	// closing keeps spawn from adding to busy once Close waits.
+	closing sync.RWMutex
 
 	mu      sync.RWMutex
 	servers map[string]*server // by identity
@@ -106,13 +122,21 @@ type Pool struct {
 func NewPool(log *slog.Logger) *Pool {
 	p := &Pool{log: log, servers: map[string]*server{}}
 	p.lifetime, p.stop = context.WithCancel(context.Background())
-	p.buffers.New = func() any { return new([maxDatagram]byte) }
 	return p
 }
 
-// members returns the group's servers that the settings allow.
-func (p *Pool) members(g *Group, settings *Settings) []*server {
-	servers := make([]*server, 0, len(g.targets))
+// spawn runs f on a goroutine that Close waits for, unless the pool is closed.
+func (p *Pool) spawn(f func()) (started bool) {
+	p.closing.RLock()
+	defer p.closing.RUnlock()
+	if started = p.lifetime.Err() == nil; started {
+		p.busy.Go(f)
+	}
+	return started
+}
+
+// members appends the group's servers that the settings allow.
+func (p *Pool) members(servers []*server, g *Group, settings *Settings) []*server {
 	for i, target := range g.targets {
 		if settings.allows(target.Address.Addr()) {
 			servers = append(servers, p.server(g.identities[i], target))
@@ -153,12 +177,12 @@ func (p *Pool) Keep(groups []*Group) {
 // Down reports whether every resolver of the group has lately failed to reply.
 func (p *Pool) Down(g *Group, settings *Settings) bool {
 	now := time.Now()
-	return !slices.ContainsFunc(p.members(g, settings), func(s *server) bool { return !s.health.knownDown(now) })
+	return !slices.ContainsFunc(p.members(nil, g, settings), func(s *server) bool { return !s.health.knownDown(now) })
 }
 
 // Recoveries grows whenever a resolver of the group replies after having been down.
 func (p *Pool) Recoveries(g *Group, settings *Settings) (count uint64) {
-	for _, s := range p.members(g, settings) {
+	for _, s := range p.members(nil, g, settings) {
 		count += s.health.recoveries.Load()
 	}
 	return count
@@ -168,7 +192,7 @@ func (p *Pool) Recoveries(g *Group, settings *Settings) (count uint64) {
 func (p *Pool) Report(groups []*Group, settings *Settings) (report []engine.Upstream) {
 	seen := map[*server]bool{}
 	for _, g := range groups {
-		for _, s := range p.members(g, settings) {
+		for _, s := range p.members(nil, g, settings) {
 			if !seen[s] {
 				seen[s], report = true, append(report, s.status())
 			}
@@ -180,6 +204,8 @@ func (p *Pool) Report(groups []*Group, settings *Settings) (report []engine.Upst
 
 // Close ends every connection. No exchange may be under way or follow.
 func (p *Pool) Close() {
+	p.closing.Lock()
 	p.stop()
+	p.closing.Unlock()
 	p.busy.Wait()
 }

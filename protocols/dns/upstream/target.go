@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
@@ -17,6 +18,9 @@ type Target struct {
 	Address netip.AddrPort
 	// TLS is nil for plain DNS.
 	TLS *Authentication
+	// With TLS, a URL makes it DNS over HTTPS, and QUIC makes it DNS over QUIC.
+	URL  string
+	QUIC bool
 }
 
 // Authentication says how a TLS server proves who it is: by a pinned key, or by
@@ -59,7 +63,20 @@ func (t Target) source() string {
 	if t.TLS == nil {
 		return t.String()
 	}
-	return t.String() + " tls " + t.TLS.Hostname
+	return t.String() + " " + t.transport() + " " + cmp.Or(t.URL, t.TLS.Hostname)
+}
+
+// transport is empty for plain DNS.
+func (t Target) transport() string {
+	switch {
+	case t.TLS == nil:
+		return ""
+	case t.URL != "":
+		return "https"
+	case t.QUIC:
+		return "quic"
+	}
+	return "tls"
 }
 
 // identity differs between targets that cannot share a connection.
@@ -67,7 +84,7 @@ func (t Target) identity() string {
 	if t.TLS == nil {
 		return t.source()
 	}
-	return fmt.Sprintf("%s %x %x", t.source(), t.TLS.Pins, sha256.Sum256([]byte(t.TLS.Authorities)))
+	return fmt.Sprintf("%s %s %x %x", t.source(), t.TLS.Hostname, t.TLS.Pins, sha256.Sum256([]byte(t.TLS.Authorities)))
 }
 
 func (a *Authentication) config() *tls.Config {

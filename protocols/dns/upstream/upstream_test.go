@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http/httptest"
 	"net/netip"
 	"os"
@@ -88,7 +87,7 @@ func TestFailsOverAndThenPrefersTheServerThatWorks(t *testing.T) {
 func TestTheQuickerServerIsChosenAndTheOtherProbed(t *testing.T) {
 	slow, quick := dnstest.Start(t, answering), dnstest.Start(t, answering)
 	r := newRig(t, plain(slow), plain(quick))
-	servers := r.pool.members(r.group, r.settings)
+	servers := r.pool.members(nil, r.group, r.settings)
 	servers[0].health.noteReply(time.Minute, true)
 	servers[1].health.noteReply(time.Second, true)
 	r.want("a.example", answer)
@@ -208,7 +207,7 @@ func TestTLSServerMustProveWhoItIs(t *testing.T) {
 		{Authentication{Pins: wrongPins}, "matches no pin_sha256"},
 		{Authentication{Hostname: "example.com", Authorities: authority, Pins: wrongPins}, "matches no pin_sha256"},
 	} {
-		newRig(t, Target{resolver.Address, &c.Authentication}).want("a.example", c.result)
+		newRig(t, Target{Address: resolver.Address, TLS: &c.Authentication}).want("a.example", c.result)
 	}
 	resolver.WantQueries(t, 4)
 }
@@ -245,7 +244,7 @@ func TestTLSConnectionIsPipelinedKeptAndReopened(t *testing.T) {
 		arrived.Wait()
 		return dnstest.Address("192.0.2."+strings.TrimSuffix(q.Name(), "."), 60)(q)
 	}, pair)
-	r := newRig(t, Target{resolver.Address, &Authentication{Pins: pins}})
+	r := newRig(t, Target{Address: resolver.Address, TLS: &Authentication{Pins: pins}})
 	for i := range together {
 		clients.Go(func() { r.want(fmt.Sprint(100+i), fmt.Sprint("60 A 192.0.2.", 100+i)) })
 	}
@@ -274,7 +273,7 @@ func TestFingerprintIsStable(t *testing.T) {
 		t.Errorf("the fingerprint is %#x", got)
 	}
 	seen := map[uint64]bool{}
-	for _, group := range [][]Target{{a}, {b}, {a, b}, {{a.Address, &Authentication{}}}, {{a.Address, &Authentication{Hostname: "x"}}}} {
+	for _, group := range [][]Target{{a}, {b}, {a, b}, {{Address: a.Address, TLS: &Authentication{}}}, {{Address: a.Address, TLS: &Authentication{Hostname: "x"}}}} {
 		seen[NewGroup(group...).Fingerprint()] = true
 	}
 	if len(seen) != 5 {
@@ -301,23 +300,5 @@ func TestSystemResolversLeaveOutOurselves(t *testing.T) {
 	targets, err := SystemTargets(path, func(address netip.AddrPort) bool { return address.Addr().IsLoopback() })
 	if got := fmt.Sprint(targets); errors.Join(written, err) != nil || got != "[192.0.2.1@53 fe80::1%eth0@53]" {
 		t.Errorf("got %s, %v", got, err)
-	}
-}
-
-func TestSocketsAreReusedOnlyWithinABusySecond(t *testing.T) {
-	var shelf socketShelf
-	_, second := shelf.take()
-	conn, stream := dnstest.Bind(t)
-	defer stream.Close()
-	socket := conn.(*net.UDPConn)
-	if shelf.shelve(socket, second) {
-		t.Error("a socket is kept in a quiet second")
-	}
-	shelf.taken = freshPerSecond
-	if shelf.shelve(socket, second-1) || !shelf.shelve(socket, second) {
-		t.Error("the wrong second's socket is kept")
-	}
-	if shelf.expire(second); socket.Close() == nil {
-		t.Error("the socket outlives its second")
 	}
 }

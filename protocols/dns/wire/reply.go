@@ -216,25 +216,30 @@ type Question struct {
 // Message returns the question as a query with id 0. A udpSize of 0 leaves out EDNS.
 func (question Question) Message(udpSize, padTo int) []byte {
 	const usualOverhead = HeaderSize + questionTail + 1 + recordHead
+	return question.AppendMessage(make([]byte, 0, usualOverhead+len(question.Name)), udpSize, padTo)
+}
+
+// AppendMessage is Message into an empty buffer.
+func (question Question) AppendMessage(empty []byte, udpSize, padTo int) []byte {
 	flags := RD | AD
 	if question.CD {
 		flags |= CD
 	}
-	message := appendWords(make([]byte, 0, usualOverhead+len(question.Name)), 0, int(flags), 1, 0, 0, 0)
+	message := appendWords(empty, 0, int(flags), 1, 0, 0, 0)
 	message = appendWords(append(message, question.Name...), int(question.Type), int(question.Class))
 	q := Query{EDNS: udpSize > 0, DO: question.DO, WantsPadding: true}
 	return q.addOPT(message, &Envelope{Limit: MaxMessage, UDPSize: udpSize, PadTo: padTo})
 }
 
 // Answers reports whether reply is a response to query: its id, opcode and
-// question must match. Only a rejection of the query's form may lack the question.
+// question must match. Only a rejection of the query's form, or a truncated reply, may lack the question.
 func Answers(reply, query []byte) bool {
 	if len(reply) < HeaderSize || word(reply, 0) != word(query, 0) || FlagsOf(reply)&(QR|opcodeBits) != QR {
 		return false
 	}
 	if word(reply, questionsAt) == 0 {
 		rcode := FlagsOf(reply).Rcode()
-		return rcode == dns.RcodeFormatError || rcode == dns.RcodeNotImplemented || rcode == dns.RcodeRefused
+		return FlagsOf(reply)&TC != 0 || rcode == dns.RcodeFormatError || rcode == dns.RcodeNotImplemented || rcode == dns.RcodeRefused
 	}
 	end := Reply(query).records()
 	if word(reply, questionsAt) != 1 || len(reply) < end || string(reply[end-questionTail:end]) != string(query[end-questionTail:end]) {
