@@ -42,7 +42,7 @@ func (r *rig) fillCache(count int) (queries [][]byte) {
 		queries = append(queries, pack(r.t, query(fmt.Sprintf("www.site%d.example +edns", i))))
 		_, waiting := x.begin(queries[i], nil)
 		waiting.result.Fill.Complete(&waiting.req, &engine.Draft{Value: answer, Lifetime: time.Hour})
-		r.server.pending.leave()
+		r.server.pending.release()
 	}
 	return queries
 }

@@ -54,7 +54,7 @@ func TestWhatIsKeptOfAReplyAndForHowLong(t *testing.T) {
 		"records of others": {dnstest.Fixed(noError, "bank.example. 9 A 192.0.2.66", "A.Example. 30 A 192.0.2.1", "a.example. 9 TXT x", "a.example. 9 CH A 192.0.2.66"),
 			"30 A 192.0.2.1", 30},
 		"a chain out of order": {dnstest.Fixed(noError, "c.example. 30 A 192.0.2.1", "B.example. 30 CNAME c.example.", "x.example. 9 CNAME c.example.", "a.example. 30 CNAME b.EXAMPLE."),
-			"30 CNAME b.example., 30 CNAME c.example., 30 A 192.0.2.1", 30},
+			"30 CNAME b.EXAMPLE., 30 CNAME c.example., 30 A 192.0.2.1", 30},
 		"a loop": {dnstest.Fixed(noError, "a.example. 30 CNAME b.example.", "b.example. 30 CNAME a.example."), "SERVFAIL", 0},
 		"glue": {func(q dnstest.Query) []*dns.Msg {
 			reply := q.Reply(noError, "a.example. 30 A 192.0.2.1")
@@ -347,7 +347,7 @@ func TestUpstreamThatIsDownGetsOnlyPartOfTheRoom(t *testing.T) {
 	for _, name := range []string{"a.corp", "b.corp"} {
 		clients.Go(func() { r.want(name, "300 A 10.0.0.1") })
 	}
-	dnstest.Eventually(t, "both are forwarded", func() bool { return r.server.fetches.inside.Load() == 2 })
+	dnstest.Eventually(t, "both are forwarded", func() bool { return r.server.fetches.used.Load() == 2 })
 	r.want("c.corp +edns", "SERVFAIL, EDE0")
 	r.want("a.example", "300 A 192.0.2.1")
 	release()

@@ -64,7 +64,7 @@ func (l *httpsListener) Serve() {
 	config := l.server.config.Load()
 	l.http.HTTP2.MaxConcurrentStreams = config.MaxPipelined
 	l.http.ReadTimeout, l.http.IdleTimeout = config.IdleTimeout, config.IdleTimeout
-	l.http.WriteTimeout = config.IdleTimeout + (maxLegs+1)*config.Upstream.Timeout
+	l.http.WriteTimeout = config.IdleTimeout + (maxRestarts+1)*config.Upstream.Timeout
 	l.serving.Go(func() { _ = l.http.Serve(l.listener) }) // it ends only at Shutdown
 }
 

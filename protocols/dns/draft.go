@@ -1,18 +1,18 @@
 package dns
 
 import (
+	"bytes"
+	"encoding/binary"
 	"errors"
 	"math"
-	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
-	"github.com/hearthcache/hearth/protocols/dns/upstream"
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
@@ -22,100 +22,163 @@ const maxChain = 16
 var errLongChain = errors.New("a chain of CNAMEs loops or is too long")
 
 // makeDraft keeps of a reply only the records that answer the question.
-func makeDraft(question wire.Question, reply *dns.Msg, config *Config) (engine.Draft, error) {
-	kept := &dns.Msg{Question: []dns.Question{{Name: question.Name.String(), Qtype: question.Type, Qclass: question.Class}}}
-	kept.Rcode, kept.AuthenticatedData = reply.Rcode, reply.AuthenticatedData
-	chain, answered, err := keepChain(kept, usable(reply.Answer, question), question.Type)
+func makeDraft(question wire.Question, reply *packet.Message, config *Config) (engine.Draft, error) {
+	return new(drafter).draft(question, reply, config)
+}
+
+// drafter is the memory that makeDraft works in. A draft's Value is valid until the next one is made.
+type drafter struct {
+	kept packet.Message
+	// chain has the question's name and then the target of each CNAME.
+	chain []wire.Name
+	value []byte
+}
+
+func (d *drafter) draft(question wire.Question, reply *packet.Message, config *Config) (engine.Draft, error) {
+	kept := &d.kept
+	kept.Question, kept.Flags, kept.Rcode, kept.Extended = question, reply.Flags&wire.AD, reply.Rcode, reply.Extended
+	kept.Answer, kept.Authority, d.chain = kept.Answer[:0], kept.Authority[:0], d.chain[:0]
+	answered, err := d.keepChain(reply.Answer)
 	if err != nil {
 		return engine.Draft{}, err
 	}
-	authority := usable(reply.Ns, question)
-	denied := !answered && keepSOA(kept, authority, chain[len(chain)-1])
-	keepProofs(kept, authority, chain)
+	denied := !answered && d.keepSOA(reply.Authority)
+	d.keepProofs(reply.Authority)
 
 	var traits wire.Traits
-	if len(chain) > 1 {
+	if len(d.chain) > 1 {
 		traits |= wire.Aliased
 	}
 	if slices.ContainsFunc(kept.Answer, holdsPrivateAddress) {
 		traits |= wire.Private
 	}
-	records := slices.Concat(kept.Answer, kept.Ns)
-	lifetime := clampTTLs(records, config)
-	// A denial without an SOA says nothing of how long it holds (RFC 2308, 5).
-	if !answered && !denied && (len(chain) == 1 || reply.Rcode != dns.RcodeSuccess) {
+	lifetime := d.clampTTLs(config, reply.MaxTTL, denied)
+	// A denial without an SOA says nothing of how long it holds (RFC 2308, 5). A chain
+	// that merely stops is kept, because its last target is looked up for each client.
+	if !answered && !denied && (len(d.chain) == 1 || kept.Rcode != dns.RcodeSuccess) {
 		lifetime = 0
 	}
 	if lifetime == 0 {
 		traits |= wire.Fixed
 	}
-	for _, rr := range records {
-		rr.Header().Ttl -= lifetime
+	for _, section := range [...][]packet.Record{kept.Answer, kept.Authority} {
+		for i := range section {
+			section[i].TTL -= lifetime
+		}
 	}
-	answer, err := wire.Pack(kept, traits, upstream.ExtendedError(reply))
+	d.value, err = kept.PackAnswer(d.value, traits)
 	return engine.Draft{
-		Value: answer, Lifetime: time.Duration(lifetime) * time.Second,
+		Value: d.value, Lifetime: time.Duration(lifetime) * time.Second,
 		Unstated: lifetime == 0, NeverStale: lifetime == 0,
 	}, err
 }
 
-// usable filters records in place, and lowers the case of their owners so that they compress.
-func usable(records []dns.RR, question wire.Question) []dns.RR {
-	return slices.DeleteFunc(records, func(rr dns.RR) bool {
-		header := rr.Header()
-		header.Name = strings.ToLower(header.Name)
-		unwantedSignature := header.Rrtype == dns.TypeRRSIG && !question.DO && question.Type != dns.TypeRRSIG
-		return header.Class != question.Class || header.Rdlength == 0 || unwantedSignature
-	})
-}
-
-// recordSet returns the records of one owner and type with their signatures, or nil.
-func recordSet(records []dns.RR, owner string, rtype uint16) (set []dns.RR) {
-	for _, rr := range records {
-		if header := rr.Header(); header.Rrtype == rtype && header.Name == owner {
-			set = append(set, rr)
-		}
-	}
-	for _, rr := range records {
-		if signature, ok := rr.(*dns.RRSIG); ok && set != nil && rtype != dns.TypeRRSIG && signature.TypeCovered == rtype && signature.Hdr.Name == owner {
-			set = append(set, rr)
-		}
-	}
-	return set
-}
-
-// keepChain follows CNAMEs from the question, and returns the names on the way.
-func keepChain(kept *dns.Msg, records []dns.RR, qtype uint16) (chain []string, answered bool, err error) {
-	for name := kept.Question[0].Name; len(chain) <= maxChain && !slices.Contains(chain, name); {
-		chain = append(chain, name)
-		for _, rr := range records {
-			if owner := rr.Header().Name; rr.Header().Rrtype == dns.TypeDNAME && owner != name && dns.IsSubDomain(owner, name) && !slices.Contains(kept.Answer, rr) {
-				kept.Answer = append(kept.Answer, recordSet(records, owner, dns.TypeDNAME)...)
+// appendSet appends the records of one owner and type, each once and all with
+// their least TTL (RFC 2181, 5), and then their signatures if those are wanted.
+func (d *drafter) appendSet(kept, records []packet.Record, owner wire.Name, rtype uint16) []packet.Record {
+	question, start, least := &d.kept.Question, len(kept), uint32(math.MaxInt32)
+	for i := range records {
+		if r := &records[i]; r.Type == rtype && r.Class == question.Class && bytes.Equal(r.Owner, owner) {
+			least = min(least, validTTL(r.TTL))
+			// A name has one CNAME, DNAME or SOA at most.
+			single := rtype == dns.TypeCNAME || rtype == dns.TypeDNAME || rtype == dns.TypeSOA
+			if !slices.ContainsFunc(kept[start:], func(k packet.Record) bool { return single || bytes.Equal(k.Data, r.Data) }) {
+				kept = append(kept, *r)
 			}
 		}
-		if set := recordSet(records, name, qtype); set != nil {
-			kept.Answer = append(kept.Answer, slices.DeleteFunc(set, func(rr dns.RR) bool { return qtype == dns.TypeDNAME && slices.Contains(kept.Answer, rr) })...)
-			return chain, true, nil
-		}
-		set := recordSet(records, name, dns.TypeCNAME)
-		if set == nil {
-			return chain, false, nil
-		}
-		alias := set[0].(*dns.CNAME)
-		alias.Target = strings.ToLower(alias.Target)
-		kept.Answer = append(kept.Answer, slices.DeleteFunc(set, func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeCNAME && rr != dns.RR(alias) })...)
-		name = alias.Target
 	}
-	return nil, false, errLongChain
+	if rtype == dns.TypeRRSIG { // each has the TTL of what it signs
+		return kept
+	}
+	for i := range kept[start:] {
+		kept[start+i].TTL = least
+	}
+	for i := 0; question.DO && len(kept) > start && i < len(records); i++ {
+		if r := &records[i]; r.Type == dns.TypeRRSIG && r.Covered() == rtype && r.Class == question.Class && bytes.Equal(r.Owner, owner) {
+			kept = append(kept, *r)
+		}
+	}
+	return kept
+}
+
+// validTTL takes a TTL with the top bit set for 0 (RFC 2181, 8).
+func validTTL(ttl uint32) uint32 {
+	if ttl > math.MaxInt32 {
+		return 0
+	}
+	return ttl
+}
+
+func hasSet(records []packet.Record, owner wire.Name, rtype uint16) bool {
+	return slices.ContainsFunc(records, func(r packet.Record) bool { return r.Type == rtype && bytes.Equal(r.Owner, owner) })
+}
+
+// keepChain follows CNAMEs and DNAMEs from the question, and reports whether they lead to an answer.
+func (d *drafter) keepChain(records []packet.Record) (answered bool, err error) {
+	kept := &d.kept
+	for name, qtype := kept.Question.Name, kept.Question.Type; len(d.chain) <= maxChain; name = kept.Answer[lastAlias(kept.Answer)].Target() {
+		if slices.ContainsFunc(d.chain, func(earlier wire.Name) bool { return bytes.Equal(earlier, name) }) {
+			break
+		}
+		d.chain = append(d.chain, name)
+		if dname := findDNAME(records, name, kept.Question.Class); dname != nil {
+			if fits := d.keepDNAME(records, *dname, name); !fits || qtype == dns.TypeCNAME {
+				return fits, nil
+			}
+			continue
+		}
+		start := len(kept.Answer)
+		if kept.Answer = d.appendSet(kept.Answer, records, name, qtype); len(kept.Answer) > start {
+			return true, nil
+		}
+		if kept.Answer = d.appendSet(kept.Answer, records, name, dns.TypeCNAME); len(kept.Answer) == start {
+			return false, nil
+		}
+	}
+	return false, errLongChain
+}
+
+func lastAlias(records []packet.Record) (last int) {
+	for last = len(records) - 1; records[last].Type != dns.TypeCNAME; {
+		last--
+	}
+	return last
+}
+
+func findDNAME(records []packet.Record, name wire.Name, class uint16) *packet.Record {
+	for i := range records {
+		if r := &records[i]; r.Type == dns.TypeDNAME && r.Class == class && len(name) > len(r.Owner) && name.Within(r.Owner) {
+			return r
+		}
+	}
+	return nil
+}
+
+// keepDNAME keeps a DNAME and the CNAME that it stands for, whichever one the
+// upstream sent. It reports false if the new name is too long (RFC 6672, 2.2).
+func (d *drafter) keepDNAME(records []packet.Record, dname packet.Record, name wire.Name) (fits bool) {
+	kept := &d.kept
+	if !hasSet(kept.Answer, dname.Owner, dns.TypeDNAME) {
+		kept.Answer = d.appendSet(kept.Answer, records, dname.Owner, dns.TypeDNAME)
+	}
+	alias, fits := packet.Substitute(dname, name)
+	if fits {
+		kept.Answer = append(kept.Answer, alias)
+	} else {
+		kept.Rcode = dns.RcodeYXDomain
+	}
+	return fits
 }
 
 // keepSOA keeps the SOA of the zone that lacks the name, with the TTL of RFC 2308.
-func keepSOA(kept *dns.Msg, authority []dns.RR, name string) bool {
-	for _, rr := range authority {
-		if soa, ok := rr.(*dns.SOA); ok && dns.IsSubDomain(soa.Hdr.Name, name) {
-			kept.Ns = recordSet(authority, soa.Hdr.Name, dns.TypeSOA)
-			for _, member := range kept.Ns {
-				member.Header().Ttl = min(member.Header().Ttl, soa.Minttl)
+func (d *drafter) keepSOA(authority []packet.Record) bool {
+	kept, name := &d.kept, d.chain[len(d.chain)-1]
+	for _, soa := range authority {
+		if soa.Type == dns.TypeSOA && soa.Class == kept.Question.Class && name.Within(soa.Owner) {
+			kept.Authority = d.appendSet(kept.Authority, authority, soa.Owner, dns.TypeSOA)
+			for i := range kept.Authority {
+				ttl := &kept.Authority[i].TTL
+				*ttl = min(*ttl, binary.BigEndian.Uint32(soa.Data[len(soa.Data)-4:]))
 			}
 			return true
 		}
@@ -124,59 +187,50 @@ func keepSOA(kept *dns.Msg, authority []dns.RR, name string) bool {
 }
 
 // keepProofs keeps the NSEC and NSEC3 records that a zone on the chain has signed.
-func keepProofs(kept *dns.Msg, authority []dns.RR, chain []string) {
-	for _, rr := range authority {
-		signature, ok := rr.(*dns.RRSIG)
-		if !ok || signature.TypeCovered != dns.TypeNSEC && signature.TypeCovered != dns.TypeNSEC3 || slices.Contains(kept.Ns, rr) {
+func (d *drafter) keepProofs(authority []packet.Record) {
+	kept := &d.kept
+	for _, signature := range authority {
+		covered := signature.Covered()
+		if !kept.Question.DO || covered != dns.TypeNSEC && covered != dns.TypeNSEC3 || hasSet(kept.Authority, signature.Owner, covered) {
 			continue
 		}
-		inZone := func(name string) bool { return dns.IsSubDomain(signature.SignerName, name) }
-		if inZone(signature.Hdr.Name) && slices.ContainsFunc(chain, inZone) {
-			kept.Ns = append(kept.Ns, recordSet(authority, signature.Hdr.Name, signature.TypeCovered)...)
+		zone := signature.Target()
+		inZone := func(name wire.Name) bool { return zone != nil && name.Within(zone) }
+		if inZone(signature.Owner) && slices.ContainsFunc(d.chain, inZone) {
+			kept.Authority = d.appendSet(kept.Authority, authority, signature.Owner, covered)
 		}
 	}
 }
 
-// clampTTLs returns the least TTL after clamping, or 0 if there are no records.
-func clampTTLs(records []dns.RR, config *Config) (least uint32) {
-	for i, rr := range records {
-		ttl := &rr.Header().Ttl
-		if *ttl > math.MaxInt32 { // RFC 2181, 8
-			*ttl = 0
+// clampTTLs returns the least TTL after clamping, or 0 if there are no records. A ceiling of 0 is none.
+func (d *drafter) clampTTLs(config *Config, ceiling uint32, denied bool) uint32 {
+	most, least := config.MaxTTL, uint32(math.MaxUint32)
+	if ceiling != 0 {
+		most = min(most, ceiling)
+	}
+	for _, section := range [...][]packet.Record{d.kept.Answer, d.kept.Authority} {
+		for i := range section {
+			ttl := &section[i].TTL
+			if *ttl = validTTL(*ttl); *ttl > 0 || config.RaiseZeroTTL {
+				*ttl = min(max(*ttl, config.MinTTL), most)
+			}
+			least = min(least, *ttl)
 		}
-		if *ttl > 0 || config.RaiseZeroTTL {
-			*ttl = min(max(*ttl, config.MinTTL), config.MaxTTL)
+		if denied {
+			most = min(most, config.MaxNegativeTTL)
 		}
-		if i == 0 || *ttl < least {
-			least = *ttl
-		}
+	}
+	if least == math.MaxUint32 {
+		return 0
 	}
 	return least
 }
 
-func holdsPrivateAddress(rr dns.RR) bool {
-	switch rr := rr.(type) {
-	case *dns.A:
-		return isPrivate(rr.A)
-	case *dns.AAAA:
-		return isPrivate(rr.AAAA)
-	case *dns.HTTPS: // browsers connect to these hints
-		return slices.ContainsFunc(rr.Value, func(value dns.SVCBKeyValue) bool {
-			four, isFour := value.(*dns.SVCBIPv4Hint)
-			six, isSix := value.(*dns.SVCBIPv6Hint)
-			return isFour && slices.ContainsFunc(four.Hint, isPrivate) || isSix && slices.ContainsFunc(six.Hint, isPrivate)
-		})
-	}
-	return false
-}
-
-func isPrivate(ip net.IP) bool {
-	address, _ := netip.AddrFromSlice(ip)
-	if address = address.Unmap(); address.Is4() {
-		// "This network" and the shared address space, which the library has no test for.
-		if bytes := address.As4(); bytes[0] == 0 || bytes[0] == 100 && bytes[1]&0xC0 == 64 {
-			return true
-		}
-	}
-	return address.IsPrivate() || address.IsLoopback() || address.IsLinkLocalUnicast() || address.IsUnspecified()
+// holdsPrivateAddress includes the hints of an HTTPS record, which browsers connect to.
+func holdsPrivateAddress(r packet.Record) (private bool) {
+	r.Addresses(func(address netip.Addr) bool {
+		private = packet.IsPrivate(address)
+		return !private
+	})
+	return private
 }

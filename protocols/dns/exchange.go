@@ -3,12 +3,12 @@ package dns
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
+	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
@@ -27,8 +27,13 @@ type exchange struct {
 	extended wire.ExtendedError
 	// waitingSince is 0 for a query that did not wait.
 	waitingSince engine.Instant
-	// legs counts the CNAMEs that led to this query.
-	legs int
+	// restarts counts the CNAMEs that led to this query.
+	restarts int
+	// started is the attempt that a UDP reader has sent upstream, until ask takes it over.
+	started *upstream.Attempt
+	// err is why the query has failed.
+	err      error
+	response response
 	// probe is kept to ask the policy about CNAME targets.
 	probe *aliasProbe
 }
@@ -42,32 +47,40 @@ func (s *Server) newExchange(transport policy.Transport) *exchange {
 // begin never blocks. It returns the reply, written over buffer; or an exchange
 // whose end must be called; or neither, if the message gets no reply.
 func (x *exchange) begin(message, buffer []byte) (reply []byte, waiting *exchange) {
+	reply, waits := x.answer(message, buffer)
+	if waits {
+		waiting = new(exchange)
+		x.moveTo(waiting)
+	}
+	return reply, waiting
+}
+
+// answer is begin for a caller that has its own memory to move a waiting query to.
+func (x *exchange) answer(message, buffer []byte) (reply []byte, waits bool) {
 	x.config, x.reply, x.extended, x.query.Verdict = x.server.config.Load(), nil, 0, policy.Verdict{}
 	switch rcode := x.query.Parse(message); rcode {
 	case dns.RcodeSuccess:
 	case wire.Ignore:
 		x.server.stats.ignored.Add(1)
-		return nil, nil
+		return nil, false
 	default:
-		return x.reject(buffer, rcode), nil
+		return x.reject(buffer, rcode), false
 	}
 	x.decide()
 	x.lookup()
 	if found, ready := x.immediate(); ready && x.render(buffer, found) && x.detour(found) == nil {
-		return x.finish(), nil
+		return x.finish(), false
 	}
-	if !x.server.pending.enter(x.config.MaxPending) {
+	if !x.server.pending.acquire(x.config.MaxPending) {
 		x.shed(buffer)
-		return x.finish(), nil
+		return x.finish(), false
 	}
-	waiting = x.detach()
-	waiting.waitingSince, x.result = x.req.Now(), engine.Result{}
-	return nil, waiting
+	return nil, true
 }
 
 // end waits for the answer and returns the reply, or nil if none is to be sent.
 func (x *exchange) end(ctx context.Context) []byte {
-	defer x.server.pending.leave()
+	defer x.server.pending.release()
 	x.resolve(ctx)
 	return x.finish()
 }
@@ -78,17 +91,22 @@ func (x *exchange) reject(buffer []byte, rcode int) []byte {
 	return x.seal(rcode == dns.RcodeBadVers, false)
 }
 
+// decide asks the rules about every query, so that a client whom they refuse or ignore learns no more by an odd one.
 func (x *exchange) decide() {
 	q := &x.query
 	q.Stripe = x.req.Stripe()
+	x.config.Policy.Decide(q)
+	recursive := q.Flags&wire.RD != 0 || x.config.AllowNonRecursive
 	switch {
-	case q.Flags&wire.RD == 0 && !x.config.AllowNonRecursive:
-		// Otherwise anyone could see what others have looked up.
-		q.Answer, q.Denied = wire.Empty(0, dns.RcodeRefused, wire.Extended(dns.ExtendedErrorCodeNotAuthoritative)), true
-	case q.Class != dns.ClassINET || isMetaType(q.Type):
-		q.Answer, q.Denied = wire.Empty(0, dns.RcodeNotImplemented, wire.Extended(dns.ExtendedErrorCodeNotSupported)), true
-	default:
-		x.config.Policy.Decide(q)
+	case recursive && q.Class == dns.ClassINET && !isMetaType(q.Type):
+	case q.Silent || q.Denied && q.Answer.Rcode() == dns.RcodeRefused:
+	case !recursive: // otherwise anyone could see what others have looked up
+		q.Verdict = policy.Verdict{Answer: wire.Empty(0, dns.RcodeRefused, wire.Extended(dns.ExtendedErrorCodeNotAuthoritative)), Denied: true, Rule: "refuse_nord"}
+	case q.Class != dns.ClassINET || q.Type != dns.TypeANY || q.DO: // a record that is made up has no signature
+		q.Verdict = policy.Verdict{Answer: wire.Empty(0, dns.RcodeNotImplemented, wire.Extended(dns.ExtendedErrorCodeNotSupported)), Denied: true}
+	case q.Answer == nil || !q.Denied && q.Answer.Rcode() == dns.RcodeSuccess:
+		const ttl = 3600
+		q.Answer = wire.Empty(0, dns.RcodeSuccess, 0).With(wire.AnswerSection, wire.Record{Type: dns.TypeHINFO, TTL: ttl, Data: []byte("\x07RFC8482\x00")})
 	}
 }
 
@@ -107,7 +125,7 @@ func (x *exchange) prepare() {
 	q, req := &x.query, &x.req
 	req.Client, req.Key, req.Access = q.Client.Addr(), nil, engine.NoAccess
 	if q.Answer == nil {
-		req.Key = appendKey(x.key[:0], x.question(), q.Group.Fingerprint())
+		req.Key = appendKey(x.key[:0], x.question(), x.fingerprint(q.Group))
 		if q.Options&policy.NoCache == 0 {
 			req.Access = engine.ReadWrite
 		}
@@ -127,66 +145,19 @@ func (x *exchange) lookup() {
 	default:
 		x.result = x.server.cache.Settle(req, engine.Answered)
 	}
-	if x.result.Status == engine.Denied && !q.Denied {
-		x.config.Policy.Canned.Refuse.Apply(q)
+	x.heedDenial()
+}
+
+// heedDenial gives a query that a hook has denied its answer.
+func (x *exchange) heedDenial() {
+	if x.result.Status == engine.Denied && !x.query.Denied {
+		x.refuse()
 	}
 }
 
-// found is an answer and how long it has to live.
-type found struct {
-	answer    wire.Answer
-	remaining uint32
-	// stale answers have expired; remaining is then what clients are told.
-	stale bool
-}
-
-// immediate returns the answer if the lookup has given one.
-func (x *exchange) immediate() (found, bool) {
-	switch x.result.Status {
-	case engine.Hit:
-		if x.req.Outcome == engine.OutcomeStale {
-			return x.fromStale(x.result.Entry), true
-		}
-		return fromEntry(x.result.Entry, x.req.Now()), true
-	case engine.Denied, engine.Answered:
-		return found{answer: x.query.Answer}, true
-	default:
-		return found{}, false
-	}
-}
-
-func fromEntry(entry *engine.Entry, now engine.Instant) found {
-	return found{answer: entry.Value(), remaining: seconds(entry.Expires().Sub(now))}
-}
-
-func (x *exchange) fromStale(entry *engine.Entry) found {
-	const staleTTL = 30 // RFC 8767, 4
-	x.req.Outcome = engine.OutcomeStale
-	return found{answer: entry.Value(), remaining: max(min(seconds(entry.Lifetime()), staleTTL), 1), stale: true}
-}
-
-// seconds rounds up, so that an answer just fetched shows its whole TTL.
-func seconds(d time.Duration) uint32 { return uint32((max(d, 0) + time.Second - 1) / time.Second) }
-
-// render writes the reply over buffer, and reports false for bytes that are no answer.
-func (x *exchange) render(buffer []byte, f found) (valid bool) {
-	q := &x.query
-	if x.reply, valid = q.Reply(buffer, f.answer, f.remaining); !valid {
-		return false
-	}
-	x.extended = f.answer.Extended()
-	if f.answer.Has(wire.Private) && x.config.RefuseRebinding && q.Options&policy.AllowLocal == 0 {
-		x.config.Policy.Canned.Rebinding.Apply(q)
-		x.req.Outcome = engine.OutcomeDenied
-		return x.render(x.reply, found{answer: q.Answer})
-	}
-	if f.stale {
-		x.reply.SetTTLs(f.remaining)
-		if x.extended = wire.Extended(dns.ExtendedErrorCodeStaleAnswer); f.answer.Rcode() == dns.RcodeNameError {
-			x.extended = wire.Extended(dns.ExtendedErrorCodeStaleNXDOMAINAnswer)
-		}
-	}
-	return true
+func (x *exchange) refuse() {
+	x.config.Policy.Canned.Refuse.Apply(&x.query)
+	x.req.Outcome, x.query.Rule = engine.OutcomeDenied, x.req.Refusal().Module
 }
 
 var errOverloaded = errors.New("too many queries are waiting for upstreams")
@@ -197,52 +168,29 @@ func (x *exchange) shed(buffer []byte) {
 	if x.result.Status == engine.Lead {
 		x.result.Fill.Skip(errOverloaded)
 	}
-	if f := x.failed(errOverloaded); !x.render(buffer, f) || x.detour(f) != nil {
+	// A paused query gets no stale answer: the hook that it waits for might have denied it.
+	if f := x.failed(errOverloaded); x.result.Status == engine.Paused || !x.render(buffer, f) || x.detour(f) != nil {
 		x.render(buffer, x.failure(errOverloaded))
 	}
 }
 
 // detach returns a copy that shares no buffer with x.
 func (x *exchange) detach() *exchange {
-	clone := *x
+	clone := new(exchange)
+	x.copyTo(clone)
+	return clone
+}
+
+func (x *exchange) copyTo(clone *exchange) {
+	probe := clone.probe
+	*clone = *x
 	clone.query.Detach()
 	clone.req = *x.req.Clone()
-	clone.req.Detail, clone.reply, clone.probe = &clone, nil, nil
-	return &clone
+	clone.req.Detail, clone.reply, clone.probe = clone, nil, probe
 }
 
-// finish tells the engine and returns the bytes to send, or nil.
-func (x *exchange) finish() []byte {
-	q := &x.query
-	x.result, q.Answer = engine.Result{}, nil
-	cached := x.req.Outcome == engine.OutcomeHit || x.req.Outcome == engine.OutcomeStale
-	x.server.cache.Finish(&x.req)
-	if q.Answer != nil { // a Knot layer has replaced it
-		x.render(x.reply, found{answer: q.Answer})
-	}
-	if x.config.RotateAddresses {
-		x.reply.Rotate(int(q.ID))
-	}
-	return x.seal(false, cached)
-}
-
-func (x *exchange) seal(badVersion, cached bool) []byte {
-	q, config := &x.query, x.config
-	envelope := wire.Envelope{Limit: wire.MaxMessage, UDPSize: config.UDPSize, BadVersion: badVersion, Extended: x.extended, NSID: config.NSID}
-	switch q.Transport {
-	case policy.UDP:
-		envelope.Limit = min(q.UDPSize, config.UDPSize)
-	case policy.TCP:
-		envelope.Keepalive = config.IdleTimeout
-	case policy.DoT:
-		envelope.Keepalive, envelope.PadTo = config.IdleTimeout, config.PadTo
-	case policy.DoH:
-		envelope.PadTo = config.PadTo
-	}
-	reply := q.Seal(x.reply, &envelope)
-	x.server.stats.count(x, reply, cached)
-	if x.reply = nil; q.Silent {
-		return nil
-	}
-	return reply
+// moveTo takes a query that has to wait off its reader.
+func (x *exchange) moveTo(waiting *exchange) {
+	x.copyTo(waiting)
+	waiting.waitingSince, x.result = x.req.Now(), engine.Result{}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -22,6 +23,8 @@ var errFailedBefore = errors.New("the same question has just failed")
 type failureCache struct {
 	mu    sync.Mutex
 	slots map[uint64]failure
+	// hashes repeats the hash in each slot, so that a question that has not failed takes no lock.
+	hashes [failureSlots]atomic.Uint64
 }
 
 type failure struct {
@@ -33,9 +36,15 @@ type failure struct {
 	cause      error
 }
 
+// holds is true of a question whose last fetch failed, however long ago.
+func (c *failureCache) holds(hash uint64) bool { return c.hashes[hash%failureSlots].Load() == hash }
+
 // recall returns the question's failure while its pause lasts. An upstream that
 // has come back since ends all but the shortest pause.
 func (c *failureCache) recall(hash uint64, now engine.Instant, recoveries func() uint64) error {
+	if !c.holds(hash) {
+		return nil
+	}
 	c.mu.Lock()
 	f := c.slots[hash%failureSlots]
 	c.mu.Unlock()
@@ -59,13 +68,18 @@ func (c *failureCache) note(hash uint64, now engine.Instant, recoveries uint64, 
 		c.slots = map[uint64]failure{}
 	}
 	c.slots[hash%failureSlots] = failure{hash, now, pause, recoveries, cause}
+	c.hashes[hash%failureSlots].Store(hash)
 }
 
 func (c *failureCache) forget(hash uint64) {
+	if !c.holds(hash) {
+		return
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.slots[hash%failureSlots].hash == hash {
 		delete(c.slots, hash%failureSlots)
+		c.hashes[hash%failureSlots].Store(0)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
@@ -21,36 +22,34 @@ func (x *exchange) resolve(ctx context.Context) {
 		f = x.relay(ctx)
 		x.render(nil, f)
 	}
-	if leg := x.detour(f); leg != nil {
-		x.follow(ctx, leg)
+	if next := x.detour(f); next != nil {
+		x.follow(ctx, next)
 	}
 }
 
-func (x *exchange) await(ctx context.Context) found {
-	const sharedTries = 3
-	for try := 1; ; try++ {
-		if f, ready := x.immediate(); ready {
-			return f
-		}
-		fill := x.result.Fill
-		if x.result.Status == engine.Pass {
-			return x.relay(ctx)
-		}
-		if x.result.Status == engine.Lead {
-			x.lead(ctx, fill)
-		}
-		if !x.outwait(ctx, fill) {
-			return x.failed(context.DeadlineExceeded)
-		}
-		entry, err := fill.Result()
-		if err == nil {
-			return fromEntry(entry, x.server.clock.Now())
-		}
-		if !errors.Is(err, engine.ErrNotShared) || try > sharedTries {
-			return x.failed(err)
-		}
-		x.req.Alone = try >= sharedTries
-		x.result = x.server.cache.Retry(&x.req)
+func (x *exchange) await(ctx context.Context) (f found) {
+	x.resume(ctx)
+	x.result = x.server.cache.Await(&x.req, x.result, func(joined engine.Result) (settled bool) {
+		f, settled = x.waitFor(ctx, joined.Fill)
+		return settled
+	})
+	switch x.heedDenial(); x.result.Status {
+	case engine.Join:
+	case engine.Pass:
+		f = x.relay(ctx)
+	case engine.Lead:
+		x.lead(ctx, x.result.Fill)
+		f, _ = x.waitFor(ctx, x.result.Fill)
+	default:
+		f, _ = x.immediate()
+	}
+	return f
+}
+
+// resume takes a request past the hooks that have paused it.
+func (x *exchange) resume(ctx context.Context) {
+	if x.result.Status == engine.Paused {
+		x.result = x.server.cache.Resume(ctx, &x.req)
 	}
 }
 
@@ -64,20 +63,26 @@ func (x *exchange) lead(ctx context.Context, fill *engine.Fill) {
 	x.server.busy.Go(func() { fetcher.fill(x.server.lifetime, fill) })
 }
 
-// outwait reports whether the fill has ended before the client's patience.
-func (x *exchange) outwait(ctx context.Context, fill *engine.Fill) bool {
-	var impatient chan struct{}
+// waitFor returns the fill's answer or, if that takes longer than the client may wait,
+// a stale one. It is not settled if the fill was given up, so that another is worth trying.
+func (x *exchange) waitFor(ctx context.Context, fill *engine.Fill) (f found, settled bool) {
+	var overdue chan struct{}
 	if after, allowed := x.req.StaleAfter(); allowed {
-		impatient = make(chan struct{})
-		defer x.server.clock.AfterFunc(after, func() { close(impatient) }).Stop()
+		overdue = make(chan struct{})
+		defer x.server.clock.AfterFunc(after, func() { close(overdue) }).Stop()
 	}
 	select {
 	case <-fill.Done():
-		return true
-	case <-impatient:
+	case <-overdue:
+		return x.failed(context.DeadlineExceeded), true
 	case <-ctx.Done():
+		return x.failed(ctx.Err()), true
 	}
-	return false
+	entry, err := fill.Result()
+	if err != nil {
+		return x.failed(err), !errors.Is(err, engine.ErrNotShared)
+	}
+	return fromEntry(entry, x.server.clock.Now()), true
 }
 
 // fill ends the fill in one way or another.
@@ -100,53 +105,93 @@ func (x *exchange) fill(ctx context.Context, fill *engine.Fill) {
 
 // relay fetches for this client alone.
 func (x *exchange) relay(ctx context.Context) found {
-	draft, _, err := x.fetch(ctx)
+	s, hash := x.server, x.keyHash()
+	queued, err := s.relays.acquire(ctx, hash, x.config.Upstream.Timeout)
+	var draft engine.Draft
+	if err == nil {
+		draft, _, err = x.fetch(ctx)
+		s.relays.release(hash)
+	}
 	if err != nil {
+		if queued {
+			x.warnOfLoop()
+		}
 		return x.failure(err)
 	}
 	return found{answer: draft.Value, remaining: seconds(draft.Lifetime)}
 }
 
+func (x *exchange) keyHash() uint64 { return x.server.cache.Hash(string(x.req.Key)) }
+
+func (x *exchange) recoveries() uint64 {
+	return x.server.pool.Recoveries(x.query.Group, &x.config.Upstream)
+}
+
 // fetch asks the upstream, unless the same question has just failed.
 func (x *exchange) fetch(ctx context.Context) (draft engine.Draft, asked bool, err error) {
-	s, config, group := x.server, x.config, x.query.Group
-	hash := s.cache.Hash(string(x.req.Key))
-	recoveries := func() uint64 { return s.pool.Recoveries(group, &config.Upstream) }
-	if err := s.failures.recall(hash, s.clock.Now(), recoveries); err != nil {
+	if x.started == nil {
+		if err := x.admitFetch(); err != nil {
+			return draft, false, err
+		}
+	}
+	defer x.server.fetches.release()
+	reply, err := x.ask(ctx)
+	if err != nil && ctx.Err() != nil {
+		return draft, true, err
+	}
+	draft, err = x.receive(new(drafter), reply, err)
+	return draft, true, err
+}
+
+// admitFetch takes one of the server's fetches, unless it fails.
+func (x *exchange) admitFetch() error {
+	s, limit := x.server, x.config.MaxPending
+	if err := s.failures.recall(x.keyHash(), s.clock.Now(), x.recoveries); err != nil {
 		s.stats.failuresRecalled.Add(1)
-		return draft, false, err
+		return err
 	}
 	// One dead zone must not take all the room that the others need.
 	const shareOfTheDead = 4
-	crowded := s.fetches.inside.Load() > int64(config.MaxPending/shareOfTheDead)
-	if crowded && x.OriginDown() || !s.fetches.enter(config.MaxPending) {
+	crowded := s.fetches.used.Load() > int64(limit/shareOfTheDead)
+	if crowded && x.OriginDown() || !s.fetches.acquire(limit) {
 		s.stats.shed.Add(1)
-		return draft, false, errOverloaded
+		return errOverloaded
 	}
-	defer s.fetches.leave()
-	reply, err := s.pool.Exchange(ctx, group, x.question(), &config.Upstream)
-	if err == nil {
-		draft, err = makeDraft(x.question(), reply, config)
+	return nil
+}
+
+// receive turns what came of asking into a draft, and remembers a failure.
+func (x *exchange) receive(d *drafter, reply *packet.Message, err error) (draft engine.Draft, _ error) {
+	s := x.server
+	if x.req.WantsFetched() {
+		reply, err = x.showFetched(reply, err)
 	}
 	if err == nil {
-		s.failures.forget(hash)
-	} else if ctx.Err() == nil {
-		s.failures.note(hash, s.clock.Now(), recoveries(), err)
+		draft, err = d.draft(x.question(), reply, x.config)
+	}
+	if err == nil {
+		s.failures.forget(x.keyHash())
+	} else if !errors.Is(err, errDeniedByHook) {
+		s.failures.note(x.keyHash(), s.clock.Now(), x.recoveries(), err)
 		s.log.Debug("DNS query failed", "name", x.Name(), "type", dns.Type(x.query.Type), "error", err)
 	}
-	return draft, true, err
+	return draft, err
 }
 
 // failed is the stale answer if one is allowed, and otherwise the failure.
 func (x *exchange) failed(err error) found {
-	if _, allowed := x.req.StaleAfter(); allowed && x.req.Found() != nil {
+	if _, allowed := x.req.StaleAfter(); allowed && x.req.Found() != nil && !errors.Is(err, errDeniedByHook) {
 		return x.fromStale(x.req.Found())
 	}
 	return x.failure(err)
 }
 
 func (x *exchange) failure(err error) found {
-	x.req.Outcome = engine.OutcomeError
+	if errors.Is(err, errDeniedByHook) {
+		x.refuse()
+		return found{answer: x.query.Answer}
+	}
+	x.req.Outcome, x.err = engine.OutcomeError, err
 	return found{answer: wire.Empty(0, dns.RcodeServerFailure, explainFailure(err))}
 }
 
@@ -158,7 +203,7 @@ func explainFailure(err error) wire.ExtendedError {
 		return rejected.Extended
 	case errors.Is(err, errFailedBefore):
 		return wire.Extended(dns.ExtendedErrorCodeCachedError)
-	case errors.Is(err, errOverloaded), errors.Is(err, errLongChain):
+	case errors.Is(err, errOverloaded), errors.Is(err, errLongChain), errors.Is(err, errTooManyRelays):
 		return wire.Extended(dns.ExtendedErrorCodeOther)
 	case wasRejected && rejected.Rcode == dns.RcodeServerFailure:
 		return 0

@@ -6,6 +6,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnstest"
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
@@ -37,7 +38,7 @@ func FuzzUpstreamReply(f *testing.F) {
 	client.Parse(pack(f, q.Msg))
 	config := DefaultConfig()
 	f.Fuzz(func(t *testing.T, message []byte) {
-		var reply dns.Msg
+		var reply packet.Message
 		if reply.Unpack(message) != nil {
 			return
 		}

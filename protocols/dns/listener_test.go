@@ -18,6 +18,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnstest"
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 )
 
 func (r *rig) listen(host string) netip.AddrPort {
@@ -193,7 +194,7 @@ func TestPipelinedHitOvertakesAMiss(t *testing.T) {
 	r.wantOn(conn, "hit.example", "300 A 192.0.2.1")
 	script, release := held(t, dnstest.Address("192.0.2.2", 300))
 	r.upstream.Play(script)
-	for _, c := range appendFrame(nil, pack(t, query("miss.example"))) {
+	for _, c := range packet.AppendFrame(nil, pack(t, query("miss.example"))) {
 		_, err := conn.Conn.Write([]byte{c})
 		r.must(err)
 	}

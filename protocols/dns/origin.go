@@ -1,6 +1,7 @@
 package dns
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,6 +39,7 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	}
 	x.query.Verdict, x.req.Job = policy.Verdict{Group: x.query.Group}, job
 	x.lookup()
+	x.resume(ctx)
 	if fill := x.result.Fill; x.result.Status == engine.Lead {
 		x.fill(ctx, fill)
 		if _, err = fill.Result(); err != nil {
@@ -55,7 +57,7 @@ func (x *exchange) groupOf(fingerprint uint64) *upstream.Group {
 		rules.Route(&x.query)
 		groups = []*upstream.Group{x.query.Group}
 	}
-	if i := slices.IndexFunc(groups, func(g *upstream.Group) bool { return g != nil && g.Fingerprint() == fingerprint }); i >= 0 {
+	if i := slices.IndexFunc(groups, func(g *upstream.Group) bool { return g != nil && x.fingerprint(g) == fingerprint }); i >= 0 {
 		return groups[i]
 	}
 	return nil
@@ -87,7 +89,7 @@ func (o origin) Locate(name, kind string) (recipes []engine.Recipe, err error) {
 		var fingerprint uint64
 		x := o.internalExchange(question)
 		if x.config.Policy.Route(&x.query); x.query.Group != nil {
-			fingerprint = x.query.Group.Fingerprint()
+			fingerprint = x.fingerprint(x.query.Group)
 		}
 		recipes = append(recipes, engine.Recipe{Key: string(appendKey(nil, question, fingerprint))})
 	}
@@ -105,7 +107,7 @@ func (o origin) Upstreams() []engine.Upstream {
 // false, and does nothing, if too many queries are waiting.
 func (s *Server) Resolve(question wire.Question, renew bool, done func(q *policy.Query, reply wire.Reply)) bool {
 	x := s.internalExchange(question)
-	if s.lifetime.Err() != nil || !s.pending.enter(x.config.MaxPending) {
+	if s.lifetime.Err() != nil || !s.pending.acquire(x.config.MaxPending) {
 		return false
 	}
 	if renew {
@@ -118,4 +120,30 @@ func (s *Server) Resolve(question wire.Question, renew bool, done func(q *policy
 		done(&x.query, x.end(s.lifetime))
 	})
 	return true
+}
+
+// Query makes a query of the server's own, through the rules and the cache, and
+// waits for the reply or for ctx to end. Hooks that wait are given ctx.
+func (s *Server) Query(ctx context.Context, question wire.Question) (wire.Reply, error) {
+	x := s.internalExchange(question)
+	if err := cmp.Or(s.lifetime.Err(), ctx.Err()); err != nil {
+		return nil, err
+	}
+	if !s.pending.acquire(x.config.MaxPending) {
+		return nil, errOverloaded
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.lifetime, cancel)()
+	x.decide()
+	x.lookup()
+	x.waitingSince = x.req.Now()
+	reply := x.end(ctx)
+	if x.req.Outcome == engine.OutcomeError && ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	if reply == nil {
+		return nil, errors.New("a rule leaves the query unanswered")
+	}
+	return reply, nil
 }

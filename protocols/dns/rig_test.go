@@ -163,10 +163,10 @@ func (hooked) Close()                             {}
 
 // held answers once release has been called.
 func held(t testing.TB, script dnstest.Script) (_ dnstest.Script, release func()) {
-	gate, release := context.WithCancel(context.Background())
+	waiting, release := context.WithCancel(context.Background())
 	t.Cleanup(release)
 	return func(q dnstest.Query) []*dns.Msg {
-		<-gate.Done()
+		<-waiting.Done()
 		return script(q)
 	}, release
 }

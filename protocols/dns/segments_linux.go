@@ -4,6 +4,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/hearthcache/hearth/protocols/dns/internal/mmsg"
 )
 
 // maxSegment is a size that fits every path's MTU, since the kernel does not fragment segments.
@@ -15,7 +17,7 @@ const maxSegment = 1232
 type segmenter struct {
 	// off is set where the kernel, or the way to some client, cannot do that.
 	off      bool
-	messages [batchSize]mmsghdr
+	messages [batchSize]mmsg.Header
 	vectors  [batchSize]unix.Iovec
 	controls [batchSize]segmentControl
 }
@@ -35,7 +37,7 @@ func (g *segmenter) probe(fd uintptr) {
 }
 
 // merge returns messages that carry the same datagrams as replies, valid until the next call.
-func (g *segmenter) merge(replies []mmsghdr) []mmsghdr {
+func (g *segmenter) merge(replies []mmsg.Header) []mmsg.Header {
 	if g.off || len(replies) < 2 {
 		return replies
 	}
@@ -45,10 +47,10 @@ func (g *segmenter) merge(replies []mmsghdr) []mmsghdr {
 		if taken[i] {
 			continue
 		}
-		header, start := replies[i].header, len(vectors)
+		header, start := replies[i].Msghdr, len(vectors)
 		vectors = append(vectors, *header.Iov)
 		for j := i + 1; j < len(replies) && header.Iov.Len <= maxSegment; j++ {
-			if other := &replies[j].header; !taken[j] && other.Iov.Len == header.Iov.Len && samePath(&header, other) {
+			if other := &replies[j].Msghdr; !taken[j] && other.Iov.Len == header.Iov.Len && samePath(&header, other) {
 				taken[j], vectors = true, append(vectors, *other.Iov)
 			}
 		}
@@ -57,7 +59,7 @@ func (g *segmenter) merge(replies []mmsghdr) []mmsghdr {
 			header.Iov = &vectors[start]
 			header.SetIovlen(count)
 		}
-		messages = append(messages, mmsghdr{header: header})
+		messages = append(messages, mmsg.Header{Msghdr: header})
 	}
 	return messages
 }
@@ -76,14 +78,14 @@ func (c *segmentControl) attach(header *unix.Msghdr) {
 }
 
 // split undoes the merging of a message that the kernel has refused.
-func split(merged unix.Msghdr) (messages []mmsghdr) {
+func split(merged unix.Msghdr) (messages []mmsg.Header) {
 	control := (*segmentControl)(unsafe.Pointer(merged.Control))
 	vectors := unsafe.Slice(merged.Iov, merged.Iovlen)
 	for i := range vectors {
 		header := merged
 		header.Iov, header.Iovlen, header.Control = &vectors[i], 1, &control.rest[0]
 		header.SetControllen(int(merged.Controllen) - unix.CmsgSpace(2))
-		messages = append(messages, mmsghdr{header: header})
+		messages = append(messages, mmsg.Header{Msghdr: header})
 	}
 	return messages
 }

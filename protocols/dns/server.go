@@ -25,6 +25,8 @@ type Config struct {
 	// stays 0 unless RaiseZeroTTL is set.
 	MinTTL, MaxTTL uint32
 	RaiseZeroTTL   bool
+	// MaxNegativeTTL bounds how long a denial is kept, whatever MinTTL says.
+	MaxNegativeTTL uint32
 	// UDPSize is the largest datagram sent to a client.
 	UDPSize int
 	NSID    string
@@ -47,7 +49,7 @@ func DefaultConfig() Config {
 	return Config{
 		Policy:   policy.Policy{Clients: policy.PrivateSubnets(), Canned: policy.NewCanned()},
 		Upstream: upstream.Settings{Timeout: 4 * time.Second, UDPSize: unfragmented},
-		MinTTL:   5, MaxTTL: 86400, UDPSize: unfragmented, PadTo: replyBlock, RotateAddresses: true,
+		MinTTL:   5, MaxTTL: 86400, MaxNegativeTTL: 3600, UDPSize: unfragmented, PadTo: replyBlock, RotateAddresses: true,
 		MaxPending: 4096, MaxConnections: 16384, MaxPipelined: 100, IdleTimeout: 10 * time.Second,
 	}
 }
@@ -61,9 +63,10 @@ type Server struct {
 
 	pool     *upstream.Pool
 	failures failureCache
+	relays   relayLimit
 	stats    *stats
 
-	pending, fetches, connections gate
+	pending, fetches, connections semaphore
 	udpPorts                      portCounts
 	// portableUDP lets tests run the path of other systems on Linux.
 	portableUDP bool
@@ -86,6 +89,11 @@ func NewServer(e *engine.Engine) *Server {
 
 // Configure replaces the config. Queries under way end with the one they began with.
 func (s *Server) Configure(config Config) {
+	var earlier *policy.Policy
+	if old := s.config.Load(); old != nil {
+		earlier = &old.Policy
+	}
+	config.Policy.Prepare(earlier)
 	s.config.Store(&config)
 	s.pool.Keep(config.Groups)
 }
@@ -133,18 +141,18 @@ func (p listenerPair) Shutdown(ctx context.Context) {
 	first.Wait()
 }
 
-// gate counts those inside, up to a limit.
-type gate struct{ inside atomic.Int64 }
+// semaphore counts what is in use, up to a limit, and never waits.
+type semaphore struct{ used atomic.Int64 }
 
-func (g *gate) enter(limit int) bool {
-	if g.inside.Add(1) > int64(limit) {
-		g.leave()
+func (s *semaphore) acquire(limit int) bool {
+	if s.used.Add(1) > int64(limit) {
+		s.release()
 		return false
 	}
 	return true
 }
 
-func (g *gate) leave() { g.inside.Add(-1) }
+func (s *semaphore) release() { s.used.Add(-1) }
 
 // drain waits for a listener's work, which abort cuts short when ctx ends.
 func drain(ctx context.Context, work *sync.WaitGroup, abort func()) {

@@ -119,8 +119,8 @@ func newStats(metrics *engine.Metrics, server *Server) *stats {
 		failuresRecalled:   counter("failures_cached", "Fetches not made because the same question had just failed."),
 		unsent:             counter("unsent", "UDP replies that the system would not take."),
 	}
-	gauge := func(name, help string, g *gate) {
-		metrics.Func(engine.Metric{Name: "dns." + name, Help: help}, engine.GaugeMetric, func() float64 { return float64(g.inside.Load()) })
+	gauge := func(name, help string, g *semaphore) {
+		metrics.Func(engine.Metric{Name: "dns." + name, Help: help}, engine.GaugeMetric, func() float64 { return float64(g.used.Load()) })
 	}
 	gauge("pending", "Queries waiting for an upstream.", &server.pending)
 	gauge("connections", "Open TCP, TLS and HTTPS connections.", &server.connections)
@@ -134,7 +134,7 @@ func (s *stats) registerKnotNames(metrics *engine.Metrics) {
 	}
 	total := sum(&s.kinds, 0, 0)
 	add("request.total", "DNS queries.", total)
-	for transport := range policy.Transports {
+	for transport := range policy.DoQ + 1 {
 		add("request."+transport.String(), "DNS queries by way of "+transport.String()+".", sum(&s.kinds, transportMask, int(transport)))
 	}
 	add("request.xdp", "Always 0: there is no XDP.", func() float64 { return 0 })

@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/internal/listen"
 )
 
 const (
-	lengthSize = 2
 	// firstRoom is small because most connections sit idle.
 	firstRoom = 512
 	// flushSize bounds the replies that are gathered into one write.
@@ -133,13 +133,13 @@ func (c *connection) awaitQuery() {
 // answerAll handles the whole messages in data, and returns the rest.
 func (c *connection) answerAll(x *exchange, data, scratch []byte) (rest []byte) {
 	var out []byte
-	for len(data) >= lengthSize {
-		end := lengthSize + int(binary.BigEndian.Uint16(data))
+	for len(data) >= packet.LengthSize {
+		end := packet.LengthSize + int(binary.BigEndian.Uint16(data))
 		if len(data) < end {
 			break
 		}
-		reply, waiting := x.begin(data[lengthSize:end], scratch)
-		if data, out = data[end:], appendFrame(out, reply); len(out) >= flushSize || waiting != nil {
+		reply, waiting := x.begin(data[packet.LengthSize:end], scratch)
+		if data, out = data[end:], packet.AppendFrame(out, reply); len(out) >= flushSize || waiting != nil {
 			c.write(out)
 			out = out[:0]
 		}
@@ -158,17 +158,10 @@ func (c *connection) await(x *exchange) {
 	}
 	// The query starts before it takes its slot, since others may have joined its fetch.
 	c.waiters.Go(func() {
-		c.write(appendFrame(nil, x.end(c.listener.waiting)))
+		c.write(packet.AppendFrame(nil, x.end(c.listener.waiting)))
 		<-c.slots
 	})
 	c.slots <- struct{}{}
-}
-
-func appendFrame(dst, message []byte) []byte {
-	if message == nil {
-		return dst
-	}
-	return append(binary.BigEndian.AppendUint16(slices.Grow(dst, lengthSize+len(message)), uint16(len(message))), message...)
 }
 
 // write closes the connection of a client that does not read.
@@ -209,8 +202,8 @@ func (l cappedListener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if s.connections.enter(s.config.Load().MaxConnections) {
-			return &countedConn{conn, sync.OnceFunc(s.connections.leave)}, nil
+		if s.connections.acquire(s.config.Load().MaxConnections) {
+			return &countedConn{conn, sync.OnceFunc(s.connections.release)}, nil
 		}
 		s.stats.refusedConnections.Add(1)
 		_ = conn.Close()
@@ -219,10 +212,10 @@ func (l cappedListener) Accept() (net.Conn, error) {
 
 type countedConn struct {
 	net.Conn
-	leave func()
+	release func()
 }
 
 func (c *countedConn) Close() error {
-	c.leave()
+	c.release()
 	return c.Conn.Close()
 }

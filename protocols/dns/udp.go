@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"golang.org/x/net/ipv6"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/mmsg"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/internal/listen"
 )
@@ -38,14 +38,14 @@ type udpListener struct {
 	address netip.AddrPort
 	// wildcard sockets must be told which address to answer from.
 	wildcard bool
-	sockets  []*net.UDPConn
+	sockets  []*mmsg.Socket
 
 	stopping atomic.Bool
 	readers  sync.WaitGroup
-	// work has the goroutines of queries that wait. The spare ones take tasks.
+	// work counts the queries that wait, and their goroutines. The spare ones take tasks.
 	work       sync.WaitGroup
 	tasks      chan func()
-	spare      gate
+	spare      semaphore
 	dismissals *time.Ticker
 	waiting    context.Context
 	abort      context.CancelFunc
@@ -72,7 +72,7 @@ func (s *Server) listenUDP(endpoint engine.Endpoint) (*udpListener, error) {
 			l.close()
 			return nil, err
 		}
-		l.sockets = append(l.sockets, socket)
+		l.sockets = append(l.sockets, mmsg.NewSocket(socket, func(error) { s.stats.unsent.Add(1) }))
 	}
 	l.dismissals = time.NewTicker(dismissalInterval)
 	l.waiting, l.abort = context.WithCancel(s.lifetime)
@@ -130,10 +130,11 @@ func (l *udpListener) close() {
 }
 
 // readEach is the portable reader: one system call for each datagram.
-func (l *udpListener) readEach(socket *net.UDPConn) {
+func (l *udpListener) readEach(socket *mmsg.Socket) {
 	x := l.server.newExchange(policy.UDP)
 	x.query.Server = l.address
 	message, buffer, received := make([]byte, maxQueryDatagram), make([]byte, replyRoom), make([]byte, controlRoom)
+	var upstream mmsg.Writer
 	for !l.stopping.Load() {
 		n, controlLength, _, client, err := socket.ReadMsgUDPAddrPort(message, received)
 		if errors.Is(err, net.ErrClosed) {
@@ -147,10 +148,11 @@ func (l *udpListener) readEach(socket *net.UDPConn) {
 			x.query.Server, control = l.answerFrom(received[:controlLength])
 		}
 		x.query.Client = netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
-		if reply, waiting := x.begin(message[:n], buffer); waiting != nil {
-			l.await(socket, waiting, control)
-		} else {
-			l.send(socket, reply, control, client)
+		if reply, waits := x.answer(message[:n], buffer); waits {
+			l.await(socket, x, control, &upstream)
+			upstream.Flush()
+		} else if reply != nil {
+			socket.Send(reply, control, client)
 		}
 	}
 }
@@ -173,10 +175,8 @@ func (l *udpListener) answerFrom(received []byte) (asked netip.AddrPort, control
 	return netip.AddrPortFrom(address.Unmap(), l.address.Port()), control
 }
 
-// await sends the reply of a query that has to wait. It copies control.
-func (l *udpListener) await(socket *net.UDPConn, x *exchange, control []byte) {
-	control = slices.Clone(control)
-	task := func() { l.send(socket, x.end(l.waiting), control, x.query.Client) }
+// run gives a reader's task a goroutine.
+func (l *udpListener) run(task func()) {
 	select {
 	case l.tasks <- task:
 	default:
@@ -187,7 +187,7 @@ func (l *udpListener) await(socket *net.UDPConn, x *exchange, control []byte) {
 // perform stays for further tasks, which saves growing a new stack for each.
 func (l *udpListener) perform(task func()) {
 	for task != nil {
-		if task(); !l.spare.enter(maxSpareWaiters) {
+		if task(); !l.spare.acquire(maxSpareWaiters) {
 			return
 		}
 		select {
@@ -195,16 +195,7 @@ func (l *udpListener) perform(task func()) {
 		case <-l.dismissals.C:
 			task = nil
 		}
-		l.spare.leave()
-	}
-}
-
-func (l *udpListener) send(socket *net.UDPConn, reply, control []byte, client netip.AddrPort) {
-	if reply == nil {
-		return
-	}
-	if _, _, err := socket.WriteMsgUDPAddrPort(reply, control, client); err != nil {
-		l.server.stats.unsent.Add(1)
+		l.spare.release()
 	}
 }
 

@@ -2,7 +2,6 @@ package dns
 
 import (
 	"encoding/binary"
-	"net"
 	"net/netip"
 	"runtime"
 	"strconv"
@@ -11,11 +10,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hearthcache/hearth/protocols/dns/internal/mmsg"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 )
 
 const (
-	batchSize  = 32
+	batchSize  = mmsg.BatchSize
 	maxSockets = 32
 	// After a batch of busyBatch hits or more, the reader lets the next one grow for
 	// gatherTime, as a network card holds back its interrupts. That keeps itself up
@@ -31,12 +31,6 @@ func socketSharing() (sockets int, share func(fd uintptr) error) {
 	}
 }
 
-// mmsghdr is the kernel's struct of that name.
-type mmsghdr struct {
-	header unix.Msghdr
-	length uint32
-}
-
 // slot is the memory of one query and its reply.
 type slot struct {
 	peer    unix.RawSockaddrInet6 // large enough for IPv4 too
@@ -49,14 +43,16 @@ type slot struct {
 // batch moves many datagrams with one system call each way.
 type batch struct {
 	listener          *udpListener
-	socket            *net.UDPConn
+	socket            *mmsg.Socket
 	exchange          *exchange
-	received, replies [batchSize]mmsghdr
+	received, replies [batchSize]mmsg.Header
 	slots             [batchSize]slot
 	segments          segmenter
+	// upstream has the queries that the batch's misses send on.
+	upstream mmsg.Writer
 }
 
-func (l *udpListener) read(socket *net.UDPConn) {
+func (l *udpListener) read(socket *mmsg.Socket) {
 	raw, err := socket.SyscallConn()
 	if err != nil {
 		return
@@ -67,7 +63,7 @@ func (l *udpListener) read(socket *net.UDPConn) {
 		s := &b.slots[i]
 		s.in.Base = &s.query[0]
 		s.in.SetLen(len(s.query))
-		b.received[i].header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.peer)), Iov: &s.in, Iovlen: 1}
+		b.received[i].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.peer)), Iov: &s.in, Iovlen: 1}
 		b.rearm(i)
 	}
 	_ = raw.Control(b.segments.probe) // if the socket is closed, Read ends at once
@@ -75,12 +71,10 @@ func (l *udpListener) read(socket *net.UDPConn) {
 	// that is not full needs no further call to learn that the socket is empty.
 	_ = raw.Read(func(fd uintptr) (done bool) { // it ends with Shutdown's deadline
 		for !l.stopping.Load() {
-			count, errno := transfer(unix.SYS_RECVMMSG, fd, b.received[:])
-			if errno == unix.EINTR {
-				continue
-			}
+			count, _ := mmsg.Transfer(unix.SYS_RECVMMSG, fd, b.received[:]) // an error is as good as an empty socket
 			replies := b.answer(count)
-			if b.send(fd, b.segments.merge(replies)); count == batchSize {
+			b.send(fd, b.segments.merge(replies))
+			if b.upstream.Flush(); count == batchSize {
 				continue
 			}
 			if count >= busyBatch && len(replies) == count { // no query is left waiting for this core
@@ -98,18 +92,9 @@ func gather() {
 	_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&pause)), 0, 0) // a signal only shortens it
 }
 
-// transfer never blocks, so the scheduler need not hear of it.
-func transfer(call, fd uintptr, messages []mmsghdr) (int, unix.Errno) {
-	n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
-	if errno != 0 {
-		return 0, errno
-	}
-	return int(n), 0
-}
-
 // rearm restores the lengths that the kernel overwrites.
 func (b *batch) rearm(i int) {
-	header := &b.received[i].header
+	header := &b.received[i].Msghdr
 	header.Namelen = unix.SizeofSockaddrInet6
 	if b.listener.wildcard {
 		header.Control = &b.slots[i].control[0]
@@ -118,33 +103,33 @@ func (b *batch) rearm(i int) {
 }
 
 // answer returns the replies that are ready at once.
-func (b *batch) answer(count int) []mmsghdr {
+func (b *batch) answer(count int) []mmsg.Header {
 	x, replies := b.exchange, b.replies[:0]
 	for i := range count {
-		s, header := &b.slots[i], b.received[i].header
+		s, header := &b.slots[i], b.received[i].Msghdr
 		b.rearm(i)
 		control := s.control[:header.Controllen]
 		if x.query.Client = peerAddress(&s.peer); len(control) > 0 {
 			x.query.Server = netip.AddrPortFrom(reflectControl(control), b.listener.address.Port())
 		}
-		reply, waiting := x.begin(s.query[:b.received[i].length], s.reply[:])
-		if waiting != nil {
-			b.listener.await(b.socket, waiting, control)
+		reply, waits := x.answer(s.query[:b.received[i].Length], s.reply[:])
+		if waits {
+			b.listener.await(b.socket, x, control, &b.upstream)
 		} else if reply != nil {
 			s.out.Base = &reply[0]
 			s.out.SetLen(len(reply))
 			header.Iov = &s.out
-			replies = append(replies, mmsghdr{header: header})
+			replies = append(replies, mmsg.Header{Msghdr: header})
 		}
 	}
 	return replies
 }
 
-func (b *batch) send(fd uintptr, replies []mmsghdr) {
+func (b *batch) send(fd uintptr, replies []mmsg.Header) {
 	for len(replies) > 0 {
-		sent, errno := transfer(unix.SYS_SENDMMSG, fd, replies)
-		if errno != 0 && errno != unix.EINTR { // the first one is at fault
-			b.refused(fd, replies[0].header, errno)
+		sent, errno := mmsg.Transfer(unix.SYS_SENDMMSG, fd, replies)
+		if errno != 0 { // the first one is at fault
+			b.refused(fd, replies[0].Msghdr, errno)
 			sent = 1
 		}
 		replies = replies[sent:]

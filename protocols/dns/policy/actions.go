@@ -14,7 +14,7 @@ type Canned struct {
 	Rebinding Action
 
 	noData, unroutable Action
-	special            Rule
+	special            *specialNames
 }
 
 // NewCanned builds them.
@@ -32,7 +32,7 @@ func NewCanned() *Canned {
 		Rebinding:  &respond{answer: explain(wire.Empty(0, dns.RcodeRefused, prohibited), "blocked by DNS rebinding protection"), denied: true},
 		noData:     Answer(nil, true),
 		unroutable: &respond{answer: wire.Empty(0, dns.RcodeServerFailure, wire.Extended(dns.ExtendedErrorCodeNoReachableAuthority))},
-		special:    specialNames(),
+		special:    newSpecialNames(),
 	}
 }
 

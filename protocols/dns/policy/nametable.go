@@ -112,16 +112,43 @@ func (t *nameTable) get(name wire.Name, s scope) ActionID {
 	return ActionID(binary.LittleEndian.Uint32(t.record(slot)[s*idSize:]))
 }
 
-// find returns the name's own action, or else that of the closest name above it.
-func (t *nameTable) find(name wire.Name) ActionID {
+// matches visits the name's own action and then those of the names above it, until visit returns false.
+func (t *nameTable) matches(name wire.Name, visit func(ActionID) bool) {
+	if t.count == 0 {
+		return
+	}
 	for s, depth := exactly, name.Depth(); ; s, depth, name = below, depth-1, name.Parent() {
 		if t.depths[s]&(1<<min(depth, depthLimit)) != 0 {
-			if action := t.get(name, s); action != 0 {
-				return action
+			if action := t.get(name, s); action != 0 && !visit(action) {
+				return
 			}
 		}
 		if depth == 0 {
-			return 0
+			return
+		}
+	}
+}
+
+// find returns the name's own action, or else that of the closest name above it.
+func (t *nameTable) find(name wire.Name) (found ActionID) {
+	t.matches(name, func(action ActionID) bool {
+		found = action
+		return false
+	})
+	return found
+}
+
+// each visits every name once for each scope in which it has an action.
+func (t *nameTable) each(visit func(wire.Name, scope)) {
+	for _, chunk := range t.chunks {
+		for len(chunk) > 0 {
+			name := chunk[idsSize:][:wire.NameLength(chunk[idsSize:])]
+			for _, s := range [...]scope{exactly, below} {
+				if binary.LittleEndian.Uint32(chunk[s*idSize:]) != 0 {
+					visit(name, s)
+				}
+			}
+			chunk = chunk[idsSize+len(name):]
 		}
 	}
 }

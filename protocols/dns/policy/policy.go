@@ -5,7 +5,6 @@ package policy
 import (
 	"net/netip"
 	"slices"
-	"sync/atomic"
 
 	"github.com/hearthcache/hearth/protocols/dns/hints"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
@@ -22,10 +21,17 @@ const (
 	DoT
 	DoH
 	Internal
-	Transports
+	DoQ
+
+	// Transports counts those before DoQ.
+	//
+	// Deprecated: DoQ is the last transport.
+	Transports = DoQ
 )
 
-func (t Transport) String() string { return [...]string{"udp", "tcp", "dot", "doh", "internal"}[t] }
+func (t Transport) String() string {
+	return [...]string{"udp", "tcp", "dot", "doh", "internal", "doq"}[t]
+}
 
 // Query is a client's question and what has been made of it.
 type Query struct {
@@ -35,6 +41,8 @@ type Query struct {
 	Transport      Transport
 	// Stripe differs between readers.
 	Stripe int
+	// Trial marks a query that is only asked about: rules neither count nor log it.
+	Trial bool
 	Verdict
 
 	// scratch holds an answer made for this query alone.
@@ -48,8 +56,12 @@ type Verdict struct {
 	// Denied marks an Answer that turns the client down, and Silent one that is not sent.
 	Denied, Silent bool
 	// Failed says that a rule could not be run.
-	Failed  bool
+	Failed bool
+	// Exempt says that a rule has passed the query, so that no list blocks its CNAME targets.
+	Exempt  bool
 	Options Options
+	// Rule is the label of the rule that decided, or names what did in its place.
+	Rule string
 }
 
 // Options change how a query is resolved.
@@ -111,83 +123,6 @@ type Reach struct {
 	SeesClient bool
 }
 
-// Entry is a rule in a list.
-type Entry struct {
-	rule  Rule
-	reach Reach
-	// subnet, if valid, limits the entry to those clients or, with byServer, server addresses.
-	subnet    netip.Prefix
-	byServer  bool
-	Suspended atomic.Bool
-	counts    [8]struct {
-		n atomic.Uint64
-		_ [56]byte
-	}
-}
-
-// NewEntry returns an entry for all clients.
-func NewEntry(rule Rule) *Entry { return &Entry{rule: rule, reach: rule.Reach()} }
-
-// NewView returns an entry for the queries from a subnet or, with byServer, to it.
-func NewView(subnet netip.Prefix, byServer bool, rule Rule) *Entry {
-	return &Entry{rule: rule, reach: rule.Reach(), subnet: subnet, byServer: byServer}
-}
-
-// Count returns how many queries the rule has matched.
-func (e *Entry) Count() (total uint64) {
-	for i := range e.counts {
-		total += e.counts[i].n.Load()
-	}
-	return total
-}
-
-func (e *Entry) match(q *Query) Action {
-	if e.subnet.IsValid() && !q.in(e.subnet, e.byServer) || e.Suspended.Load() {
-		return nil
-	}
-	return e.rule.Match(q)
-}
-
-// List is rules in order.
-type List []*Entry
-
-// apply runs the rules up to the first that settles something, and returns those after it.
-func (l List) apply(q *Query) (Step, List) {
-	for i, entry := range l {
-		if action := entry.match(q); action != nil {
-			entry.counts[q.Stripe%len(entry.counts)].n.Add(1)
-			if step := action.Apply(q); step != Continue {
-				return step, l[i+1:]
-			}
-		}
-	}
-	return Continue, nil
-}
-
-// route returns the group of the first rule that forwards the query. It heeds no
-// other rule but, with untilPassed, one that passes it. Of the verdict it changes only Failed.
-func (l List) route(q *Query, untilPassed bool) *upstream.Group {
-	before := q.Verdict
-	for _, entry := range l {
-		if !entry.reach.MayForward && !untilPassed {
-			continue
-		}
-		step, action := Continue, entry.match(q)
-		if _, observes := action.(Observer); action != nil && !observes {
-			step = action.Apply(q)
-		}
-		group := q.Group
-		before.Failed = q.Failed
-		if q.Verdict = before; step == Routed {
-			return group
-		}
-		if step == Passed && untilPassed {
-			break
-		}
-	}
-	return nil
-}
-
 // Policy is all the rules of a config. It does not change once it is in use.
 type Policy struct {
 	// Clients are served without a view.
@@ -197,40 +132,53 @@ type Policy struct {
 	Hints *hints.Table
 	// Fallback takes the queries that no rule forwards. It may be nil.
 	Fallback *upstream.Group
-	Canned   *Canned
+	// Passed, if set, takes the queries that a rule has passed, in place of the later rules.
+	Passed *upstream.Group
+	Canned *Canned
+
+	prepared prepared
 }
 
 // Decide leaves the query with an Answer or a Group.
 func (p *Policy) Decide(q *Query) {
-	viewed, _ := p.Views.apply(q)
+	views, rules := p.views(), p.rules()
+	viewed, chooser := views.apply(q)
 	if viewed == Done {
 		return
 	}
 	if viewed == Continue && !p.serves(q.Client.Addr()) {
 		p.Canned.Refuse.Apply(q)
+		q.Rule = "net.dns_clients"
 		return
 	}
 	viewsGroup := q.Group
-	ruled, later := p.Rules.apply(q)
+	ruled, entry := rules.apply(q)
+	q.Exempt = ruled == Passed
+	named := ruled == Passed && !entry.catchAll
 	switch {
 	case ruled == Done:
 		return
-	case viewsGroup != nil:
-		q.Group = viewsGroup
+	case viewsGroup != nil && chooser != nil:
+		q.Group, q.Rule = viewsGroup, chooser.Label
+	case ruled == Passed && p.Passed != nil:
+		q.Group, chooser = p.Passed, entry
 	case ruled == Passed:
-		if q.Group = later.route(q, false); q.Failed {
+		if q.Group, chooser = rules.route(q, false); q.Failed {
 			Failure{}.Apply(q)
 			return
 		}
+	default:
+		chooser = entry
 	}
 	if p.hint(q) {
 		return
 	}
-	if q.Group == nil && ruled == Continue {
-		if special := p.Canned.special.Match(q); special != nil {
-			special.Apply(q)
-			return
-		}
+	if ruled == Passed && q.Group == nil {
+		q.Group = p.Fallback
+	}
+	if named = named || q.Group != nil && chooser != nil && !chooser.catchAll; !named && p.Canned.special.keeps(q) {
+		p.Canned.special.answer(q)
+		return
 	}
 	if q.Group == nil {
 		q.Group = p.Fallback
@@ -240,21 +188,58 @@ func (p *Policy) Decide(q *Query) {
 	}
 }
 
+func (p *Policy) views() cursor { return cursor{list: p.Views, index: p.prepared.views} }
+func (p *Policy) rules() cursor { return cursor{list: p.Rules, index: p.prepared.rules} }
+
 // Route decides where the target of a CNAME is looked up, and leaves the rules that
 // block or answer to Screen. The result is a hint, a Group, a Failure, or none of them.
 func (p *Policy) Route(q *Query) {
 	if p.hint(q) {
 		return
 	}
-	if q.Group = p.Views.route(q, true); q.Group == nil {
-		q.Group = p.Rules.route(q, false)
+	views, rules := p.views(), p.rules()
+	group, chooser := views.route(q, true)
+	if group == nil {
+		if group, chooser = rules.route(q, p.Passed != nil); group == nil && chooser != nil {
+			group = p.Passed
+		}
 	}
-	if q.Group == nil && p.Canned.special.Match(q) == nil {
+	if q.Group = group; (group == nil || chooser.catchAll) && p.Canned.special.keeps(q) {
+		q.Group = nil
+	} else if group == nil {
 		q.Group = p.Fallback
 	}
 	if q.Failed {
 		Failure{}.Apply(q)
 	}
+}
+
+// targetRule is a list that also applies to the targets of an upstream's CNAMEs.
+type targetRule interface {
+	// listsTarget reports whether the list has an action for a target that the name asked for has led to.
+	listsTarget(target *Query, asked wire.Name) bool
+}
+
+// BlocksTarget reports whether a blocklist or a policy zone would answer the client
+// that asked for the target of a CNAME, no earlier rule having passed or forwarded it.
+func (p *Policy) BlocksTarget(q *Query, asked wire.Name) bool {
+	lists := func(e *Entry) bool {
+		list, isList := e.rule.(targetRule)
+		return isList && e.applies(q) && list.listsTarget(q, asked)
+	}
+	if q.Exempt || !slices.ContainsFunc(p.prepared.lists, lists) {
+		return false
+	}
+	for _, c := range [...]cursor{p.views(), p.rules()} {
+		for entry := c.next(q); entry != nil; entry = c.next(q) {
+			if step, _ := entry.try(q); step == Done && lists(entry) {
+				return true
+			} else if step == Passed || step == Routed {
+				break
+			}
+		}
+	}
+	return false
 }
 
 // Screen follows Route for a target that an upstream has led to another upstream or
@@ -263,12 +248,13 @@ func (p *Policy) Route(q *Query) {
 func (p *Policy) Screen(q *Query) (served bool) {
 	routed := q.Verdict
 	q.Verdict = Verdict{Options: routed.Options}
-	step, _ := p.Views.apply(q)
+	views, rules := p.views(), p.rules()
+	step, _ := views.apply(q)
 	if step == Continue && !p.serves(q.Client.Addr()) {
 		return false
 	}
 	if step != Done {
-		step, _ = p.Rules.apply(q)
+		step, _ = rules.apply(q)
 	}
 	if step != Done {
 		// AllowLocal is not taken over: it is the name asked for that could be rebound.
@@ -284,13 +270,16 @@ func (p *Policy) hint(q *Query) bool {
 	}
 	answer := p.Hints.Answer(q.scratch, q.Name(), q.Type)
 	if answer != nil {
-		q.Answer, q.scratch = answer, answer
+		q.Answer, q.scratch, q.Rule = answer, answer, "hints"
 	}
 	return answer != nil
 }
 
 func (p *Policy) serves(client netip.Addr) bool {
 	client = client.WithZone("")
+	if many := p.prepared.clients; many != nil {
+		return !client.IsValid() || many.matches(client, func(struct{}) bool { return false })
+	}
 	for _, subnet := range p.Clients {
 		if subnet.Contains(client) {
 			return true
@@ -306,7 +295,7 @@ func (p *Policy) ForwardsAll() bool {
 
 // DependsOnClient reports whether two clients may be routed differently.
 func (p *Policy) DependsOnClient() bool {
-	return len(p.Views) > 0 || slices.ContainsFunc(p.Rules, func(e *Entry) bool { return e.reach.SeesClient })
+	return !p.prepared.blind && (len(p.Views) > 0 || slices.ContainsFunc(p.Rules, func(e *Entry) bool { return e.reach.SeesClient }))
 }
 
 // PrivateSubnets returns the loopback, private, shared and link-local addresses.

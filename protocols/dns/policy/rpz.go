@@ -262,3 +262,5 @@ func (z *rpzReader) localData(previous ActionID, ttl uint32, text string) (Actio
 	z.local[action], z.shared[recipe] = records, action
 	return action, nil
 }
+
+func (r *RPZ) listsTarget(target *Query, _ wire.Name) bool { return r.Match(target) != nil }

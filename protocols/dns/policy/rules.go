@@ -42,12 +42,6 @@ func When(action Action, test func(name wire.Name) bool) Rule {
 	return &tested{action, func(q *Query) bool { return test(q.Name()) }, reachOf(action)}
 }
 
-// WhenIn matches the queries from a subnet or, with byServer, to it.
-func WhenIn(action Action, subnet netip.Prefix, byServer bool) Rule {
-	reach := Reach{MayForward: reachOf(action).MayForward, SeesClient: true}
-	return &tested{action, func(q *Query) bool { return q.in(subnet, byServer) }, reach}
-}
-
 func (t *tested) Match(q *Query) Action {
 	if t.test(q) {
 		return t.action
@@ -56,6 +50,39 @@ func (t *tested) Match(q *Query) Action {
 }
 
 func (t *tested) Reach() Reach { return t.reach }
+
+// WhenIn matches the queries from a subnet or, with byServer, to it.
+func WhenIn(action Action, subnet netip.Prefix, byServer bool) Rule {
+	return &inSubnet{action, subnet.Masked(), byServer}
+}
+
+type inSubnet struct {
+	action   Action
+	subnet   netip.Prefix
+	byServer bool
+}
+
+func (r *inSubnet) Match(q *Query) Action {
+	if q.in(r.subnet, r.byServer) {
+		return r.action
+	}
+	return nil
+}
+
+func (r *inSubnet) Reach() Reach {
+	return Reach{MayForward: reachOf(r.action).MayForward, SeesClient: true}
+}
+
+// matchesAllNames is true of a rule that does not tell names apart.
+func matchesAllNames(rule Rule) bool {
+	switch rule := rule.(type) {
+	case *all, *inSubnet:
+		return true
+	case *Names:
+		return rule.table.get(wire.Name{0}, below) != 0
+	}
+	return false
+}
 
 // Names is a rule that gives names, or the names under them, an action each.
 type Names struct {

@@ -13,14 +13,45 @@ import (
 const localhostTTL = 900
 
 // specialNames answers for the names that mean nothing on the internet (RFC 6761,
-// 6303, 7686, 7793 and 8375), unless a rule forwards them.
-func specialNames() Rule {
+// 6303, 7686, 7793 and 8375), unless a rule names them and forwards them.
+type specialNames struct {
+	names *Names
+	// A rule for all names may send the zones of anywhere to any upstream, those of
+	// private to one with a private address, and the others nowhere.
+	anywhere, private ActionID
+}
+
+// keeps reports whether the query is answered here although it has a Group from a rule for all names, or has none.
+func (s *specialNames) keeps(q *Query) bool {
+	name := q.Name()
+	// The last letters of "arpa", "invalid", "local", "onion", "test" and "localhost" rule out most names.
+	if len(name) < 6 || !strings.Contains("pa id al on st", string(name[len(name)-3:len(name)-1])) {
+		return false
+	}
+	switch id := s.names.table.find(name); {
+	case id == 0 || q.Group == nil:
+		return id != 0
+	case id == s.private:
+		return !q.Group.IsPrivate()
+	default:
+		return id != s.anywhere
+	}
+}
+
+func (s *specialNames) answer(q *Query) {
+	q.Group, q.Rule = nil, "special-use names"
+	s.names.Match(q).Apply(q)
+}
+
+func newSpecialNames() *specialNames {
 	names := NewNames()
 	denial := *Deny("This name is for local use and is not forwarded unless a rule says so.", wire.Extended(dns.ExtendedErrorCodeNotSupported)).(*respond)
 	denial.denied = false
-	unrouted := names.Register(&denial)
-	for _, zone := range localZones() {
-		names.AddTree(mustName(zone), unrouted)
+	s, nowhere := &specialNames{names, names.Register(&denial), names.Register(&denial)}, names.Register(&denial)
+	for id, zones := range map[ActionID][]string{s.anywhere: {"test", "local"}, s.private: privateZones(), nowhere: {"invalid", "onion"}} {
+		for _, zone := range zones {
+			names.AddTree(mustName(zone), id)
+		}
 	}
 
 	localhost := mustName("localhost")
@@ -49,15 +80,15 @@ func specialNames() Rule {
 	names.AddExact(mustName("0.0.127.in-addr.arpa"), serve(reverse4))
 	names.AddExact(mustName("1.0.0.127.in-addr.arpa"), serve(reverse4, pointer))
 	names.AddExact(reverse6, serve(reverse6, append(apex, pointer)...))
-	return names
+	return s
 }
 
 func negative(zone wire.Name, rcode int) wire.Answer {
 	return wire.Empty(wire.AA, rcode, 0).With(wire.AuthoritySection, localSOA(zone, "\x09localhost\x00", denialTTL))
 }
 
-func localZones() []string {
-	zones := []string{"test", "invalid", "local", "onion", "home.arpa"}
+func privateZones() []string {
+	zones := []string{"home.arpa"}
 	for _, network := range []string{"0", "10", "254.169", "168.192", "2.0.192", "100.51.198", "113.0.203", "255.255.255.255"} {
 		zones = append(zones, network+".in-addr.arpa")
 	}

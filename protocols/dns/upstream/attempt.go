@@ -10,6 +10,9 @@ import (
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
+// handOverAfter is when an attempt gets a goroutine, which sees to retries and can be cancelled.
+const handOverAfter = 250 * time.Millisecond
+
 // Attempt is the first query of an exchange, sent with no goroutine to wait for it.
 // Nearly always its reply settles the question; if not, Resume does the rest.
 type Attempt struct {
@@ -20,7 +23,7 @@ type Attempt struct {
 
 // Start adds the question for the best server to out, and never blocks. It reports
 // false if that server is encrypted or down, and the caller then uses Ask.
-// The Attempt may be used again after Done.
+// The Attempt may be used again once Settles has returned true.
 func (p *Pool) Start(a *Attempt, g *Group, question wire.Question, settings *Settings, receiver udpmux.Receiver, out *mmsg.Writer) bool {
 	var few [4]*server
 	servers, now := p.members(few[:0], g, settings), time.Now()
@@ -32,7 +35,7 @@ func (p *Pool) Start(a *Attempt, g *Group, question wire.Question, settings *Set
 	if s.target.TLS != nil || s.health.knownDown(now) {
 		return false
 	}
-	wait := min(checkAfter(settings), udpmux.ResendInterval)
+	wait := min(handOverAfter, settings.Timeout)
 	if len(servers) > 1 {
 		wait = min(wait, s.patience(g, len(servers), settings))
 	}
@@ -45,13 +48,14 @@ func (p *Pool) Start(a *Attempt, g *Group, question wire.Question, settings *Set
 	return true
 }
 
-// Settles unpacks a reply into m, and reports whether it is an answer or a denial.
+// Settles unpacks a reply into m, and reports whether it is an answer or a denial. If so, the attempt has ended.
 func (a *Attempt) Settles(packed []byte, m *packet.Message) bool {
-	return unpack(packed, m) == nil && rejection(m) == nil
+	if unpack(packed, m) != nil || rejection(m) != nil {
+		return false
+	}
+	a.server.noteReply(time.Since(a.asked), true)
+	return true
 }
-
-// Done records that the reply has been used.
-func (a *Attempt) Done() { a.server.noteReply(time.Since(a.asked), true) }
 
 // Resume is Ask for an attempt that has been handed over.
 func (p *Pool) Resume(ctx context.Context, a *Attempt, g *Group, question wire.Question, settings *Settings) (*packet.Message, error) {

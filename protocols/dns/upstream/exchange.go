@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"time"
 
@@ -47,6 +48,8 @@ type outcome struct {
 	reply reply
 	err   error
 }
+
+func newOutcome(r reply, err error) outcome { return outcome{r, err} }
 
 // Ask returns the first reply that is an answer or a denial. It asks the best
 // server, and the next one as well whenever the last fails or is slow.
@@ -106,10 +109,9 @@ func (p *Pool) race(ctx context.Context, g *Group, servers []*server, r request,
 				wait -= time.Since(started.asked)
 			}
 			patience.Reset(wait)
-			p.busy.Go(func() {
-				answer, err := s.ask(attempts, r, started)
-				outcomes <- outcome{answer, err}
-			})
+			if !p.spawn(func() { outcomes <- newOutcome(s.ask(attempts, r, started)) }) {
+				return reply{}, net.ErrClosed
+			}
 		}
 		if ended == asked {
 			return reply{}, failure

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 )
 
 // Settings apply to every exchange.
@@ -92,6 +93,11 @@ func (g *Group) Addresses(settings *Settings) (addresses []netip.AddrPort) {
 		}
 	}
 	return addresses
+}
+
+// IsPrivate reports whether the group has servers, and only ones that the internet cannot reach.
+func (g *Group) IsPrivate() bool {
+	return len(g.targets) > 0 && !slices.ContainsFunc(g.targets, func(t Target) bool { return !packet.IsPrivate(t.Address.Addr()) })
 }
 
 // String lists the addresses.

@@ -42,7 +42,8 @@ func (s *server) ask(ctx context.Context, r request, started *Attempt) (reply, e
 		s.health.noteRequest(asked)
 	}
 	if wait := checkAfter(r.settings); wait < r.settings.Timeout {
-		defer time.AfterFunc(wait-time.Since(asked), func() { s.checkAlive(asked, r.settings) }).Stop()
+		check := time.AfterFunc(wait-time.Since(asked), func() { s.checkAlive(asked, r.settings) })
+		defer check.Stop()
 	}
 	answer, err := s.converse(ctx, r, call)
 	if err == nil {

@@ -125,6 +125,7 @@ func (q *Query) parseSections(message []byte) int {
 		}
 		if r.rtype(message) == dns.TypeOPT {
 			if q.EDNS || left > additionals || message[at] != 0 {
+				q.EDNS = true // so that the client does not conclude that the server lacks EDNS (RFC 6891, 7)
 				return dns.RcodeFormatError
 			}
 			rcode = q.parseOPT(message[r.head:r.end])

@@ -125,6 +125,17 @@ func (r Reply) Aliases(buffer *[MaxName]byte, visit func(target Name) bool) {
 	})
 }
 
+// StopsShort reports whether a reply that is no denial lacks both the type asked for and an SOA.
+func (r Reply) StopsShort(qtype uint16) (short bool) {
+	short = FlagsOf(r).Rcode() == dns.RcodeSuccess
+	r.each(AnswerCount(r)+word(r, authoritiesAt), func(next record) bool {
+		rtype := next.rtype(r)
+		short = short && rtype != qtype && rtype != dns.TypeSOA
+		return short
+	})
+	return short
+}
+
 // expand returns nil for a malformed name. Pointers must lead backwards, which rules out loops.
 func (r Reply) expand(name Name, at int) Name {
 	for before := at; at < len(r); {
@@ -166,11 +177,23 @@ func (q *Query) Seal(reply Reply, e *Envelope) Reply {
 	if len(sealed) <= e.Limit {
 		return sealed
 	}
+	// The additional section is not worth asking again for (RFC 2181, 9).
+	if additionals := word(sealed, additionalsAt); additionals > 1 || additionals == 1 && !q.EDNS {
+		end := sealed.records()
+		sealed.each(recordCount(sealed)-additionals, func(next record) bool {
+			end = next.end
+			return true
+		})
+		putWord(sealed, additionalsAt, 0)
+		return q.Seal(sealed[:end], e)
+	}
 	// Half an answer is of no use to a client, which has to ask again anyway.
 	reply = sealed[:sealed.records()]
 	putWord(reply, flagsAt, int(FlagsOf(reply)|TC))
 	clear(reply[answersAt:HeaderSize])
-	return q.addOPT(reply, e)
+	bare := *e
+	bare.NSID = "" // which with a long name might not fit
+	return q.addOPT(reply, &bare)
 }
 
 func (q *Query) addOPT(reply Reply, e *Envelope) Reply {

@@ -62,9 +62,6 @@ func TestMessageThatEndsEarlyIsAnError(t *testing.T) {
 func FuzzUnpack(f *testing.F) {
 	_, packed := sample(f)
 	f.Add(packed)
-	same := func(a, b Record) bool {
-		return bytes.Equal(a.Owner, b.Owner) && a.Type == b.Type && a.TTL == b.TTL && bytes.Equal(a.Data, b.Data)
-	}
 	f.Fuzz(func(t *testing.T, packed []byte) {
 		m, err := Unpack(packed)
 		if err != nil {
@@ -73,7 +70,7 @@ func FuzzUnpack(f *testing.F) {
 		if packed, err = m.Pack(); err != nil {
 			return
 		}
-		if again, err := Unpack(packed); err != nil || !slices.EqualFunc(m.Answer, again.Answer, same) {
+		if again, err := Unpack(packed); err != nil || !slices.EqualFunc(m.Answer, again.Answer, Record.Equal) {
 			t.Fatalf("%x: %v", packed, err)
 		}
 		for _, r := range m.Answer {

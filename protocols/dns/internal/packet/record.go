@@ -92,6 +92,11 @@ func (r Record) Target() wire.Name {
 	return name
 }
 
+// Equal reports whether two records are the same in every byte.
+func (r Record) Equal(other Record) bool {
+	return r.Type == other.Type && r.Class == other.Class && r.TTL == other.TTL && string(r.Owner) == string(other.Owner) && string(r.Data) == string(other.Data)
+}
+
 // Covered returns the type that an RRSIG signs, or 0 for any other record.
 func (r Record) Covered() uint16 {
 	if r.Type != dns.TypeRRSIG || len(r.Data) < 2 {
@@ -148,4 +153,15 @@ func (r Record) Addresses(visit func(netip.Addr) bool) {
 func Substitute(dname Record, name wire.Name) (Record, bool) {
 	target := slices.Concat(name[:len(name)-len(dname.Owner)], dname.Data)
 	return Record{Owner: name, Type: dns.TypeCNAME, Class: dname.Class, TTL: dname.TTL, Data: target}, len(target) <= wire.MaxName
+}
+
+// IsPrivate reports whether an address cannot be reached from the internet.
+func IsPrivate(address netip.Addr) bool {
+	if address = address.Unmap(); address.Is4() {
+		// "This network" and the shared address space, which the library has no test for.
+		if bytes := address.As4(); bytes[0] == 0 || bytes[0] == 100 && bytes[1]&0xC0 == 64 {
+			return true
+		}
+	}
+	return address.IsPrivate() || address.IsLoopback() || address.IsLinkLocalUnicast() || address.IsUnspecified()
 }

@@ -48,3 +48,11 @@ func ParseData(rtype uint16, text string) ([]byte, error) {
 	}
 	return data, nil
 }
+
+// RcodeName returns a name such as "NXDOMAIN", or "RCODE" and the number.
+func RcodeName(rcode int) string {
+	if name, known := dns.RcodeToString[rcode]; known {
+		return name
+	}
+	return fmt.Sprint("RCODE", rcode)
+}
