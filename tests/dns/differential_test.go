@@ -218,5 +218,6 @@ var differences = []difference{
 	{[]string{"71.2.0.192"}, "rcode flags answer authority additional", "a hint goes before the built-in denial of local zones"},
 	{[]string{"x.test", "x.onion", "168.192.in-addr"}, "additional", "the explanation is worded differently"},
 	{[]string{"ads.example.com from=127.0.0.2"}, "rcode flags authority", "views go first, so a refused client learns nothing of the policy"},
-	{[]string{" ANY", " AXFR", " CH"}, "rcode edns", "NOTIMP says why there is no answer"},
+	{[]string{" ANY"}, "rcode edns answer", "ANY gets the one record that RFC 8482 gives it"},
+	{[]string{" AXFR", " CH"}, "rcode edns", "NOTIMP says why there is no answer"},
 }
