@@ -17,6 +17,8 @@ type Draft struct {
 	Value, Body []byte
 	// Length is the size of a body that has not arrived yet, if known.
 	Length int64
+	// InParts is set if that body is kept apart, by StorePart, and so need not fit in an entry.
+	InParts bool
 
 	// Age is how old the response already is. Lifetime counts from its birth.
 	Age, Lifetime time.Duration

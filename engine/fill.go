@@ -36,6 +36,8 @@ type Fill struct {
 	previous     *Entry
 	previousTags []string
 	job          *Job
+	// askedTier is set once earnedTier says whether the response may be written to the tier.
+	askedTier, earnedTier bool
 
 	// Guarded by the shard's lock. The shard's fills form a list, newest first.
 	before, after *Fill
@@ -150,7 +152,7 @@ func (f *Fill) Review(req *Request, draft *Draft) bool {
 		_, inTier := f.chain.tier.Capacity()
 		largest = max(largest, inTier)
 	}
-	if draft.Size() > largest {
+	if draft.Size() > largest && !draft.InParts {
 		draft.Refuse(ReasonTooLarge)
 	}
 	req.refusal = draft.refusal
@@ -162,11 +164,8 @@ func (f *Fill) Review(req *Request, draft *Draft) bool {
 func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) {
 	c := f.cache
 	wanted := f.Review(req, draft)
-	if draft.Vary != "" {
-		draft.Variant = string(req.variantFor(draft.Vary))
-	}
 	now := c.engine.clock.Now()
-	entry = newEntry(f.id.key, f.splitLen, f.hash, draft, now)
+	entry = f.newEntry(req, draft, now)
 	if f.ended.Swap(true) {
 		return entry, false
 	}
@@ -195,6 +194,21 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 	f.end(entry, nil)
 	c.departed(gone)
 	return entry, f.stored
+}
+
+func (f *Fill) newEntry(req *Request, draft *Draft, now Instant) *Entry {
+	if draft.Vary != "" {
+		draft.Variant = string(req.variantFor(draft.Vary))
+	}
+	return newEntry(f.id.key, f.splitLen, f.hash, draft, now)
+}
+
+// WasUncacheable reports whether a recent fill of the key ended as Uncacheable.
+func (f *Fill) WasUncacheable() bool {
+	shard := f.cache.store.shard(f.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	return shard.isUnshared(f.hash, f.cache.engine.clock.Now())
 }
 
 // supersedeOlder keeps the slower fetches that began before this one from replacing

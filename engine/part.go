@@ -26,6 +26,16 @@ func (c *Cache) partRequest(whole *Entry, name string) *Request {
 	return req
 }
 
+// Preview returns the entry that a reviewed draft will make, so that its parts can be
+// stored before the fill ends.
+func (f *Fill) Preview(req *Request, draft *Draft) *Entry {
+	entry := f.newEntry(req, draft, f.cache.engine.clock.Now())
+	if f.chain.tier != nil && !entry.local {
+		f.markTiered(req, entry)
+	}
+	return entry
+}
+
 // Part returns a part of whole, or nil, and whether it had to be read from the tier. It may wait.
 func (c *Cache) Part(ctx context.Context, whole *Entry, name string) (body []byte, fromTier bool) {
 	req := c.partRequest(whole, name)

@@ -179,6 +179,19 @@ func (r *Request) earnsTier(entry *Entry) bool {
 	return true
 }
 
+// markTiered reports whether the fill's entry has a place in the tier. One that replaces what the
+// tier has keeps that place.
+func (f *Fill) markTiered(req *Request, entry *Entry) bool {
+	if !f.askedTier {
+		f.askedTier = true
+		f.earnedTier = f.previous != nil && f.previous.Tiered() || f.chain.tier.Touch(entry) || req.earnsTier(entry)
+	}
+	if f.earnedTier {
+		entry.tiered.Store(tierUntouched)
+	}
+	return f.earnedTier
+}
+
 // writeThrough gives the tier a fetched entry, and reports whether it took it.
 func (f *Fill) writeThrough(req *Request, entry *Entry) bool {
 	s, tier := f.cache.store, f.chain.tier
@@ -186,10 +199,9 @@ func (f *Fill) writeThrough(req *Request, entry *Entry) bool {
 		tier.Remove(entry)
 		return false
 	}
-	if inherits := f.previous != nil && f.previous.Tiered() || tier.Touch(entry); !inherits && !req.earnsTier(entry) {
+	if !f.markTiered(req, entry) {
 		return false
 	}
-	entry.tiered.Store(tierUntouched)
 	shard := s.shard(f.hash)
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
 )
 
 func TestLifetime(t *testing.T) {
@@ -342,7 +343,7 @@ func TestRanges(t *testing.T) {
 		r.get("/", "Range: bytes=8-99").is(206, "89")
 		r.get("/", "Range: bytes=10-").hasStatus(416).has("Content-Range: bytes */10")
 		r.get("/", "Range: lines=1-2").is(200, "0123456789")
-		r.get("/", "Range: bytes=0-0"+strings.Repeat(",0-0", mostRanges)).is(200, "0123456789")
+		r.get("/", "Range: bytes=0-0"+strings.Repeat(",0-0", field.MaxRanges)).is(200, "0123456789")
 		r.get("/", "Range: bytes=0-0", `If-Range: "a"`).is(206, "0")
 		r.get("/", "Range: bytes=0-0", "If-Range: "+r.date(-time.Hour)).is(206, "0")
 		r.get("/", "Range: bytes=0-0", `If-Range: W/"a"`).is(200, "0123456789")
@@ -359,7 +360,7 @@ func TestRanges(t *testing.T) {
 			text, _ := io.ReadAll(part)
 			expect(t, "part", part.Header.Get("Content-Range")+" "+string(text), want)
 		}
-		r.expectAsked(2)
+		r.expectAsked(1)
 
 		r.clock.Suspend(time.Minute)
 		r.get("/", "Range: bytes=0-0").is(206, "0")

@@ -80,6 +80,9 @@ func (x *exchange) finish() {
 // follow does what a lookup says.
 func (x *exchange) follow(result engine.Result, header http.Header) {
 	x.header, x.lines = header, nil
+	if result.Status == engine.Paused {
+		result = x.server.cache.Resume(x.r.Context(), x.lookup)
+	}
 	for joins := 1; result.Status == engine.Join; joins++ {
 		x.cacheStatus = field.CacheStatus{Forward: x.whyForward(result.Entry)}
 		if x.join(result.Fill, result.Entry) {
@@ -91,7 +94,7 @@ func (x *exchange) follow(result engine.Result, header http.Header) {
 	x.cacheStatus = field.CacheStatus{}
 	switch {
 	case result.Status == engine.Hit:
-		x.cacheStatus.Hit = true
+		x.cacheStatus.Hit, x.cacheStatus.Disk = true, x.lookup.FromTier()
 		x.serveEntry(result.Entry)
 	case result.Status == engine.Denied:
 		x.refuse(http.StatusForbidden, "the request is denied")
@@ -139,6 +142,11 @@ func (x *exchange) patience(found *engine.Entry) (time.Duration, bool) {
 }
 
 func (x *exchange) lead(fill *engine.Fill, found *engine.Entry) {
+	if x.relaysRange(fill) {
+		fill.Abandon()
+		x.pass(found)
+		return
+	}
 	protocol := viaProtocol(x.r.Proto)
 	after, limited := x.patience(found)
 	if !limited {

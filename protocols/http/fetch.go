@@ -44,6 +44,7 @@ func (q *request) fetch(ctx context.Context, protocol string, fill *engine.Fill,
 	if sound {
 		known = head.Header()
 	}
+	slice := q.askForSlice(header, previous, head)
 	validating := sound && addValidators(header, known)
 
 	began := q.server.clock.Now()
@@ -52,18 +53,26 @@ func (q *request) fetch(ctx context.Context, protocol string, fill *engine.Fill,
 		fill.Fail(q.lookup, err)
 		return fetched{err: err}
 	}
+	arrived := inspect(response, slice)
 	q.status, q.lookup.Length = response.StatusCode, max(response.ContentLength, 0)
 	delay := q.server.clock.Now().Sub(began)
 	switch {
 	case validating && q.status == http.StatusNotModified:
 		_ = response.Body.Close()
 		q.server.counters.revalidated.Add(1)
+		if head.Sliced {
+			return q.renewSliced(fill, previous, renewed(known, response.Header), delay)
+		}
 		return q.renew(fill, &reply{status: head.Status, header: renewed(known, response.Header), body: previous.Body()}, delay)
 	case sound && isFailure(q.status) && !isFailure(head.Status):
 		fill.Fail(q.lookup, statusError(q.status))
 		return fetched{reply: relayed(response), originStatus: q.status}
+	case q.needsSlices(arrived, response):
+		return q.receiveSliced(fill, response, arrived, delay)
 	}
-	return q.receive(fill, response, delay)
+	result := q.receive(fill, response, delay)
+	result.originStatus = arrived.originStatus
+	return result
 }
 
 func addValidators(header, known http.Header) bool {
@@ -80,6 +89,11 @@ func addValidators(header, known http.Header) bool {
 // consider returns the response as a candidate if it is to be stored, and otherwise ends the fill.
 func (q *request) consider(fill *engine.Fill, status int, header http.Header, length int64, delay time.Duration) *candidate {
 	c, why := q.judge(status, header, length, delay)
+	return q.review(fill, status, c, why)
+}
+
+// review is consider for a response that has been judged.
+func (q *request) review(fill *engine.Fill, status int, c *candidate, why engine.Reason) *candidate {
 	switch {
 	case c != nil && fill.Review(q.lookup, &c.draft):
 		return c
@@ -162,6 +176,8 @@ func (q *request) newIncoming(c *candidate, length int64) *incoming {
 // before any client has the last byte, so that client's next request is a hit.
 func (q *request) pump(fill *engine.Fill, c *candidate, t *incoming, body io.ReadCloser) {
 	defer body.Close()
+	defer fill.Abandon() // a spill may not have reached its end
+	spillAt := q.spillAt(c, t.length)
 	for storing := true; ; {
 		room, fits := t.Room()
 		unread := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && t.CloseIfUnread()
@@ -179,6 +195,13 @@ func (q *request) pump(fill *engine.Fill, c *candidate, t *incoming, body io.Rea
 		n, err := body.Read(room)
 		if err == nil && t.Received()+int64(n) == t.length {
 			err = io.EOF
+		}
+		if storing && spillAt > 0 && t.Received()+int64(n) > spillAt {
+			if s := q.newSpill(fill, c, body); s != nil {
+				s.add(t.Whole(n), err)
+				body, storing = s, false
+			}
+			spillAt = 0
 		}
 		switch {
 		case err == nil || !storing:

@@ -59,7 +59,7 @@ func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbou
 }
 
 func needsRewriting(head stored.Head, setup *Setup) bool {
-	return head.Flags&stored.Located != 0 && setup.table.Reverses()
+	return head.Sliced || head.Flags&stored.Located != 0 && setup.table.Reverses()
 }
 
 // findRoute reports whether the request is one that an exchange would send on to the cache.
@@ -88,7 +88,7 @@ func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored
 	}
 	q.renewIfStale(entry, head)
 	age, ttl := freshness(entry, q.lookup.Now())
-	status := field.CacheStatus{Hit: true, HasTTL: true, TTL: ttl}
+	status := field.CacheStatus{Hit: true, HasTTL: true, TTL: ttl, Disk: q.lookup.FromTier()}
 	s.counters.laneHits.Count(q.lookup)
 	s.cache.Finish(q.lookup)
 
@@ -103,6 +103,7 @@ func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored
 		verdict, sent = inbound.Broken, 0
 	}
 	s.pins.Add(body, -1)
+	q.lookup.Release()
 	line := &accesslog.Entry{Client: c.Address, Host: q.head.Host, Target: q.head.Target, Protocol: "HTTP/1.1", Sent: int64(sent), CacheStatus: status}
 	if q.setup.accessLog != "" {
 		line.Took = s.clock.Now().Sub(q.lookup.Now())

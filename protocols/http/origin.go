@@ -91,6 +91,9 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	q.lookup.Job = job
 	result := q.begin(netip.Addr{}, false)
 	defer o.cache.Finish(q.lookup)
+	if result.Status == engine.Paused {
+		result = o.cache.Resume(ctx, q.lookup)
+	}
 	if result.Status != engine.Lead {
 		return nil
 	}

@@ -53,6 +53,8 @@ func (x *exchange) purge() {
 	case failures != nil:
 		x.server.log.Error("a purge may not last or spread", "url", x.Name(), "error", failures)
 		x.refuse(http.StatusInternalServerError, fmt.Sprintf("purged %d here, but the purge could not be saved or passed on", count))
+	case x.server.cache.Tier() != nil && slices.ContainsFunc(purges, func(p engine.Purge) bool { return p.Kind != engine.PurgeKey }):
+		x.refuse(http.StatusOK, fmt.Sprintf("purged %d in memory, and all that match on the disk", count))
 	case count == 0:
 		x.refuse(http.StatusNotFound, "purged 0")
 	default:

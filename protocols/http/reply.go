@@ -88,7 +88,11 @@ func (x *exchange) serveEntry(entry *engine.Entry) {
 	age, ttl := freshness(entry, x.server.clock.Now())
 	header["Age"] = []string{strconv.FormatInt(age, 10)}
 	x.cacheStatus.TTL, x.cacheStatus.HasTTL = ttl, true
-	x.serve(&reply{status: head.Status, header: header, body: entry.Body()})
+	r := &reply{status: head.Status, header: header, body: entry.Body()}
+	if head.Sliced {
+		r.stream = x.openSlices(entry)
+	}
+	x.serve(r)
 }
 
 // serve sends a response that the origin gave without seeing the client's conditions and ranges.
@@ -103,10 +107,8 @@ func (x *exchange) serve(r *reply) {
 			delete(r.header, name)
 		}
 		x.write(&reply{status: http.StatusNotModified, header: r.header})
-	case r.status == http.StatusOK && r.stream == nil && x.wantsRange(r.header):
-		x.serveRange(r)
 	default:
-		x.write(r)
+		x.serveBody(r)
 	}
 }
 

@@ -83,8 +83,8 @@ func (q *request) begin(client netip.Addr, hasBody bool) engine.Result {
 	q.status, q.answer, q.keyed, q.wants = 0, nil, false, q.directives()
 	lookup := q.lookup
 	lookup.Key, lookup.Client, lookup.Route = q.route.appendKey(lookup.Key[:0], &q.url), client, &q.route.Route
-	// A part cannot be cut from a body that is still arriving, and a fetch that began earlier validates nothing.
-	lookup.Access, lookup.Alone = q.access(hasBody), q.has("Range") || q.wants.NoCache || q.wants.OnlyIfCached
+	// A fetch that began earlier validates nothing.
+	lookup.Access, lookup.Alone = q.access(hasBody), q.wants.NoCache || q.wants.OnlyIfCached
 	lookup.Unsent = q.wants.OnlyIfCached || q.method == methodPurge
 	result := q.server.cache.Lookup(lookup)
 	q.keyed = true
@@ -109,7 +109,7 @@ func (q *request) access(hasBody bool) engine.Access {
 		return engine.NoAccess
 	case !reads, q.has("If-Match"), q.has("If-Unmodified-Since"): // only an origin can judge these two
 		return engine.Observe
-	case q.method == http.MethodHead, q.has("Range"), q.wants.NoStore, q.wants.OnlyIfCached:
+	case q.method == http.MethodHead, q.hasForeignRange(), q.wants.NoStore, q.wants.OnlyIfCached:
 		return engine.ReadOnly
 	}
 	return engine.ReadWrite
@@ -173,7 +173,8 @@ func (q *request) mayShare(head stored.Head) bool {
 // request out of shared fetches that the entry shows to be no use to it.
 func (q *request) usable(entry *engine.Entry, now engine.Instant) bool {
 	head, sound := stored.Open(entry.Value(), entry.Body())
-	if !sound {
+	// A missing slice would have to be fetched and stored.
+	if !sound || head.Sliced && q.method == http.MethodGet && (q.wants.NoStore || q.wants.OnlyIfCached) {
 		return false
 	}
 	if !q.mayShare(head) {

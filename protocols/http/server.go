@@ -23,6 +23,7 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/internal/accesslog"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
 	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
+	"github.com/hearthcache/hearth/protocols/http/internal/sliced"
 	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
 )
 
@@ -48,19 +49,23 @@ type Server struct {
 	// listeningPorts has a key for each *listener, and its port as the value.
 	listeningPorts sync.Map
 	accessLog      accesslog.Log
+	slices         *sliced.Pool
 	counters       counters
 }
 
 type counters struct {
-	responses              [4]*engine.Counter // 2xx to 5xx
-	laneHits, unmatched    *engine.Counter
-	revalidated, failovers *engine.Counter
+	responses           [4]*engine.Counter // 2xx to 5xx
+	laneHits, unmatched *engine.Counter
+	// originFetches is the engine's, which does not see the fetches of slices.
+	sliceFetches, originFetches *engine.Counter
+	revalidated, failovers      *engine.Counter
 }
 
 // NewServer attaches a server with no listeners to the engine's "http" cache.
 func NewServer(e *engine.Engine) *Server {
 	s := &Server{cache: e.Cache("http"), clock: e.Clock(), log: e.Log(), pseudonym: field.Device + "-" + strings.ToLower(rand.Text()[:8])}
 	s.background, s.stop = context.WithCancel(context.Background())
+	s.slices = sliced.NewPool(s.background, s.cache)
 	s.requests.New = func() any { return &laneRequest{request: s.newRequest()} }
 	s.clients.Log, s.clients.Limits = s.log, func() *inbound.Limits { return &s.setup.Load().limits }
 	s.registerMetrics(e.Metrics())
@@ -88,6 +93,8 @@ func (s *Server) registerMetrics(registry *engine.Metrics) {
 	s.counters.unmatched = counter("unmatched", "Requests that no rule matched.")
 	s.clients.Refused = counter("connections_refused", "Connections closed because max_connections was reached.")
 	s.counters.revalidated = counter("revalidated", "Stored responses that the origin confirmed with 304.")
+	s.counters.sliceFetches = counter("slice_fetches", "Requests to the origin for a slice that a stored response lacked.")
+	s.counters.originFetches = counter("origin_fetches", "")
 	s.counters.failovers = counter("failovers", "Requests sent to another origin after one failed.")
 	s.accessLog.Errors, s.accessLog.Dropped = s.log, counter("access_log_dropped", "Lines lost because the access log could not keep up.")
 	gauge("connections", "Open client connections.", &s.clients.Connections)

@@ -8,7 +8,7 @@ type CacheStatus struct {
 	OriginStatus int
 	TTL          int64
 
-	Hit, HasTTL, Stored, Collapsed, Borrowed bool
+	Hit, HasTTL, Stored, Collapsed, Borrowed, Disk bool
 }
 
 // Append appends the member.
@@ -33,6 +33,8 @@ func (c CacheStatus) Append(dst []byte) []byte {
 	}
 	if c.Borrowed {
 		dst = append(dst, "; detail=shared"...)
+	} else if c.Disk {
+		dst = append(dst, "; detail=disk"...)
 	}
 	return dst
 }

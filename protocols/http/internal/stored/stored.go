@@ -52,6 +52,8 @@ type Terms struct {
 type Head struct {
 	Terms
 	Status int
+	// Sliced is set if the body is not in the entry: see SlicesOf.
+	Sliced bool
 	// Wire is ready to send.
 	Wire   []byte
 	hidden []byte
@@ -103,14 +105,17 @@ func appendField(dst []byte, name string, values ...string) []byte {
 
 // Open reads a value without allocating, and reports whether it is sound and belongs to the body.
 func Open(value, body []byte) (Head, bool) {
-	if len(value) < prefixSize || value[0] != version || binary.BigEndian.Uint64(value[14:]) != uint64(len(body)) {
+	sliced := isSliced(value, body)
+	if sliced {
+		value = value[:len(value)-slicesSize]
+	} else if len(value) < prefixSize || value[0] != version || binary.BigEndian.Uint64(value[14:]) != uint64(len(body)) {
 		return Head{}, false
 	}
 	rest, size := value[prefixSize:], uint64(binary.BigEndian.Uint32(value[10:]))
 	if size > uint64(len(rest)) || size < uint64(len("HTTP/1.1 200 \r\n")) {
 		return Head{}, false
 	}
-	head := Head{Wire: rest[:size], hidden: rest[size:], Terms: Terms{
+	head := Head{Sliced: sliced, Wire: rest[:size], hidden: rest[size:], Terms: Terms{
 		Flags:                Flags(value[1]),
 		StaleWhileRevalidate: time.Duration(binary.BigEndian.Uint32(value[2:])) * time.Second,
 		StaleIfError:         time.Duration(binary.BigEndian.Uint32(value[6:])) * time.Second,
