@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/cookie"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
@@ -25,6 +26,9 @@ type exchange struct {
 	// reply and extended are set once there is an answer.
 	reply    wire.Reply
 	extended wire.ExtendedError
+	// cookie goes in the reply if hasCookie is set.
+	cookie    [cookie.Size]byte
+	hasCookie bool
 	// waitingSince is 0 for a query that did not wait.
 	waitingSince engine.Instant
 	// restarts counts the CNAMEs that led to this query.
@@ -58,13 +62,19 @@ func (x *exchange) begin(message, buffer []byte) (reply []byte, waiting *exchang
 // answer is begin for a caller that has its own memory to move a waiting query to.
 func (x *exchange) answer(message, buffer []byte) (reply []byte, waits bool) {
 	x.config, x.reply, x.extended, x.query.Verdict = x.server.config.Load(), nil, 0, policy.Verdict{}
-	switch rcode := x.query.Parse(message); rcode {
-	case dns.RcodeSuccess:
-	case wire.Ignore:
+	x.hasCookie = false
+	rcode := x.query.Parse(message)
+	if rcode == wire.Ignore {
 		x.server.stats.ignored.Add(1)
 		return nil, false
-	default:
-		return x.reject(buffer, rcode), false
+	}
+	if rcode != dns.RcodeSuccess || x.config.Cookies || x.config.RateLimit.PerSecond > 0 {
+		if reply, settled := x.screen(buffer, rcode); settled {
+			return reply, false
+		}
+	}
+	if x.config.logs.frames != nil {
+		x.logQuery(message)
 	}
 	x.decide()
 	x.lookup()
@@ -83,12 +93,6 @@ func (x *exchange) end(ctx context.Context) []byte {
 	defer x.server.pending.release()
 	x.resolve(ctx)
 	return x.finish()
-}
-
-// reject answers a message that is not a usable query.
-func (x *exchange) reject(buffer []byte, rcode int) []byte {
-	x.reply, _ = x.query.Reply(buffer, wire.Empty(0, rcode, 0), 0)
-	return x.seal(rcode == dns.RcodeBadVers, false)
 }
 
 // decide asks the rules about every query, so that a client whom they refuse or ignore learns no more by an odd one.

@@ -82,12 +82,22 @@ func (x *exchange) finish() []byte {
 	if x.config.RotateAddresses {
 		x.reply.Rotate(int(q.ID))
 	}
-	return x.seal(false, cached)
+	reply := x.seal(false, cached)
+	if x.config.logs != (logs{}) {
+		x.logReply(reply)
+	}
+	if q.Silent {
+		return nil
+	}
+	return reply
 }
 
 func (x *exchange) seal(badVersion, cached bool) []byte {
 	q, config := &x.query, x.config
 	envelope := wire.Envelope{Limit: wire.MaxMessage, UDPSize: config.UDPSize, BadVersion: badVersion, Extended: x.extended, NSID: config.NSID}
+	if x.hasCookie {
+		envelope.Cookie = &x.cookie
+	}
 	switch q.Transport {
 	case policy.UDP:
 		envelope.Limit = min(q.UDPSize, config.UDPSize)
@@ -100,8 +110,6 @@ func (x *exchange) seal(badVersion, cached bool) []byte {
 	}
 	reply := q.Seal(x.reply, &envelope)
 	x.server.stats.count(x, reply, cached)
-	if x.reply = nil; q.Silent {
-		return nil
-	}
+	x.reply = nil
 	return reply
 }

@@ -3,6 +3,7 @@ package dns
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"sync"
@@ -10,8 +11,11 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/cookie"
+	"github.com/hearthcache/hearth/protocols/dns/internal/ratelimit"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
+	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
 // Config is everything but the listeners. It does not change once it is in use.
@@ -40,6 +44,15 @@ type Config struct {
 	// These concern TCP, TLS and HTTPS clients.
 	MaxConnections, MaxPipelined int
 	IdleTimeout                  time.Duration
+
+	RateLimit RateLimit
+	// Cookies are made with CookieSecret or, if that is zero, with a secret of the server's own.
+	Cookies      bool
+	CookieSecret [16]byte
+
+	QueryLog QueryLog
+	Dnstap   Dnstap
+	logs     logs
 }
 
 // DefaultConfig forwards nowhere.
@@ -51,6 +64,7 @@ func DefaultConfig() Config {
 		Upstream: upstream.Settings{Timeout: 4 * time.Second, UDPSize: unfragmented},
 		MinTTL:   5, MaxTTL: 86400, MaxNegativeTTL: 3600, UDPSize: unfragmented, PadTo: replyBlock, RotateAddresses: true,
 		MaxPending: 4096, MaxConnections: 16384, MaxPipelined: 100, IdleTimeout: 10 * time.Second,
+		RateLimit: RateLimit{BitsIPv4: 24, BitsIPv6: 56},
 	}
 }
 
@@ -66,21 +80,30 @@ type Server struct {
 	relays   relayLimit
 	stats    *stats
 
+	// rates is made when it is first needed.
+	rates        func() *ratelimit.Table
+	truncated    wire.Answer
+	cookieSecret cookie.Secret
+
 	pending, fetches, connections semaphore
 	udpPorts                      portCounts
 	// portableUDP lets tests run the path of other systems on Linux.
 	portableUDP bool
 
 	// lifetime ends at Close, which then waits for busy: the work that no listener waits for.
-	lifetime context.Context
-	stop     context.CancelFunc
-	busy     sync.WaitGroup
+	lifetime  context.Context
+	stop      context.CancelFunc
+	busy      sync.WaitGroup
+	closeLogs sync.Once
 }
 
 // NewServer returns a server with no listeners, attached to the engine's DNS cache.
 func NewServer(e *engine.Engine) *Server {
 	s := &Server{cache: e.Cache("dns"), clock: e.Clock(), log: e.Log(), pool: upstream.NewPool(e.Log())}
 	s.lifetime, s.stop = context.WithCancel(context.Background())
+	s.rates, s.truncated = sync.OnceValue(ratelimit.NewTable), wire.Empty(wire.TC, 0, 0)
+	_, _ = rand.Read(s.cookieSecret[:]) // never fails
+	s.config.Store(&Config{})
 	s.stats = newStats(e.Metrics(), s)
 	s.Configure(DefaultConfig())
 	s.cache.Attach(origin{s}, engine.AdmitAll)
@@ -88,13 +111,14 @@ func NewServer(e *engine.Engine) *Server {
 }
 
 // Configure replaces the config. Queries under way end with the one they began with.
+// Calls must not overlap.
 func (s *Server) Configure(config Config) {
-	var earlier *policy.Policy
-	if old := s.config.Load(); old != nil {
-		earlier = &old.Policy
+	old := s.config.Load()
+	config.Policy.Prepare(&old.Policy)
+	unused := s.openLogs(&config, old)
+	if s.config.Store(&config); unused != (logs{}) {
+		s.busy.Go(unused.close)
 	}
-	config.Policy.Prepare(earlier)
-	s.config.Store(&config)
 	s.pool.Keep(config.Groups)
 }
 
@@ -125,6 +149,7 @@ func (s *Server) Close() {
 	s.stop()
 	s.busy.Wait()
 	s.pool.Close()
+	s.closeLogs.Do(s.config.Load().logs.close)
 }
 
 type listenerPair [2]engine.Listener

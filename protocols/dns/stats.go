@@ -43,6 +43,7 @@ type stats struct {
 	bounds latencyBounds
 
 	ignored, shed, refusedConnections, failuresRecalled, unsent *engine.Counter
+	rateTruncated, rateDropped, linesDropped, framesDropped     *engine.Counter
 }
 
 // latencyBounds are in milliseconds.
@@ -118,12 +119,24 @@ func newStats(metrics *engine.Metrics, server *Server) *stats {
 		refusedConnections: counter("connections_refused", "Connections closed at once because too many were open."),
 		failuresRecalled:   counter("failures_cached", "Fetches not made because the same question had just failed."),
 		unsent:             counter("unsent", "UDP replies that the system would not take."),
+		rateTruncated:      counter("rate_truncated", "UDP queries past the rate limit that were told to use TCP."),
+		rateDropped:        counter("rate_dropped", "UDP queries past the rate limit that got no reply."),
+		linesDropped:       counter("log_dropped", "Lines of the query log that could not be written in time."),
+		framesDropped:      counter("dnstap_dropped", "Messages that the dnstap collector did not take in time."),
 	}
 	gauge := func(name, help string, g *semaphore) {
 		metrics.Func(engine.Metric{Name: "dns." + name, Help: help}, engine.GaugeMetric, func() float64 { return float64(g.used.Load()) })
 	}
 	gauge("pending", "Queries waiting for an upstream.", &server.pending)
 	gauge("connections", "Open TCP, TLS and HTTPS connections.", &server.connections)
+	metrics.Func(engine.Metric{Name: "dns.listed_names", Help: "Names in blocklists and policy zones."}, engine.GaugeMetric, func() float64 {
+		names, _ := server.Policy().Lists()
+		return float64(names)
+	})
+	metrics.Func(engine.Metric{Name: "dns.lists_failing", Help: "Blocklists and policy zones whose last update failed."}, engine.GaugeMetric, func() float64 {
+		_, failing := server.Policy().Lists()
+		return float64(failing)
+	})
 	s.registerKnotNames(metrics)
 	return s
 }

@@ -47,15 +47,22 @@ func (t *Table) Clone() *Table {
 
 // Add gives the name one more address, and makes the address point back to it.
 func (t *Table) Add(name wire.Name, address netip.Addr) error {
+	if err := t.addAddress(name, address); err != nil {
+		return err
+	}
+	if !address.IsUnspecified() { // which is how a hosts file blocks a name
+		t.pointers[reverseName(address.WithZone(""))] = name
+	}
+	return nil
+}
+
+func (t *Table) addAddress(name wire.Name, address netip.Addr) error {
 	address = address.WithZone("")
 	if known := t.addresses[string(name)]; !slices.Contains(known, address) {
 		if len(known) == maxAddresses {
 			return fmt.Errorf("%s has more than %d addresses", name, maxAddresses)
 		}
 		t.addresses[string(name)] = append(slices.Clip(known), address)
-	}
-	if !address.IsUnspecified() { // which is how a hosts file blocks a name
-		t.pointers[reverseName(address)] = name
 	}
 	return nil
 }
@@ -68,7 +75,7 @@ func (t *Table) Merge(other *Table) (err error) {
 			continue
 		}
 		for _, address := range addresses {
-			err = errors.Join(err, t.Add(wire.Name(name), address))
+			err = errors.Join(err, t.addAddress(wire.Name(name), address))
 		}
 	}
 	maps.Copy(t.pointers, other.pointers)

@@ -39,7 +39,7 @@ func lookup(table *Table, text string, qtype uint16) string {
 
 func TestHostsFile(t *testing.T) {
 	table, warnings, err := read(t, "\ufeff192.0.2.1\tNAS.lan  nas # comment\r\n\r\n  # comment\r\n2001:DB8::1 nas.lan.\r\n192.0.2.300 bad\r\n"+
-		"192.0.2.2 nas.lan\r\n0.0.0.0 ads.example\r\n192.0.2.3\r\nfe80::1%lo0 link a..b")
+		"192.0.2.2 nas.lan\r\n0.0.0.0 ads.example\r\n192.0.2.3\r\nfe80::1%lo0 link a..b\n192.0.2.1 later\n::ffff:192.0.2.9 mapped")
 	if got := fmt.Sprint(warnings); err != nil || len(warnings) != 3 || !strings.Contains(got, `hosts:5: "192.0.2.300" is not an IP address`) ||
 		!strings.Contains(got, "hosts:8: the address has no name") || !strings.Contains(got, `hosts:9: "a..b"`) {
 		t.Errorf("%s, %v", got, err)
@@ -51,7 +51,7 @@ func TestHostsFile(t *testing.T) {
 	}{
 		{"nas.lan", dns.TypeA, "192.0.2.1 192.0.2.2"}, {"nas.lan", dns.TypeAAAA, "2001:db8::1"}, {"nas", dns.TypeAAAA, ""}, {"nas", dns.TypeMX, ""},
 		{"x.nas", dns.TypeA, "no hint"}, {"ads.example", dns.TypeA, "0.0.0.0"}, {"link", dns.TypeAAAA, "fe80::1"},
-		{"1.2.0.192.in-addr.arpa", dns.TypePTR, "nas.lan."}, {"0.0.0.0.in-addr.arpa", dns.TypePTR, "no hint"},
+		{"later", dns.TypeA, "192.0.2.1"}, {"mapped", dns.TypeA, "192.0.2.9"}, {"1.2.0.192.in-addr.arpa", dns.TypePTR, "nas.lan."}, {"0.0.0.0.in-addr.arpa", dns.TypePTR, "no hint"},
 	} {
 		if got := lookup(table, c.name, c.qtype); got != c.wanted {
 			t.Errorf("%s %s: got %q, want %q", c.name, dns.Type(c.qtype), got, c.wanted)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/hearthcache/hearth/protocols/dns/internal/listfile"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
@@ -31,14 +30,21 @@ func (t *Table) addLine(words [][]byte) (err error) {
 	if len(words) == 1 {
 		return errors.New("the address has no name")
 	}
-	// The first name is added last, so that the address points back to it.
-	for _, word := range slices.Backward(words[1:]) {
+	// As in the C library, an address points back to its first name on its first line.
+	reverse := reverseName(address.WithZone(""))
+	for _, word := range words[1:] {
 		name, failure := wire.AppendName(nil, word)
 		if failure == nil && bytes.ContainsAny(word, ",;/:*\"'") {
 			failure = fmt.Errorf("%.100q is not a host name", word)
 		}
 		if failure == nil {
-			failure = t.Add(name, address)
+			failure = t.addAddress(name, address)
+		}
+		if failure == nil && address.Is4In6() { // which the C library gives to those who ask for IPv4, too
+			failure = t.addAddress(name, address.Unmap())
+		}
+		if failure == nil && !address.IsUnspecified() && t.pointers[reverse] == nil {
+			t.pointers[reverse] = name
 		}
 		if failure != nil {
 			err = failure

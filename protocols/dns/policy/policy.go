@@ -214,12 +214,6 @@ func (p *Policy) Route(q *Query) {
 	}
 }
 
-// targetRule is a list that also applies to the targets of an upstream's CNAMEs.
-type targetRule interface {
-	// listsTarget reports whether the list has an action for a target that the name asked for has led to.
-	listsTarget(target *Query, asked wire.Name) bool
-}
-
 // BlocksTarget reports whether a blocklist or a policy zone would answer the client
 // that asked for the target of a CNAME, no earlier rule having passed or forwarded it.
 func (p *Policy) BlocksTarget(q *Query, asked wire.Name) bool {

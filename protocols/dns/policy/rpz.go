@@ -2,15 +2,10 @@ package policy
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"os"
 	"slices"
 	"strings"
-	"sync/atomic"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -20,71 +15,39 @@ import (
 
 // RPZ is a rule that follows a response policy zone, with name triggers only.
 type RPZ struct {
-	path   string
+	listSource
 	block  Action
 	canned *Canned
-	names  atomic.Pointer[Names]
-	// loaded is the file as it was before it was last read.
-	loaded os.FileInfo
 }
 
 // LoadRPZ reads a zone file, in which "CNAME ." stands for the block action.
 // Lines that it cannot use are skipped and named in the warnings.
 func LoadRPZ(path string, block Action, canned *Canned) (rule *RPZ, warnings []string, err error) {
-	rule = &RPZ{path: path, block: block, canned: canned}
+	rule = &RPZ{block: block, canned: canned}
+	rule.kind, rule.name, rule.path, rule.read = "policy.rpz", path, path, rule.readFile
 	warnings, err = rule.load()
 	return rule, warnings, err
 }
 
 // Match implements Rule.
-func (r *RPZ) Match(q *Query) Action { return r.names.Load().Match(q) }
+func (r *RPZ) Match(q *Query) Action { return r.content.Load().names.Match(q) }
 
 // Reach implements Rule.
 func (r *RPZ) Reach() Reach { return reachOf(r.block) }
 
-// Watch reads the file again whenever it has changed and then held still for an
-// interval, until ctx ends. If that fails, the rules in force stay.
-func (r *RPZ) Watch(ctx context.Context, interval time.Duration, log *slog.Logger) {
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
-	for previous := r.loaded; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		current, _ := os.Stat(r.path) // nil while it is missing
-		settled := sameFile(current, previous)
-		if previous = current; !settled || sameFile(current, r.loaded) {
-			continue
-		}
-		warnings, err := r.load()
-		for _, warning := range warnings {
-			log.Warn(warning)
-		}
-		if err != nil {
-			log.Error("policy.rpz keeps its rules: " + err.Error())
-		} else {
-			log.Info(fmt.Sprintf("policy.rpz reloaded %s: %d names", r.path, r.names.Load().table.count))
-		}
-	}
-}
+func (r *RPZ) listsTarget(target *Query, _ wire.Name) bool { return r.Match(target) != nil }
 
-func sameFile(a, b os.FileInfo) bool {
-	if a == nil || b == nil {
-		return a == b
-	}
-	return os.SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime())
-}
-
-func (r *RPZ) load() (warnings []string, err error) {
-	r.loaded, _ = os.Stat(r.path) // reading it gives the same error
+func (r *RPZ) readFile(path string) (*listContent, []string, error) {
 	z := newRPZReader(r.block, r.canned)
-	if warnings, err = listfile.Read(r.path, z.line, z.end); err == nil {
-		r.names.Store(z.names)
-	}
-	return warnings, err
+	warnings, err := listfile.Read(path, z.line, z.end)
+	return &listContent{names: *z.names, blocks: z.names.table.count}, warnings, err
 }
+
+// The first actions of a list's names.
+const (
+	blockID ActionID = iota + 1
+	passID
+)
 
 // rpzReader turns the entries of a zone file into Names.
 type rpzReader struct {
@@ -106,8 +69,10 @@ type rpzReader struct {
 func newRPZReader(block Action, canned *Canned) *rpzReader {
 	const defaultTTL = 3600
 	z := &rpzReader{names: NewNames(), origin: wire.Name{0}, ttl: defaultTTL, local: map[ActionID][]wire.Record{}, shared: map[string]ActionID{}}
+	z.names.Register(block)
+	z.names.Register(canned.Pass)
 	z.verbs = map[string]ActionID{
-		".": z.names.Register(block), "*.": z.names.Register(canned.noData), "rpz-passthru.": z.names.Register(canned.Pass),
+		".": blockID, "rpz-passthru.": passID, "*.": z.names.Register(canned.noData),
 		"rpz-drop.": z.names.Register(canned.Drop), "rpz-tcp-only.": z.names.Register(canned.Truncate),
 	}
 	return z
@@ -262,5 +227,3 @@ func (z *rpzReader) localData(previous ActionID, ttl uint32, text string) (Actio
 	z.local[action], z.shared[recipe] = records, action
 	return action, nil
 }
-
-func (r *RPZ) listsTarget(target *Query, _ wire.Name) bool { return r.Match(target) != nil }

@@ -4,13 +4,14 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/hearthcache/hearth/engine/tlsclient"
 )
 
 // Target is one upstream resolver.
@@ -88,15 +89,8 @@ func (t Target) identity() string {
 }
 
 func (a *Authentication) config() *tls.Config {
-	config := &tls.Config{
-		MinVersion: tls.VersionTLS12, ServerName: a.Hostname, NextProtos: []string{"dot"},
-		ClientSessionCache: tls.NewLRUClientSessionCache(1),
-	}
-	if a.Authorities != "" {
-		config.RootCAs = x509.NewCertPool()
-		config.RootCAs.AppendCertsFromPEM([]byte(a.Authorities))
-	}
-	config.InsecureSkipVerify = a.Hostname == "" || len(a.Pins) > 0 && a.Authorities == ""
+	unchecked := a.Hostname == "" || len(a.Pins) > 0 && a.Authorities == ""
+	config := tlsclient.Setup{ServerName: a.Hostname, Authorities: a.Authorities, Insecure: unchecked}.Config("dot")
 	if len(a.Pins) > 0 {
 		config.VerifyConnection = a.checkPins
 	}

@@ -77,6 +77,12 @@ type Query struct {
 	EDNS, DO bool
 	// The options that ask for something in the reply.
 	WantsNSID, WantsPadding, WantsKeepalive bool
+	// Cookie has the start of the first cookie option, if HasCookie, and CookieLength its whole length.
+	HasCookie    bool
+	Cookie       [24]byte
+	CookieLength int
+	// AsksNothing is set for a message that is well formed but for having no question.
+	AsksNothing bool
 
 	nameLength   int // 0 if there is no question
 	spelt, lower [MaxName]byte
@@ -102,21 +108,30 @@ func (q *Query) Parse(message []byte) int {
 	}
 	q.ID, q.Flags, q.UDPSize, q.nameLength = binary.BigEndian.Uint16(message), FlagsOf(message), MinUDPSize, 0
 	q.EDNS, q.DO, q.WantsNSID, q.WantsPadding, q.WantsKeepalive = false, false, false, false, false
+	q.HasCookie, q.AsksNothing = false, false
 	rcode := q.parseSections(message)
 	if q.Flags&opcodeBits != 0 {
+		q.AsksNothing = false
 		return dns.RcodeNotImplemented
 	}
 	return rcode
 }
 
 func (q *Query) parseSections(message []byte) int {
+	if word(message, questionsAt) == 0 {
+		q.AsksNothing = q.parseRecords(message, HeaderSize) == dns.RcodeSuccess
+		return dns.RcodeFormatError
+	}
 	length := NameLength(message[HeaderSize:])
 	at := HeaderSize + length + questionTail
 	if word(message, questionsAt) != 1 || length == 0 || at > len(message) {
 		return dns.RcodeFormatError
 	}
 	q.SetQuestion(message[HeaderSize:HeaderSize+length], uint16(word(message, at-4)), uint16(word(message, at-2)))
+	return q.parseRecords(message, at)
+}
 
+func (q *Query) parseRecords(message []byte, at int) int {
 	rcode, additionals := dns.RcodeSuccess, word(message, additionalsAt)
 	for left := recordCount(message); left > 0; left-- {
 		r, ok := readRecord(message, at)
@@ -155,6 +170,11 @@ func (q *Query) parseOPT(record []byte) int {
 			q.WantsPadding = true
 		case dns.EDNS0TCPKEEPALIVE:
 			q.WantsKeepalive = true
+		case dns.EDNS0COOKIE:
+			if !q.HasCookie {
+				q.HasCookie, q.CookieLength = true, word(options, 2)
+				copy(q.Cookie[:], options[optionHead:optionHead+q.CookieLength])
+			}
 		}
 	}
 	return dns.RcodeSuccess

@@ -169,6 +169,7 @@ type Envelope struct {
 	NSID      string
 	Keepalive time.Duration
 	PadTo     int
+	Cookie    *[24]byte
 }
 
 // Seal adds the OPT record, if the query had one, and truncates a reply that is too large.
@@ -212,6 +213,9 @@ func (q *Query) addOPT(reply Reply, e *Envelope) Reply {
 	options := len(reply)
 	if e.Extended != 0 {
 		reply = appendWords(reply, dns.EDNS0EDE, 2, int(e.Extended)-1)
+	}
+	if e.Cookie != nil {
+		reply = append(appendWords(reply, dns.EDNS0COOKIE, len(e.Cookie)), e.Cookie[:]...)
 	}
 	if q.WantsNSID && e.NSID != "" {
 		reply = append(appendWords(reply, dns.EDNS0NSID, len(e.NSID)), e.NSID...)
