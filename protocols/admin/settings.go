@@ -54,7 +54,7 @@ func Spec() *engine.ModuleSpec {
 			}
 			return nil
 		},
-		New: func(e *engine.Engine) engine.Module { return module{e} },
+		New: func(*engine.Engine) engine.Module { return module{} },
 	}
 }
 
@@ -82,17 +82,21 @@ func checkHosts(hosts engine.Value) error {
 	return nil
 }
 
-// module only speaks up about settings. The server reads them from the running lineup.
-type module struct{ engine *engine.Engine }
-
-func (m module) Configure(settings engine.Settings) {
+// Warnings says which of the http module's settings have no effect.
+func Warnings(settings engine.Settings) (warnings []string) {
 	if asksForTLS(settings) {
-		m.engine.Log().Warn("http: tls, cert and key have no effect; " + tlsAdvice)
+		warnings = append(warnings, "http: tls, cert and key have no effect; "+tlsAdvice)
 	}
 	if settings.Given("geoip") {
-		m.engine.Log().Warn("http: geoip has no effect, because the dashboard has no map")
+		warnings = append(warnings, "http: geoip has no effect, because the dashboard has no map")
 	}
+	return warnings
 }
+
+// module only holds the settings. The server reads them from the running lineup.
+type module struct{}
+
+func (module) Configure(engine.Settings) {}
 
 func (module) Hooks(*engine.Cache) engine.Hooks { return engine.Hooks{} }
 

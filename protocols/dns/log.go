@@ -3,6 +3,7 @@ package dns
 import (
 	"sync"
 
+	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/dns/internal/querylog"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
@@ -81,6 +82,9 @@ func (x *exchange) logReply(reply wire.Reply) {
 	}
 	if x.waitingSince != 0 {
 		began = x.waitingSince
+	}
+	if outcome, module := x.req.Outcome, x.req.Refusal().Module; module != "" && outcome == engine.OutcomeAnswered {
+		x.query.Rule = module
 	}
 	took := clock.Now().Sub(began)
 	event := querylog.Event{Query: &x.query, Arrived: clock.Wall().Add(-took), Took: took, Reply: reply, Outcome: x.req.Outcome.String()}

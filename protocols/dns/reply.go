@@ -105,8 +105,10 @@ func (x *exchange) seal(badVersion, cached bool) []byte {
 		envelope.Keepalive = config.IdleTimeout
 	case policy.DoT:
 		envelope.Keepalive, envelope.PadTo = config.IdleTimeout, config.PadTo
-	case policy.DoH, policy.DoQ:
+	case policy.DoH:
 		envelope.PadTo = config.PadTo
+	case policy.DoQ: // RFC 9250, 5.4
+		envelope.PadTo, q.WantsPadding = config.PadTo, true
 	}
 	reply := q.Seal(x.reply, &envelope)
 	x.server.stats.count(x, reply, cached)

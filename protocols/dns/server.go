@@ -1,4 +1,4 @@
-// Package dns is the DNS front end: a caching forwarder over UDP, TCP, TLS and HTTPS.
+// Package dns is the DNS front end: a caching forwarder over UDP, TCP, TLS, HTTPS and QUIC.
 package dns
 
 import (
@@ -41,7 +41,7 @@ type Config struct {
 
 	// MaxPending bounds the queries that wait for an upstream.
 	MaxPending int
-	// These concern TCP, TLS and HTTPS clients.
+	// These concern TCP, TLS, HTTPS and QUIC clients.
 	MaxConnections, MaxPipelined int
 	IdleTimeout                  time.Duration
 
@@ -125,10 +125,13 @@ func (s *Server) Configure(config Config) {
 // ForgetFailures lets every name that has just failed be tried again at once.
 func (s *Server) ForgetFailures() { s.failures.reset() }
 
-// Listen implements engine.Frontend for the kinds "dns", "tls" and "doh2".
+// Listen implements engine.Frontend for the kinds "dns", "tls", "doh2" and "doq".
 func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
-	if endpoint.Kind == "doh2" {
+	switch endpoint.Kind {
+	case "doh2":
 		return s.listenHTTPS(endpoint)
+	case "doq":
+		return s.listenQUIC(endpoint)
 	}
 	stream, err := s.listenStream(endpoint)
 	if err != nil {

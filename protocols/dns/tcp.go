@@ -179,8 +179,8 @@ func (c *connection) write(frames []byte) {
 
 // addressOf returns the zero value for a Unix socket.
 func addressOf(address net.Addr) netip.AddrPort {
-	if tcp, ok := address.(*net.TCPAddr); ok {
-		return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), tcp.AddrPort().Port())
+	if ip, ok := address.(interface{ AddrPort() netip.AddrPort }); ok {
+		return netip.AddrPortFrom(ip.AddrPort().Addr().Unmap(), ip.AddrPort().Port())
 	}
 	return netip.AddrPort{}
 }

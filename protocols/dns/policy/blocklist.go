@@ -71,9 +71,6 @@ func LoadBlocklist(source string, action Action, options BlocklistOptions) (rule
 	return rule, warnings, nil
 }
 
-// Name returns the list's path, or its URL without credentials and query.
-func (b *Blocklist) Name() string { return b.name }
-
 // Match implements Rule.
 func (b *Blocklist) Match(q *Query) Action {
 	if content, name := b.content.Load(), q.Name(); content.blocksName(name) && b.allowed.find(name) == 0 {

@@ -183,3 +183,6 @@ func (p *Policy) Lists() (names, failing int) {
 func (p *Policy) IsList(label string) bool {
 	return slices.ContainsFunc(p.prepared.lists, func(e *Entry) bool { return e.Label == label })
 }
+
+// Name returns the list's path, or its URL without credentials and query.
+func (s *listSource) Name() string { return s.name }

@@ -18,8 +18,10 @@ func Bind(rt *core.Runtime, net *bindnet.Binding, server *admin.Server) {
 	bindPush(rt, net, server)
 	rt.OnVerify(func() error {
 		warnIfOpen(rt, net)
+		warnOfIgnored(rt)
 		return nil
 	})
+	rt.OnReread(func() { warnOfIgnored(rt) })
 	net.OnChange(func() {
 		if rt.Live() {
 			warnIfOpen(rt, net)
@@ -55,6 +57,15 @@ func warnIfOpen(rt *core.Runtime, net *bindnet.Binding) {
 		if listener.Kind == kind && listener.Path == "" && !listener.Address.Addr().Unmap().IsLoopback() {
 			rt.Warn(nil, "the dashboard on %s has no token, so whoever can reach it sees the names, keys and URLs that clients ask for; "+
 				"set one with modules = { http = { token = '...' } }", listener.Address)
+		}
+	}
+}
+
+// warnOfIgnored speaks up about the http module's settings that have no effect.
+func warnOfIgnored(rt *core.Runtime) {
+	if settings, loaded := rt.ModuleSettings("http"); loaded {
+		for _, warning := range admin.Warnings(settings) {
+			rt.Warn(nil, "%s", warning)
 		}
 	}
 }

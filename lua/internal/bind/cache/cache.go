@@ -25,10 +25,11 @@ type Binding struct {
 	// Object is the global, which other bindings add to.
 	Object *core.Object
 
-	rt      *core.Runtime
-	net     *bindnet.Binding
-	server  Server
-	onClear []func()
+	rt         *core.Runtime
+	net        *bindnet.Binding
+	server     Server
+	onClear    []func()
+	explainers map[string]Explainer
 
 	settings          *core.Settings
 	shares, evictions engine.Settings // by protocol

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -22,7 +24,7 @@ func (b *Binding) bindEntries() {
 		"Fetches a domain, key or URL in the background, unless it is cached. Options: protocol, type, refresh. Returns true, or false and why.",
 		b.prefetch)
 	b.Object.Function("explain", "(name, options)",
-		"Says whether a domain, key or URL is cached, for how long, and if not, why. Options: protocol, type.",
+		"Says whether a domain, key or URL is cached, for how long, and if not, why, or which rule blocks it. Options: protocol, type, client.",
 		b.explainCached)
 }
 
@@ -30,8 +32,8 @@ func (b *Binding) bindEntries() {
 type target struct {
 	name, kind string
 	// caches are those that the name may be meant for, likeliest first.
-	caches  []*engine.Cache
-	refresh bool
+	caches   []*engine.Cache
+	settings engine.Settings
 }
 
 // checkTarget reads (name, type), (name, options) or a lone table that holds the name too.
@@ -48,7 +50,7 @@ func (b *Binding) checkTarget(L *glua.LState, function string, more ...engine.Op
 	if settings = core.CheckSettings(L, function, options, settings, positional); !settings.Given("name") {
 		core.Raisef(L, "%s needs a name: a domain, a key or a URL", function)
 	}
-	t := target{name: settings.Text("name"), kind: settings.Text("type"), refresh: len(more) > 0 && settings.Bool("refresh")}
+	t := target{name: settings.Text("name"), kind: settings.Text("type"), settings: settings}
 	protocols := []string{cmp.Or(settings.Text("protocol"), protocolOfName(t.name))}
 	if !settings.Given("protocol") && protocols[0] == "dns" { // any domain could be a Redis key
 		switch servesDNS, servesRESP := b.net.Serves("dns"), b.net.Serves("resp"); {
@@ -86,6 +88,13 @@ func (t target) locate() (found []located, firstFailure error) {
 		return found, nil
 	}
 	return nil, cmp.Or(firstFailure, errors.New("no request is known for it"))
+}
+
+// cachedElsewhere reports whether any cache but the likeliest holds the target.
+func (t target) cachedElsewhere() bool {
+	t.caches = t.caches[1:]
+	places, _ := t.locate()
+	return slices.ContainsFunc(places, func(l located) bool { return l.longestLived() != nil })
 }
 
 // longestLived returns the variant that expires last, or nil.
@@ -142,7 +151,7 @@ func (b *Binding) queuePrefetch(t target) error {
 		return err
 	}
 	job := &engine.Job{Recipe: places[0].recipe}
-	if t.refresh {
+	if t.settings.Bool("refresh") {
 		job.FreshUntil = b.rt.Engine.Clock().Now().Add(engine.Forever)
 	}
 	if !places[0].cache.Prefetch(job) {
@@ -151,8 +160,30 @@ func (b *Binding) queuePrefetch(t target) error {
 	return nil
 }
 
+// Explainer returns all that cache.explain says of a name that a protocol's own rules
+// block or answer for a client, which may be unset. It reports false if they do neither.
+type Explainer func(name, kind string, client netip.Addr) (fields []engine.Field, ruled bool)
+
+// OnExplain has cache.explain ask explain first, for the names of a protocol.
+func (b *Binding) OnExplain(protocol string, explain Explainer) {
+	if b.explainers == nil {
+		b.explainers = map[string]Explainer{}
+	}
+	b.explainers[protocol] = explain
+}
+
 func (b *Binding) explainCached(L *glua.LState) int {
-	t := b.checkTarget(L, "cache.explain")
+	t := b.checkTarget(L, "cache.explain", engine.Option{Name: "client", Type: engine.TextOption})
+	client, err := netip.ParseAddr(t.settings.Text("client"))
+	if err != nil && t.settings.Given("client") {
+		core.Raisef(L, "cache.explain: client %s is not an IP address", t.settings.Value("client"))
+	}
+	// A name that is cached as a Redis key is not meant as a domain.
+	if explain := b.explainers[t.caches[0].Name()]; explain != nil && b.rt.Live() && !t.cachedElsewhere() {
+		if fields, ruled := explain(t.name, t.kind, client.Unmap()); ruled {
+			return core.Results(L, core.FromValue(L, engine.Record(fields...)))
+		}
+	}
 	places, err := t.locate()
 	if err != nil {
 		return core.Results(L, core.FromValue(L, explanation(t.caches[0], t.name, t.kind, false, "not cached: "+err.Error())))

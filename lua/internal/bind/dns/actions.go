@@ -1,11 +1,6 @@
 package dns
 
 import (
-	"crypto/sha256"
-	"crypto/x509"
-	"encoding/base64"
-	"errors"
-	"fmt"
 	"math"
 	"strings"
 
@@ -13,10 +8,8 @@ import (
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
-	"github.com/hearthcache/hearth/engine/textfile"
 	"github.com/hearthcache/hearth/lua/internal/core"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
-	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
@@ -133,109 +126,4 @@ func checkRecordData(L *glua.LState, caller string, rtype uint16, data string) w
 		core.Raisef(L, "%s: %s is not the data of such a record", caller, engine.Text(data))
 	}
 	return record
-}
-
-func (b *Binding) bindForwarding(o *core.Object) {
-	plain := func(name string, validates bool) func(*glua.LState) policy.Action {
-		return func(L *glua.LState) policy.Action {
-			if L.GetTop() > 1 {
-				core.Raisef(L, "policy.%s takes several addresses as one list: { 'a', 'b' }", name)
-			}
-			var targets []upstream.Target
-			for _, item := range core.CheckOption(L, engine.Option{Name: "policy." + name + ": the upstreams", Type: engine.ListOption}, L.Get(1)).Items() {
-				address, err := upstream.ParseAddress(item.Text(), portDNS)
-				if err != nil {
-					core.Raisef(L, "policy.%s: %w", name, err)
-				}
-				targets = append(targets, upstream.Target{Address: address})
-			}
-			b.ExpectsValidation = b.ExpectsValidation || validates
-			return b.forwardTo(L, name, targets)
-		}
-	}
-	b.actionMaker(o, "FORWARD", "(addresses)", "Asks resolvers, each given as 'ip' or 'ip@port'.", plain("FORWARD", true))
-	b.actionMaker(o, "STUB", "(addresses)", "The same as policy.FORWARD.", plain("STUB", false))
-	b.actionMaker(o, "TLS_FORWARD", "(servers)", "Asks resolvers over TLS, each given as { 'ip', hostname =, ca_file =, pin_sha256 =, insecure = }.", func(L *glua.LState) policy.Action {
-		servers := L.CheckTable(1)
-		if servers.RawGetInt(1).Type() == glua.LTString { // one server, without the list round it
-			servers = L.NewTable()
-			servers.Append(L.Get(1))
-		}
-		var targets []upstream.Target
-		for key, server := range core.Pairs(servers) {
-			targets = append(targets, b.checkTLSTarget(L, fmt.Sprintf("policy.TLS_FORWARD, server %s", key), server))
-		}
-		b.ExpectsValidation = true
-		return b.forwardTo(L, "TLS_FORWARD", targets)
-	})
-}
-
-func (b *Binding) forwardTo(L *glua.LState, name string, targets []upstream.Target) policy.Action {
-	const maxTargets = 64
-	if len(targets) == 0 || len(targets) > maxTargets {
-		core.Raisef(L, "policy.%s needs from 1 to %d upstreams", name, maxTargets)
-	}
-	return policy.Forward(b.group(L, targets))
-}
-
-func (b *Binding) checkTLSTarget(L *glua.LState, caller string, server glua.LValue) upstream.Target {
-	table, isTable := server.(*glua.LTable)
-	if !isTable || table.RawGetInt(1).Type() != glua.LTString {
-		core.Raisef(L, "%s must be a table that starts with an address, as in { '192.0.2.1', hostname = 'dns.example' }", caller)
-	}
-	address, err := upstream.ParseAddress(table.RawGetInt(1).String(), portDoT)
-	if err != nil {
-		core.Raisef(L, "%s: %w", caller, err)
-	}
-	named := L.NewTable()
-	for key, value := range core.Pairs(table) {
-		if key != glua.LNumber(1) {
-			named.RawSet(key, value)
-		}
-	}
-	settings := core.CheckSettings(L, caller, engine.Options{
-		{Name: "hostname", Type: engine.TextOption},
-		{Name: "ca_file", Type: engine.ListOption},
-		{Name: "pin_sha256", Type: engine.ListOption},
-		{Name: "insecure", Type: engine.BoolOption},
-	}, engine.Settings{}, named)
-	authentication, err := b.readAuthentication(settings)
-	if err != nil {
-		core.Raisef(L, "%s: %w", caller, err)
-	}
-	if settings.Bool("insecure") {
-		b.rt.Warn(L, "%s is insecure: anyone on the path can pose as it", address)
-	}
-	return upstream.Target{Address: address, TLS: authentication}
-}
-
-func (b *Binding) readAuthentication(settings engine.Settings) (*upstream.Authentication, error) {
-	const maxBundleSize = 16 << 20
-	a := &upstream.Authentication{Hostname: strings.ToLower(strings.TrimSuffix(strings.TrimSpace(settings.Text("hostname")), "."))}
-	for _, path := range settings.Texts("ca_file") {
-		text, err := textfile.Read(b.rt.VM.Resolve(path), maxBundleSize)
-		if err != nil {
-			return nil, fmt.Errorf("ca_file: %w", err)
-		}
-		if !x509.NewCertPool().AppendCertsFromPEM([]byte(text)) {
-			return nil, fmt.Errorf("ca_file: %s holds no PEM certificate", path)
-		}
-		a.Authorities += text
-	}
-	for _, pin := range settings.Texts("pin_sha256") {
-		digest, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.TrimSpace(pin), "="))
-		if err != nil || len(digest) != sha256.Size {
-			return nil, fmt.Errorf("pin_sha256 %s is not a SHA-256 digest in base64", engine.Text(pin))
-		}
-		a.Pins = append(a.Pins, [sha256.Size]byte(digest))
-	}
-	switch authenticated := a.Hostname != "" || len(a.Pins) > 0; {
-	case a.Authorities != "" && a.Hostname == "":
-		return nil, errors.New("ca_file needs a hostname")
-	case authenticated && settings.Bool("insecure"):
-		return nil, errors.New("insecure rules out hostname and pin_sha256")
-	case !authenticated && !settings.Bool("insecure"):
-		return nil, errors.New("give a hostname or a pin_sha256, or else insecure = true")
-	}
-	return a, nil
 }

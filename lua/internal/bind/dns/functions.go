@@ -3,12 +3,15 @@ package dns
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
+	"strings"
 	"time"
 
 	mdns "github.com/miekg/dns"
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/vm"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
@@ -29,8 +32,10 @@ const (
 // can call them as the functions that they are in Knot.
 type (
 	builtInRule struct {
-		name string
+		name, label string
 		policy.Rule
+		// used is set once it has been added to a list.
+		used bool
 	}
 	builtInAction struct {
 		name string
@@ -38,8 +43,29 @@ type (
 	}
 )
 
-func (b *Binding) wrapRule(name string, rule policy.Rule) glua.LValue {
-	return &glua.LUserData{Value: builtInRule{name, rule}, Metatable: b.types.rule}
+// wrapRule labels a rule by its list, or else by the line that has made it.
+func (b *Binding) wrapRule(L *glua.LState, module, name string, rule policy.Rule) glua.LValue {
+	wrapped := &builtInRule{name: name, Rule: rule, label: module + "." + name}
+	if l, isList := rule.(list); isList && policy.IsURL(l.Name()) {
+		wrapped.label += " " + l.Name()
+	} else if isList {
+		wrapped.label += " " + filepath.Base(l.Name())
+	} else if where := strings.TrimSuffix(vm.Where(L), ": "); where != "" {
+		wrapped.label += " at " + filepath.Base(where)
+	}
+	if b.rt.Staging() {
+		b.rules.made = append(b.rules.made, wrapped)
+	}
+	return &glua.LUserData{Value: wrapped, Metatable: b.types.rule}
+}
+
+// labelOf takes what toRule has accepted.
+func labelOf(value glua.LValue) string {
+	if rule, ok := core.Unwrap[*builtInRule](value); ok {
+		return rule.label
+	}
+	function := value.(*glua.LFunction).Proto
+	return fmt.Sprintf("the function at %s:%d", filepath.Base(function.SourceName), function.LineDefined)
 }
 
 func (b *Binding) wrapAction(name string, action policy.Action) glua.LValue {
@@ -47,13 +73,15 @@ func (b *Binding) wrapAction(name string, action policy.Action) glua.LValue {
 }
 
 func (b *Binding) toRule(value glua.LValue) (policy.Rule, error) {
-	if rule, ok := core.Unwrap[builtInRule](value); ok {
+	if rule, ok := core.Unwrap[*builtInRule](value); ok {
+		rule.used = true
 		return rule.Rule, nil
 	}
 	if action, ok := core.Unwrap[builtInAction](value); ok {
 		return nil, fmt.Errorf("policy.%s is an action, not a rule; wrap it in policy.all(...) or policy.suffix(..., names)", action.name)
 	}
 	if function, ok := value.(*glua.LFunction); ok && !function.IsG {
+		b.rules.scripted = true
 		return &scriptedRule{b, function}, nil
 	}
 	return nil, fmt.Errorf("expected a rule such as policy.all(action), or a function of your own; got %s", value.Type())
@@ -63,7 +91,7 @@ func (b *Binding) toAction(value glua.LValue) (policy.Action, error) {
 	if action, ok := core.Unwrap[builtInAction](value); ok {
 		return action.Action, nil
 	}
-	if rule, ok := core.Unwrap[builtInRule](value); ok {
+	if rule, ok := core.Unwrap[*builtInRule](value); ok {
 		return nil, fmt.Errorf("policy.%s gives a rule, not an action such as policy.DENY", rule.name)
 	}
 	function, ok := value.(*glua.LFunction)
@@ -73,11 +101,12 @@ func (b *Binding) toAction(value glua.LValue) (policy.Action, error) {
 	case function.IsG:
 		return nil, errors.New("this makes an action only when it is called, as in policy.FORWARD('192.0.2.1')")
 	}
+	b.rules.scripted = true
 	return &scriptedAction{b, function}, nil
 }
 
 func (b *Binding) callBuiltInRule(L *glua.LState) int {
-	rule, _ := core.Unwrap[builtInRule](L.Get(1))
+	rule, _ := core.Unwrap[*builtInRule](L.Get(1))
 	switch action := rule.Match(checkCall(L, 2).Query).(type) {
 	case nil:
 		return core.Results(L, glua.LNil)

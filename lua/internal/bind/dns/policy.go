@@ -3,7 +3,6 @@ package dns
 import (
 	"bytes"
 	"fmt"
-	"time"
 
 	glua "github.com/yuin/gopher-lua"
 
@@ -15,8 +14,6 @@ import (
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
-const rpzPollInterval = 500 * time.Millisecond
-
 // ruleState follows policy.rules, which scripts may edit as the plain list that it is in Knot.
 type ruleState struct {
 	list    *glua.LTable
@@ -24,6 +21,9 @@ type ruleState struct {
 	nextID  int
 	// guard runs the rules and actions that are Lua functions.
 	guard *hooks.Guard
+	// made has the rules that the config has built, and scripted is set if it has a function that might call them.
+	made     []*builtInRule
+	scripted bool
 }
 
 func (b *Binding) bindPolicy(scripts *hooks.Scripts) {
@@ -98,6 +98,7 @@ func (b *Binding) adoptRule(record *glua.LTable) (*policy.Entry, error) {
 		return nil, err
 	}
 	entry := policy.NewEntry(rule)
+	entry.Label = labelOf(record.RawGetString("cb"))
 	entry.Suspended.Store(glua.LVAsBool(record.RawGetString("suspended")))
 	record.RawSetString("suspended", glua.LNil)
 	record.RawSetString("count", glua.LNil)
@@ -168,7 +169,7 @@ func (b *Binding) bindRuleBuilders(o *core.Object) {
 			if err != nil {
 				core.Raisef(L, "policy.%s: %w", name, err)
 			}
-			return core.Results(L, b.wrapRule(name, build(L, action)))
+			return core.Results(L, b.wrapRule(L, "policy", name, build(L, action)))
 		})
 	}
 	named := func(name, help string, add func(*policy.Names, wire.Name, policy.ActionID)) {
@@ -196,6 +197,8 @@ func (b *Binding) bindRuleBuilders(o *core.Object) {
 		return policy.When(action, test)
 	})
 	builder("rpz", "(action, path, watch)", "A rule that follows a response policy zone file, and its changes unless watch is false.", b.loadRPZ)
+	builder("blocklist", "(action, source, options)", "A rule for the names of a list in a file or at a URL: hosts, domains, AdBlock, dnsmasq, Unbound or RPZ.", b.loadBlocklist)
+	o.Takes("blocklist", blocklistOptions)
 	o.Function("todnames", "(names)", "Turns a list of names into wire format, in place, and returns it.", func(L *glua.LState) int {
 		list := L.CheckTable(1)
 		eachName(L, "policy.todnames", list, func(key glua.LValue, name wire.Name) { list.RawSet(key, glua.LString(name)) })
@@ -226,25 +229,6 @@ func CheckName(L *glua.LState, caller string, value glua.LValue) wire.Name {
 		core.Raisef(L, "%s: %w", caller, err)
 	}
 	return name
-}
-
-func (b *Binding) loadRPZ(L *glua.LState, action policy.Action) policy.Rule {
-	path, canned := b.rt.VM.Resolve(L.CheckString(2)), b.Config.Policy.Canned
-	watch := L.Get(3) == glua.LNil || core.CheckSwitch(L, "policy.rpz: watch", L.Get(3))
-	var rule *policy.RPZ
-	var warnings []string
-	var err error
-	b.rt.VM.Unlocked(func() { rule, warnings, err = policy.LoadRPZ(path, action, canned) })
-	if err != nil {
-		core.Raisef(L, "policy.rpz: %w", err)
-	}
-	for _, warning := range warnings {
-		b.rt.Log.Warn(warning)
-	}
-	if watch {
-		b.rt.WhenLive(func() { go rule.Watch(b.watching, rpzPollInterval, b.rt.Log) })
-	}
-	return rule
 }
 
 // CheckType takes a record type by number or by name.

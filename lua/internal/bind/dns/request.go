@@ -92,7 +92,7 @@ func (b *Binding) knotType(name string, fields, methods knotMembers) *glua.LTabl
 func (b *Binding) bindKnotTypes() {
 	L, types := b.rt.VM.L, &b.types
 	types.rule = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{"__call": b.callBuiltInRule, "__tostring": func(L *glua.LState) int {
-		rule, _ := core.Unwrap[builtInRule](L.Get(1))
+		rule, _ := core.Unwrap[*builtInRule](L.Get(1))
 		return core.Results(L, glua.LString("policy."+rule.name+"(...)"))
 	}})
 	types.action = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{"__call": callBuiltInAction, "__tostring": func(L *glua.LState) int {

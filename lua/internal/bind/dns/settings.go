@@ -1,11 +1,11 @@
 package dns
 
 import (
+	"encoding/hex"
+	"errors"
 	"fmt"
 	"math"
-	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	glua "github.com/yuin/gopher-lua"
@@ -19,6 +19,7 @@ import (
 func (b *Binding) bindSettings(cache *bindcache.Binding) {
 	b.bindTTLLimits(cache.Object)
 	b.bindNetSettings()
+	b.bindPublicSettings()
 	b.bindSizes()
 	b.bindOutgoing()
 	b.rt.Function("reorder_RR", "(on)", "Sets or returns whether a name's addresses come in varying order (true).", func(L *glua.LState) int {
@@ -27,15 +28,6 @@ func (b *Binding) bindSettings(cache *bindcache.Binding) {
 			b.Changed()
 		}
 		return core.Results(L, glua.LBool(b.Config.RotateAddresses))
-	})
-
-}
-
-func isLocalAddress(address netip.Addr) bool {
-	own, _ := net.InterfaceAddrs() // without them, loopback is all that is known
-	return address.IsLoopback() || address.IsUnspecified() || slices.ContainsFunc(own, func(a net.Addr) bool {
-		prefix, err := netip.ParsePrefix(a.String())
-		return err == nil && prefix.Addr() == address
 	})
 }
 
@@ -49,15 +41,17 @@ func (b *Binding) bindTTLLimits(cache *core.Object) {
 	cache.Settings(engine.Options{
 		ttl("min_ttl", b.Config.MinTTL, "The least TTL of DNS records. A TTL of 0 is raised only once this has been set."),
 		ttl("max_ttl", b.Config.MaxTTL, "The greatest TTL of DNS records."),
+		ttl("max_negative_ttl", b.Config.MaxNegativeTTL, "The longest that a DNS name or type is remembered not to exist."),
 	}, func(s engine.Settings) error {
 		least, most := uint32(s.Int("min_ttl")), uint32(s.Int("max_ttl"))
 		if least > most {
 			return fmt.Errorf("cache.min_ttl (%d) cannot be more than cache.max_ttl (%d)", least, most)
 		}
 		b.Config.MinTTL, b.Config.MaxTTL, b.Config.RaiseZeroTTL = least, most, s.Given("min_ttl")
+		b.Config.MaxNegativeTTL = uint32(s.Int("max_negative_ttl"))
 		b.Changed()
 		return nil
-	}).AsFunctions("min_ttl", "max_ttl")
+	}).AsFunctions("min_ttl", "max_ttl", "max_negative_ttl")
 }
 
 // netOptions declares the DNS settings of net, with the defaults that config holds.
@@ -78,7 +72,7 @@ func netOptions(config *dns.Config) engine.Options {
 		{Name: "dns_clients", Type: engine.SubnetsOption, Default: engine.Texts(clients...), Help: "The subnets that DNS is served to without a view."},
 		span("dns_timeout", time.Minute, config.Upstream.Timeout, "How long DNS upstreams have to answer, retries included."),
 		count("dns_max_pending", 1e6, config.MaxPending, "How many DNS queries may wait for upstreams."),
-		count("dns_max_connections", 1e6, config.MaxConnections, "How many TCP, TLS and HTTPS connections DNS clients may hold."),
+		count("dns_max_connections", 1e6, config.MaxConnections, "How many TCP, TLS, HTTPS and QUIC connections DNS clients may hold."),
 		span("tcp_in_idle", time.Hour, config.IdleTimeout, "How long a DNS client's connection may sit idle."),
 		count("tcp_pipeline", math.MaxUint16, config.MaxPipelined, "How many DNS queries may wait on one connection."),
 		{Name: "ipv4", Type: engine.BoolOption, Default: engine.Bool(true), Help: "Whether DNS upstreams are asked over IPv4."},
@@ -97,6 +91,39 @@ func (b *Binding) bindNetSettings() {
 		b.Changed()
 		return nil
 	}).AsFunctions("tcp_in_idle", "tcp_pipeline")
+}
+
+// bindPublicSettings declares what a server on a public address needs.
+func (b *Binding) bindPublicSettings() {
+	config := &b.Config
+	bits := func(name string, most float64, usual int, help string) engine.Option {
+		return engine.Option{Name: name, Min: 1, Max: most, Default: engine.Number(usual), Help: help}
+	}
+	b.net.Object.Settings(engine.Options{
+		{Name: "dns_rate_limit", Max: 1e6, Default: engine.Number(0), Help: "How many UDP queries a second are answered for each client subnet, or 0 for any number."},
+		bits("dns_rate_prefix_v4", 32, config.RateLimit.BitsIPv4, "The size in bits of the IPv4 subnets that are limited together."),
+		bits("dns_rate_prefix_v6", 128, config.RateLimit.BitsIPv6, "The same for IPv6."),
+		{Name: "dns_rate_exempt", Type: engine.SubnetsOption, Default: engine.List(), Help: "The subnets that are never limited."},
+		{Name: "dns_cookies", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Whether clients get DNS cookies, which exempt them from the rate limit."},
+		{Name: "dns_cookie_secret", Type: engine.TextOption, Secret: true, Check: checkCookieSecret, Help: "32 hex digits that servers on one address share. Otherwise each process draws its own."},
+	}, func(s engine.Settings) error {
+		config.RateLimit = dns.RateLimit{
+			PerSecond: int(s.Int("dns_rate_limit")), BitsIPv4: int(s.Int("dns_rate_prefix_v4")), BitsIPv6: int(s.Int("dns_rate_prefix_v6")),
+			Exempt: s.Subnets("dns_rate_exempt"),
+		}
+		secret, _ := hex.DecodeString(s.Text("dns_cookie_secret")) // it has been checked
+		config.Cookies = s.Bool("dns_cookies")
+		copy(config.CookieSecret[:], secret)
+		b.Changed()
+		return nil
+	})
+}
+
+func checkCookieSecret(value engine.Value) error {
+	if secret, err := hex.DecodeString(value.Text()); err != nil || len(secret) != len(dns.Config{}.CookieSecret) {
+		return errors.New("it must be 32 hex digits, as `openssl rand -hex 16` prints")
+	}
+	return nil
 }
 
 func (b *Binding) bindSizes() {

@@ -1,8 +1,6 @@
 package dns
 
 import (
-	"slices"
-
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
@@ -26,7 +24,10 @@ func (b *Binding) bindView() {
 		if err != nil {
 			core.Raisef(L, "view:addr: %w", err)
 		}
-		b.Config.Policy.Views = append(slices.Clip(b.Config.Policy.Views), policy.NewView(subnet, glua.LVAsBool(L.Get(3)), rule))
+		view := policy.NewView(subnet, glua.LVAsBool(L.Get(3)), rule)
+		view.Label = "view " + subnet.String() + " with " + labelOf(L.Get(2))
+		// A config in use sees only its own length of the list, so appending does not change it.
+		b.Config.Policy.Views = append(b.Config.Policy.Views, view)
 		b.Changed()
 		return core.Results(L, glua.LTrue)
 	})
@@ -37,7 +38,7 @@ func (b *Binding) bindView() {
 				core.Raisef(L, "view.%s: %w", name, err)
 			}
 			subnet := core.CheckSubnet(L, "view."+name, L.CheckString(2))
-			return core.Results(L, b.wrapRule(name, policy.WhenIn(action, subnet, side == "to")))
+			return core.Results(L, b.wrapRule(L, "view", name, policy.WhenIn(action, subnet, side == "to")))
 		})
 	}
 	o.Unsupported("tsig", "signatures of queries are not checked; tell clients apart by address")
