@@ -16,7 +16,7 @@ func isExpiring(entry *engine.Entry, now engine.Instant) bool {
 // reportRefresh may run on the hit path, so it takes no lock. The budget never stops a refresh of an expiring entry,
 // but one that was wasted leaves less for the other mechanisms.
 func (p *planner) reportRefresh(result engine.PrefetchResult) {
-	p.tally.count(becauseExpiring, result)
+	p.counters.count(reasonExpiring, result)
 	if result == engine.PrefetchWasted {
 		p.wastedRefreshes.Add(1)
 	}

@@ -17,7 +17,7 @@ func TestHabitHitsOnItsNextTurn(t *testing.T) {
 		period int
 	}{{time.Second, 2.0 / 60, 3}, {2 * time.Second, 0.05, 4}, {5 * time.Second, 1, 1}, {time.Minute, 7, 5}, {5 * time.Minute, 15, 4}} {
 		r := newRig(t, c.ttl, "window", c.window, "period", c.period)
-		period := r.module().tuning.Load().period
+		period := r.module().config.Load().period
 		r.at(period / 3).wantMiss("job")
 		for turn := range 5 {
 			r.at(period/3 + time.Duration(turn+1)*period).wantHit("job")

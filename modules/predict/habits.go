@@ -10,42 +10,44 @@ import (
 )
 
 const (
-	// maxSlots bounds the times in a period at which one request is expected, apart from its rhythm.
+	// maxSlots bounds the slots of one request. A slot is a habit that recurs at one time of the period.
 	maxSlots = 8
-	// busySlots is how many unproven times make a request busy.
+	// A request with busySlots slots that have never been kept is busy: it comes so often that its times mean little.
 	busySlots = 3
-	// shortestPause is more than the second to which sightings are thinned, so constant demand is one visit.
+	// shortestPause is the least silence that separates two visits. An entry reports demand once a second, so this
+	// must be longer for constant demand to count as one visit.
 	shortestPause = 1500 * time.Millisecond
-	spacings      = 5
+	// spacings is the number of classes of interval, by powers of two of the lifetime.
+	spacings = 5
 )
 
-// habitOdds holds the odds of keeping a turn: for slots of quiet and of busy requests, and for rhythms by the number of
-// lifetimes between turns, because the nearer they are the more often a visit fits by chance.
-type habitOdds struct {
-	slots   [2][allTurns]odds
-	rhythms [spacings][allTurns]odds
+// habitRates measures how often habits are kept, by their recent outcomes. Slots of quiet and of busy requests are
+// measured apart. So are short and long intervals, because a visit often fits a short one by chance.
+type habitRates struct {
+	slots     [2][outcomePatterns]successRate
+	intervals [spacings][outcomePatterns]successRate
 }
 
 func (p *planner) slotSchedule(r *record) schedule {
-	s := schedule{why: becausePeriod, every: p.period, tolerance: p.window / 2, lifetime: r.lifetime, odds: &p.habitOdds.slots[0], trust: 1}
+	s := schedule{why: reasonPeriod, every: p.period, tolerance: p.window / 2, lifetime: r.lifetime, rates: &p.habitRates.slots[0], discount: 1}
 	if r.busy {
-		s.odds, s.trust = &p.habitOdds.slots[1], 0.5
+		s.rates, s.discount = &p.habitRates.slots[1], 0.5
 	}
 	return s
 }
 
-func (p *planner) rhythmSchedule(r *record) schedule {
+func (p *planner) intervalSchedule(r *record) schedule {
 	spacing := min(bits.Len64(uint64(r.interval/r.lifetime)), spacings-1) //nolint:gosec // both are positive
 	return schedule{
-		why: becauseInterval, every: r.interval, tolerance: min(r.interval/4, max(r.interval/16, min(r.lifetime, p.window)/2)),
-		lifetime: r.lifetime, odds: &p.habitOdds.rhythms[spacing], trust: 0.8,
+		why: reasonInterval, every: r.interval, tolerance: min(r.interval/4, max(r.interval/16, min(r.lifetime, p.window)/2)),
+		lifetime: r.lifetime, rates: &p.habitRates.intervals[spacing], discount: 0.8,
 	}
 }
 
 // habits visits each of the record's habits with its schedule.
 func (p *planner) habits(r *record) iter.Seq2[*habit, schedule] {
 	return func(yield func(*habit, schedule) bool) {
-		if r.interval != 0 && !yield(&r.rhythm, p.rhythmSchedule(r)) {
+		if r.interval != 0 && !yield(&r.intervalHabit, p.intervalSchedule(r)) {
 			return
 		}
 		s := p.slotSchedule(r)
@@ -57,62 +59,68 @@ func (p *planner) habits(r *record) iter.Seq2[*habit, schedule] {
 	}
 }
 
-// isVisit reports whether a sighting starts something, rather than carrying on what went before.
+// isVisit reports whether a request starts a visit, which is a run of requests after a pause. Habits predict only the
+// start of a visit; renewals look after the rest.
 func (p *planner) isVisit(r *record, at engine.Instant) bool {
 	return at.Sub(r.last) >= max(min(r.lifetime, p.window)/2, min(shortestPause, p.period/2))
 }
 
-// learnVisit credits the habits that expected a visit, and starts those that could explain it.
+// learnVisit credits the habits that expected a visit. If none did, it supposes that the visit will recur a period
+// later.
 func (p *planner) learnVisit(r *record, at engine.Instant) {
-	p.closeTurns(r, at)
+	p.expireHabits(r, at)
 	s := p.slotSchedule(r)
 	slot := slices.IndexFunc(r.slots, func(h habit) bool { return h.matches(s, at) })
 	if slot >= 0 {
 		h := &r.slots[slot]
-		h.expect(h.due.Add(h.keep(s, at) + p.period))
+		h.expect(h.due.Add(h.recordKept(s, at) + p.period))
 	}
-	if onBeat := p.learnRhythm(r, at, slot >= 0); slot < 0 && !onBeat {
+	if onTime := p.learnInterval(r, at, slot >= 0); slot < 0 && !onTime {
 		p.addSlot(r, at)
 	}
 	r.visit = at
 }
 
-func (p *planner) learnRhythm(r *record, at engine.Instant, inSlot bool) (onBeat bool) {
+// learnInterval reports whether the visit came one interval after the last. If not, the gap since the last visit
+// becomes the new interval, unless the old one is well established.
+func (p *planner) learnInterval(r *record, at engine.Instant, inSlot bool) (onTime bool) {
 	if r.visit == 0 {
 		return false
 	}
 	r.returned = true
 	if r.interval != 0 {
-		if s := p.rhythmSchedule(r); r.rhythm.matches(s, at) {
-			r.interval = max(r.interval+r.rhythm.keep(s, at), shortestLifetime)
-			r.rhythm.expect(at.Add(r.interval))
-			if r.rhythm.turns.kept() >= 2 {
-				// The rhythm explains the earlier visits better than the times of the period that they were taken for.
-				r.slots = slices.DeleteFunc(r.slots, func(h habit) bool { return h.turns.kept() == 0 })
+		if s := p.intervalSchedule(r); r.intervalHabit.matches(s, at) {
+			r.interval = max(r.interval+r.intervalHabit.recordKept(s, at), shortestLifetime)
+			r.intervalHabit.expect(at.Add(r.interval))
+			if r.intervalHabit.outcomes.kept() >= 2 {
+				// The earlier visits each started a slot. The interval explains them better, so those slots go.
+				r.slots = slices.DeleteFunc(r.slots, func(h habit) bool { return h.outcomes.kept() == 0 })
 			}
 			return true
 		}
-		if r.rhythm.turns.keptLast() && r.rhythm.turns.kept() >= 2 {
-			return false // someone else's visit, between two beats
+		if r.intervalHabit.outcomes.keptLast() && r.intervalHabit.outcomes.kept() >= 2 {
+			return false // probably another client, between two visits of the regular one
 		}
-		p.rhythmSchedule(r).odds[r.rhythm.turns].try()
+		p.intervalSchedule(r).rates[r.intervalHabit.outcomes].try()
 	}
-	// What comes once a period is its slot's business, which follows the wall clock.
+	// A request that comes once a period is left to its slot, because slots follow the wall clock and intervals do
+	// not.
 	if r.interval = at.Sub(r.visit); inSlot && r.interval >= p.period-p.window {
 		r.interval = 0
 	}
-	r.rhythm = habit{due: at.Add(r.interval), turns: noTurns}
+	r.intervalHabit = habit{due: at.Add(r.interval), outcomes: noOutcomes}
 	return false
 }
 
-// addSlot keeps the slots that are on trial when there is no room, or a busy request would never finish a trial.
+// addSlot expects the request again a period after at. When there is no room it keeps the old slots: if new ones
+// replaced them, no slot of a busy request would last until it was due.
 func (p *planner) addSlot(r *record, at engine.Instant) {
-	slot, unproven := habit{due: at.Add(p.period), turns: noTurns}, 0
+	slot, unproven := habit{due: at.Add(p.period), outcomes: noOutcomes}, 0
 	for i := range r.slots {
 		if r.slots[i].due.Sub(slot.due).Abs() <= p.window/2 {
 			return
 		}
-		if r.slots[i].turns.kept() == 0 {
+		if r.slots[i].outcomes.kept() == 0 {
 			unproven++
 		}
 	}
@@ -122,26 +130,26 @@ func (p *planner) addSlot(r *record, at engine.Instant) {
 	}
 }
 
-// closeTurns passes the turns that nobody came for, and drops the habits that have lapsed.
-func (p *planner) closeTurns(r *record, now engine.Instant) {
+// expireHabits records the occurrences that have been missed, and drops the habits that were missed too often.
+func (p *planner) expireHabits(r *record, now engine.Instant) {
 	for h, s := range p.habits(r) {
 		switch {
-		case now < h.closes(s):
-		case h.matches(s, r.last) && s.why == becausePeriod && h.turns.kept() > 0:
-			// Demand that was already under way hid the visit.
+		case now < h.deadline(s):
+		case h.matches(s, r.last) && s.why == reasonPeriod && h.outcomes.kept() > 0:
+			// The request did come, but as part of a visit that began earlier. That counts neither way.
 			h.expect(h.due.Add(s.every))
 		default:
-			h.pass(s, now, p.watchedSince)
+			h.recordMissed(s, now, p.watchedSince)
 		}
 	}
-	if r.interval != 0 && r.rhythm.turns.missedInARow() > min(r.rhythm.turns.kept(), 2) {
+	if r.interval != 0 && r.intervalHabit.outcomes.missedInARow() > min(r.intervalHabit.outcomes.kept(), 2) {
 		r.interval = 0
 	}
-	// A new slot outlasts one skipped turn, and a proven one a long weekend.
+	// A new slot survives one miss. One that has been kept survives three, so a daily job outlasts a long weekend.
 	r.slots = slices.DeleteFunc(r.slots, func(h habit) bool {
-		return h.turns.kept() == 0 && (h.turns.count() >= 2 || r.busy && h.turns.count() == 1)
+		return h.outcomes.kept() == 0 && (h.outcomes.count() >= 2 || r.busy && h.outcomes.count() == 1)
 	})
-	if r.busy && !slices.ContainsFunc(r.slots, func(h habit) bool { return h.turns.kept() < 2 }) {
+	if r.busy && !slices.ContainsFunc(r.slots, func(h habit) bool { return h.outcomes.kept() < 2 }) {
 		r.busy = false
 	}
 }

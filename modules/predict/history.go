@@ -6,8 +6,8 @@ import (
 	"github.com/hearthcache/hearth/engine"
 )
 
-// tier says how much a record has proved. A record pushes out one of a higher tier only where that tier holds more
-// than its share, so names that are seen once cannot push out habits, however many there are.
+// tier ranks records for eviction. Each tier is an LRU list, and the lowest is evicted first, so a flood of names that
+// are seen once cannot push out habits.
 type tier uint8
 
 const (
@@ -17,22 +17,24 @@ const (
 	tierCount
 )
 
-// reserved is the part of the memory that each of the lower tiers may keep, so that new habits can still be found.
-const reserved = 5
+// Each lower tier may keep one part in reservedShare of the memory. Otherwise a history full of habits could never
+// learn a new one.
+const reservedShare = 5
 
-// place is where a record stands in its history.
-type place struct {
+// position is a record's place in its tier's list and in the wake queue.
+type position struct {
 	older, newer *record
-	agendaIndex  int32
-	cost         int32
-	filed        tier
+	queueIndex   int32
+	// cost and listedTier are the size and tier that the record had when it was linked, which unlink must undo.
+	cost       int32
+	listedTier tier
 }
 
-// history holds a planner's records, within a bound.
+// history holds a planner's records, by id, by tier and by wake time.
 type history struct {
-	records map[uint64]*record
-	tiers   [tierCount]recordList
-	agenda  agenda
+	records   map[uint64]*record
+	tiers     [tierCount]recordList
+	wakeQueue wakeQueue
 }
 
 type recordList struct {
@@ -56,34 +58,34 @@ func (h *history) add(r *record) {
 		h.records = map[uint64]*record{}
 	}
 	h.records[r.id] = r
-	h.agenda.add(r)
+	h.wakeQueue.add(r)
 	h.link(r)
 }
 
 func (h *history) remove(r *record) {
 	delete(h.records, r.id)
-	h.agenda.remove(r)
+	h.wakeQueue.remove(r)
 	h.unlink(r)
 }
 
-func (h *history) holds(r *record) bool { return h.records[r.id] == r }
+func (h *history) contains(r *record) bool { return h.records[r.id] == r }
 
-// refile follows a change to the record. One that was wanted becomes the newest of its tier.
-func (h *history) refile(r *record, wake engine.Instant, wanted bool) {
-	if wanted || r.tier() != r.filed || r.size() != r.cost {
+// update must follow every change to a record. If a client has just requested it, it becomes the newest of its tier.
+func (h *history) update(r *record, wake engine.Instant, requested bool) {
+	if requested || r.tier() != r.listedTier || r.size() != r.cost {
 		h.unlink(r)
 		h.link(r)
 	}
-	h.agenda.move(r, wake)
+	h.wakeQueue.move(r, wake)
 }
 
-// surplus returns the record to forget next, or nil if all fit in limit.
-func (h *history) surplus(limit int64) *record {
+// victim returns the record to evict next, or nil if all fit in limit.
+func (h *history) victim(limit int64) *record {
 	if h.bytes() <= limit {
 		return nil
 	}
 	for t := range habitual {
-		if h.tiers[t].bytes > limit/reserved {
+		if h.tiers[t].bytes > limit/reservedShare {
 			return h.tiers[t].oldest
 		}
 	}
@@ -91,8 +93,8 @@ func (h *history) surplus(limit int64) *record {
 }
 
 func (h *history) link(r *record) {
-	r.filed, r.cost = r.tier(), r.size()
-	list := &h.tiers[r.filed]
+	r.listedTier, r.cost = r.tier(), r.size()
+	list := &h.tiers[r.listedTier]
 	if r.older, r.newer = list.newest, nil; r.older == nil {
 		list.oldest = r
 	} else {
@@ -103,7 +105,7 @@ func (h *history) link(r *record) {
 }
 
 func (h *history) unlink(r *record) {
-	list := &h.tiers[r.filed]
+	list := &h.tiers[r.listedTier]
 	if r.older == nil {
 		list.oldest = r.newer
 	} else {

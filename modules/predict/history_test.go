@@ -13,25 +13,25 @@ import (
 
 func checkHistory(t *rapid.T, p *planner) {
 	h := &p.history
-	for i, a := range h.agenda {
-		if int(a.record.agendaIndex) != i || !h.holds(a.record) || a.at < h.agenda[max(i-1, 0)/agendaWidth].at || a.at == never {
-			t.Fatalf("appointment %d is out of place: %+v", i, a)
+	for i, a := range h.wakeQueue {
+		if int(a.record.queueIndex) != i || !h.contains(a.record) || a.at < h.wakeQueue[max(i-1, 0)/heapArity].at || a.at == never {
+			t.Fatalf("wakeup %d is out of place: %+v", i, a)
 		}
 	}
 	var listed int
-	for filed, list := range h.tiers {
+	for listedTier, list := range h.tiers {
 		bytes := list.bytes
 		for r := list.oldest; r != nil; r = r.newer {
-			if listed, bytes = listed+1, bytes-int64(r.size()); int(r.tier()) != filed || len(r.slots) > maxSlots {
-				t.Fatalf("%+v is in tier %d", r, filed)
+			if listed, bytes = listed+1, bytes-int64(r.size()); int(r.tier()) != listedTier || len(r.slots) > maxSlots {
+				t.Fatalf("%+v is in tier %d", r, listedTier)
 			}
 		}
 		if bytes != 0 {
-			t.Fatalf("tier %d is miscounted by %d bytes", filed, bytes)
+			t.Fatalf("tier %d is miscounted by %d bytes", listedTier, bytes)
 		}
 	}
-	if listed != len(h.records) || listed != len(h.agenda) {
-		t.Fatalf("%d records, %d listed, %d on the agenda", len(h.records), listed, len(h.agenda))
+	if listed != len(h.records) || listed != len(h.wakeQueue) {
+		t.Fatalf("%d records, %d listed, %d in the wake queue", len(h.records), listed, len(h.wakeQueue))
 	}
 }
 

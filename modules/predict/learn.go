@@ -10,7 +10,8 @@ import (
 // maxRecipeBytes is the largest request that is tracked.
 const maxRecipeBytes = 8 << 10
 
-// demandTable is the stats module.
+// demandTable is what the planner needs of the stats module, which collects the entries that clients are answered
+// from.
 type demandTable interface {
 	DrainDemand(cache *engine.Cache, visit func(*engine.Entry, engine.Instant)) (complete bool)
 	ClearFrequent(cache *engine.Cache)
@@ -23,7 +24,7 @@ func (p *planner) recordID(keyHash uint64, variant string) uint64 {
 	return keyHash ^ bits.RotateLeft64(p.cache.Hash(variant), 1)
 }
 
-// learn takes in that a client was answered from the entry.
+// learn updates the history for a client that was answered from the entry, on a hit or a miss.
 func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
 	id := p.recordID(entry.Hash(), entry.Variant())
 	r := p.history.records[id]
@@ -32,7 +33,7 @@ func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
 			return
 		}
 	} else {
-		at = max(at, r.last) // a miss is reported when its fetch ends
+		at = max(at, r.last) // a miss is reported only when its fetch ends, so it can arrive out of order
 		p.account(r, entry, at)
 	}
 	if r.last < p.windowStart && at >= p.windowStart {
@@ -43,7 +44,7 @@ func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
 	}
 	r.demand.see(at, r.lifetime)
 	r.last = at
-	p.history.refile(r, p.nextWake(r), true)
+	p.history.update(r, p.nextWake(r), true)
 	p.trim()
 }
 
@@ -57,15 +58,18 @@ func (p *planner) startRecord(id uint64, entry *engine.Entry, at engine.Instant)
 		return nil
 	}
 	r.noteEntry(entry, at)
-	p.recall(r, at)
+	p.restoreFromGhost(r, at)
 	p.history.add(r)
 	return r
 }
 
-// account compares what a sighting cost the origin with what it would have cost with no prediction.
+// account books a request to the budget. It follows the entry that a plain cache would hold, in plainExpires, and
+// compares what that cache would have fetched with what was really fetched.
 func (p *planner) account(r *record, entry *engine.Entry, at engine.Instant) {
 	if entry.Expires() == r.expires || at < r.fetched {
-		if at >= r.plainExpires { // a prefetch stood in for this client's fetch
+		// The planner knows this entry, so nothing was fetched for this client. If the plain cache would have missed,
+		// a prefetch has taken the place of that fetch, and is refunded.
+		if at >= r.plainExpires {
 			r.plainExpires = at.Add(entry.Lifetime())
 			p.budget.plain++
 			p.budget.charge(-1)
@@ -73,12 +77,15 @@ func (p *planner) account(r *record, entry *engine.Entry, at engine.Instant) {
 		return
 	}
 	if r.plainExpires <= max(r.expires, at) {
-		// What overlaps the entry before is time that a plain cache would not have paid for.
+		// The entry is new, and the plain cache would have needed one too. If it came from an early refresh, it
+		// overlaps the old entry, and that part of the fetch is extra load.
 		overlap := min(max(1-float64(entry.Expires().Sub(r.expires))/float64(max(entry.Lifetime(), shortestLifetime)), 0), 1)
 		r.plainExpires = entry.Expires()
 		p.budget.plain += 1 - overlap
 		p.budget.refreshing += overlap
-	} else { // the prefetched entry began earlier than a plain one, and so ran out sooner
+	} else {
+		// The plain cache would still have hit. The prefetched entry was fetched earlier than the plain one and so
+		// expired earlier, which makes this fetch a cost of prediction.
 		p.budget.charge(1)
 	}
 	if recipe := entry.Recipe(); len(recipe.Key)+len(recipe.Extra)+len(r.variant) <= maxRecipeBytes {

@@ -6,26 +6,26 @@ import "github.com/hearthcache/hearth/engine"
 type reason uint8
 
 const (
-	becauseExpiring reason = iota
-	becausePeriod
-	becauseInterval
-	becauseSteady
+	reasonExpiring reason = iota
+	reasonPeriod
+	reasonInterval
+	reasonSteady
 	reasonCount
 )
 
 func (r reason) String() string { return [...]string{"expiring", "period", "interval", "steady"}[r] }
 
-// tally counts what became of prefetches. Each one made ends as used or wasted.
-type tally struct {
-	total    fates
-	byReason [reasonCount]fates
+// counters counts what became of prefetches. Each one that reaches the origin ends as used or wasted.
+type counters struct {
+	total    resultCounters
+	byReason [reasonCount]resultCounters
 	failed   *engine.Counter
 	declined *engine.Counter
 }
 
-type fates struct{ prefetched, used, wasted *engine.Counter }
+type resultCounters struct{ prefetched, used, wasted *engine.Counter }
 
-func newTally(counter func(engine.Metric) *engine.Counter) *tally {
+func newCounters(counter func(engine.Metric) *engine.Counter) *counters {
 	const (
 		prefetched = "Prefetches that reached the origin."
 		used       = "Prefetches that answered a client who would otherwise have missed."
@@ -34,8 +34,8 @@ func newTally(counter func(engine.Metric) *engine.Counter) *tally {
 	plain := func(name, help string) *engine.Counter {
 		return counter(engine.Metric{Name: "predict." + name, Help: help})
 	}
-	t := &tally{
-		total:    fates{plain("prefetched", prefetched), plain("used", used), plain("wasted", wasted)},
+	t := &counters{
+		total:    resultCounters{plain("prefetched", prefetched), plain("used", used), plain("wasted", wasted)},
 		failed:   plain("failed", "Prefetches that reached the origin and stored nothing."),
 		declined: plain("over_budget", "Prefetches that a larger budget would have allowed."),
 	}
@@ -46,12 +46,12 @@ func newTally(counter func(engine.Metric) *engine.Counter) *tally {
 				Family: "predict.reason_" + name, Labels: []engine.Label{{Name: "reason", Value: why.String()}},
 			})
 		}
-		t.byReason[why] = fates{labelled("prefetched", prefetched), labelled("used", used), labelled("wasted", wasted)}
+		t.byReason[why] = resultCounters{labelled("prefetched", prefetched), labelled("used", used), labelled("wasted", wasted)}
 	}
 	return t
 }
 
-func (t *tally) count(why reason, result engine.PrefetchResult) {
+func (t *counters) count(why reason, result engine.PrefetchResult) {
 	t.total.count(result)
 	t.byReason[why].count(result)
 	if result == engine.PrefetchFailed {
@@ -59,7 +59,7 @@ func (t *tally) count(why reason, result engine.PrefetchResult) {
 	}
 }
 
-func (f fates) count(result engine.PrefetchResult) {
+func (f resultCounters) count(result engine.PrefetchResult) {
 	switch result {
 	case engine.PrefetchSkipped:
 	case engine.PrefetchFailed:
@@ -88,7 +88,7 @@ func (m *module) publishGauges() {
 		gauge(name, help, func() float64 {
 			var total int64
 			for _, p := range m.planners {
-				p.whileCurrent(func() { total += read(p) })
+				p.withCurrentState(func() { total += read(p) })
 			}
 			return float64(total)
 		})
@@ -97,5 +97,5 @@ func (m *module) publishGauges() {
 	sum("queue", "Prefetches planned for the rest of the current window.", (*planner).queued)
 	sum("learned", "Different requests seen in the current window.", func(p *planner) int64 { return p.learned })
 	sum("tracked", "Requests whose history is kept.", func(p *planner) int64 { return int64(len(p.history.records)) })
-	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 { return p.history.bytes() + int64(len(p.glimpses))*glimpseBytes })
+	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 { return p.history.bytes() + int64(len(p.ghosts))*ghostBytes })
 }

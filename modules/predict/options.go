@@ -30,8 +30,8 @@ func options() engine.Options {
 	}
 }
 
-// tuning is the settings in the units that the planner uses.
-type tuning struct {
+// config holds the settings in the units that the planner uses.
+type config struct {
 	// period is a whole number of windows, or 0.
 	window, period time.Duration
 	// share is the budget option.
@@ -39,16 +39,17 @@ type tuning struct {
 	memory int64
 }
 
-func readTuning(settings engine.Settings) tuning {
+func readConfig(settings engine.Settings) config {
 	// Rounding makes a window of 5/60 exactly five seconds.
 	window := time.Duration(math.Round(settings.Float("window")*60e6)) * time.Microsecond
-	return tuning{
+	return config{
 		window: window, period: window * time.Duration(settings.Int("period")),
 		share: settings.Float("budget"), memory: settings.Int("memory"),
 	}
 }
 
-// localTime counts from the local midnight that began 1970, as the clock on the wall would.
+// localTime returns what the wall clock shows, as the time since the local midnight that began 1970. It jumps when
+// daylight saving starts or ends.
 func localTime(wall time.Time) time.Duration {
 	_, offset := wall.Zone()
 	return time.Duration(wall.UnixNano()) + time.Duration(offset)*time.Second

@@ -9,50 +9,52 @@ import (
 )
 
 const (
-	// The planner runs when something is due, but within these bounds.
-	longestRest  = time.Second
-	shortestRest = 20 * time.Millisecond
-	// lateness is the delay that a busy machine can explain. What is later than that was slept through.
-	lateness = 3 * time.Second
+	// The planner sleeps until a record is due, but within these bounds.
+	maxSleep = time.Second
+	minSleep = 20 * time.Millisecond
+	// maxDelay is how late a timer can be on a busy machine. Anything later means that the process was suspended.
+	maxDelay = 3 * time.Second
 )
 
-// planner learns one cache's demand and prefetches for it. No request waits for its lock.
+// planner learns one cache's demand and prefetches for it. It runs on timers, and requests never wait for its lock.
 type planner struct {
 	engine          *engine.Engine
 	cache           *engine.Cache
-	tally           *tally
+	counters        *counters
 	wastedRefreshes atomic.Int64
 
 	mu sync.Mutex
-	// timer is nil while the planner is stopped. A run of another generation was overtaken by a stop.
+	// timer is nil while the planner is stopped. A timer can fire just before stop cancels it, and then wait for the
+	// lock. stop raises generation so that this call does nothing, instead of starting a second chain of timers.
 	timer      engine.Timer
 	generation int
-	knowledge
+	plannerState
 }
 
-// knowledge is all that a planner starts afresh with.
-type knowledge struct {
-	// tuning is the last with a period.
-	tuning
-	lessons
-	history  history
-	glimpses glimpses
+// plannerState is everything that reset discards.
+type plannerState struct {
+	// config is the latest one whose period was not 0.
+	config
+	model
+	history history
+	ghosts  ghosts
 
-	// ran is when the planner last looked at the clock, and offset the local time minus that.
+	// ran is when the planner last read the clock. Adding offset to an instant gives the local time.
 	ran    engine.Instant
 	offset time.Duration
-	// watchedSince is the end of the last gap in sightings.
+	// watchedSince is the time since which no request has gone unseen, through a suspend, a restart or an overflow.
 	watchedSince engine.Instant
 	windowStart  engine.Instant
 	learned      int64
 }
 
-func newPlanner(e *engine.Engine, cache *engine.Cache, tally *tally) *planner {
-	return &planner{engine: e, cache: cache, tally: tally}
+func newPlanner(e *engine.Engine, cache *engine.Cache, counters *counters) *planner {
+	return &planner{engine: e, cache: cache, counters: counters}
 }
 
-// configure keeps the history, which holds times and not windows. With no period it lies unused.
-func (p *planner) configure(t tuning) {
+// configure applies new settings. The history stays valid, because it holds times and not window numbers. With a
+// period of 0 the planner stops, and keeps its history for later.
+func (p *planner) configure(t config) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.timer != nil {
@@ -62,44 +64,44 @@ func (p *planner) configure(t tuning) {
 	if t.period == 0 {
 		return
 	}
-	before := p.tuning
-	p.tuning = t
+	before := p.config
+	p.config = t
 	if t.window != before.window {
 		p.windowStart = 0
 	}
 	if t.memory != before.memory {
-		p.glimpses = nil
+		p.ghosts = nil
 	}
 	p.changePeriod(before.period)
 	p.readClock()
 	p.replanAll()
-	p.rest(0)
+	p.sleep(0)
 }
 
-// changePeriod expects each slot one new period after its last turn. Its proof carries over if that is also a turn of
-// the old period.
+// changePeriod expects each slot one new period after it was last due. A slot keeps its outcomes only if the new
+// period is a multiple of the old, since only then do they say anything about the new time.
 func (p *planner) changePeriod(old time.Duration) {
 	if old == p.period || old == 0 {
 		return
 	}
-	p.habitOdds.slots = [2][allTurns]odds{}
+	p.habitRates.slots = [2][outcomePatterns]successRate{}
 	for _, r := range p.history.records {
 		for i := range r.slots {
 			h := &r.slots[i]
 			h.expect(h.due.Add(p.period - old))
 			if p.period%old != 0 {
-				h.turns = noTurns
+				h.outcomes = noOutcomes
 			}
 		}
 	}
 }
 
-// reset stops the planner and forgets all.
+// reset stops the planner and discards what it has learnt.
 func (p *planner) reset() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.stop()
-	p.knowledge = knowledge{}
+	p.plannerState = plannerState{}
 }
 
 func (p *planner) stop() {
@@ -110,21 +112,22 @@ func (p *planner) stop() {
 	p.generation++
 }
 
-func (p *planner) rest(d time.Duration) {
+func (p *planner) sleep(d time.Duration) {
 	generation := p.generation
 	p.timer = p.engine.Clock().AfterFunc(d, func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if generation == p.generation {
 			now := p.catchUp()
-			p.act(now)
-			p.rest(max(min(p.history.agenda.next(), now.Add(longestRest)).Sub(now), shortestRest))
+			p.runDue(now)
+			p.sleep(max(min(p.history.wakeQueue.next(), now.Add(maxSleep)).Sub(now), minSleep))
 		}
 	})
 }
 
-// whileCurrent calls read with the lock held and all sightings learnt, unless the planner is stopped.
-func (p *planner) whileCurrent(read func()) {
+// withCurrentState learns from the requests that are waiting, and then calls read with the lock held. It does nothing
+// if the planner is stopped.
+func (p *planner) withCurrentState(read func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.timer != nil {
@@ -133,6 +136,7 @@ func (p *planner) whileCurrent(read func()) {
 	}
 }
 
+// catchUp learns from the demand that has been reported since the last call.
 func (p *planner) catchUp() (now engine.Instant) {
 	newWindow := p.readClock()
 	if table, loaded := engine.FindModule[demandTable](p.engine); loaded {
@@ -147,15 +151,15 @@ func (p *planner) catchUp() (now engine.Instant) {
 	return p.ran
 }
 
-// readClock notices pauses, jumps of the wall clock and the end of a window.
+// readClock notices a suspend, a jump of the wall clock and the end of a window.
 func (p *planner) readClock() (newWindow bool) {
 	clock := p.engine.Clock()
-	local := localTime(clock.Wall()) // first, because that is how the system's clock finds that it has slept
+	local := localTime(clock.Wall()) // before Now, because Wall is where the system clock notices a suspend
 	now := clock.Now()
-	if now.Sub(p.ran) > longestRest+lateness {
+	if now.Sub(p.ran) > maxSleep+maxDelay {
 		p.watchedSince = now
 	}
-	p.budget.age(p.tuning, min(now.Sub(p.ran), longestRest+lateness))
+	p.budget.age(p.config, min(now.Sub(p.ran), maxSleep+maxDelay))
 	p.ran = now
 	if jump := local - time.Duration(now) - p.offset; jump.Abs() > time.Second {
 		p.offset += jump
@@ -170,13 +174,16 @@ func (p *planner) readClock() (newWindow bool) {
 	return newWindow
 }
 
-// followWallClock keeps slots at their local time. Rhythms and lifetimes are lengths of time, and stay as they are.
+// followWallClock moves the slots so that they keep their local time after the wall clock has jumped. Intervals and
+// lifetimes are lengths of time, and stay as they are.
 func (p *planner) followWallClock(jump time.Duration) {
 	for _, r := range p.history.records {
 		for i := range r.slots {
 			h := &r.slots[i]
 			h.expect(h.due.Add(-jump))
-			// A time that the clock passes again is expected again. Only a turn kept early is over a period away.
+			// When the clock is set back, a slot can end up over a period away, and is brought back to its next
+			// occurrence. Otherwise a slot is that far away only because its request came early, by up to half a
+			// window.
 			if ahead := h.due.Sub(p.ran); ahead > p.period+p.window/2 || ahead > p.period && jump < 0 {
 				h.due = p.ran.Add(ahead % p.period)
 			}
@@ -186,8 +193,8 @@ func (p *planner) followWallClock(jump time.Duration) {
 }
 
 func (p *planner) replanAll() {
-	for _, r := range p.history.agenda.records() {
-		p.history.refile(r, p.nextWake(r), false)
+	for _, r := range p.history.wakeQueue.records() {
+		p.history.update(r, p.nextWake(r), false)
 	}
 	p.trim()
 }

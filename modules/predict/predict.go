@@ -56,25 +56,25 @@ func Spec() *engine.ModuleSpec {
 type module struct {
 	engine   *engine.Engine
 	planners []*planner // one for each cache; never changes
-	tally    *tally
-	tuning   atomic.Pointer[tuning]
+	counters *counters
+	config   atomic.Pointer[config]
 	metrics  []string
 }
 
 func newModule(e *engine.Engine) *module {
 	m := &module{engine: e}
-	m.tuning.Store(&tuning{})
-	m.tally = newTally(m.counter)
+	m.config.Store(&config{})
+	m.counters = newCounters(m.counter)
 	for _, cache := range e.Caches() {
-		m.planners = append(m.planners, newPlanner(e, cache, m.tally))
+		m.planners = append(m.planners, newPlanner(e, cache, m.counters))
 	}
 	m.publishGauges()
 	return m
 }
 
 func (m *module) Configure(settings engine.Settings) {
-	t := readTuning(settings)
-	m.tuning.Store(&t)
+	t := readConfig(settings)
+	m.config.Store(&t)
 	for _, p := range m.planners {
 		if slices.Contains(settings.Texts("protocols"), p.cache.Name()) {
 			p.configure(t)
@@ -103,7 +103,7 @@ func (m *module) Close() {
 
 // epoch is 0 when there are no windows.
 func (m *module) epoch() int64 {
-	t := m.tuning.Load()
+	t := m.config.Load()
 	if t.period == 0 {
 		return 0
 	}

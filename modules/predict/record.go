@@ -23,59 +23,64 @@ type record struct {
 
 	// lifetime is what a new response is expected to have.
 	lifetime time.Duration
-	// expires is when the cached entry does, as last heard; plainExpires is when it would with no prediction.
+	// expires is when the cached entry expires, as far as the planner knows. plainExpires is when the entry of a cache
+	// with no prediction would.
 	expires, plainExpires engine.Instant
 	// fetched is when a prefetch last started or ended.
 	fetched engine.Instant
-	// last is the latest sighting, and visit the latest that followed a pause.
+	// last is the time of the latest request, and visit that of the latest one that followed a pause.
 	last, visit engine.Instant
 
 	demand demand
-	// rhythm is the habit of coming back after interval, if interval is not 0. slots are the habits of the period.
-	interval time.Duration
-	rhythm   habit
-	slots    []habit
+	// intervalHabit expects the request again after interval, unless that is 0. slots expect it at times of the
+	// period.
+	interval      time.Duration
+	intervalHabit habit
+	slots         []habit
 
-	// countsDown is set when fetching early brought no more time, as happens behind another cache.
+	// countsDown is set when an early fetch brought no later expiry, as happens when the origin is itself a cache.
 	countsDown bool
-	returned   bool
+	// returned is set from the second visit on.
+	returned bool
 	// busy is set for a request that comes at so many times that any one of them says little.
 	busy bool
 
-	place
+	position
 }
 
-// noteEntry takes in an entry that the record has not heard of.
+// noteEntry updates the record for a newly stored entry.
 func (r *record) noteEntry(entry *engine.Entry, now engine.Instant) {
-	// Another cache hands on only what is left of a lifetime, so one short answer is not believed at once.
+	// An origin that is a cache passes on only what is left of its own copy. A new entry that expires with the old one
+	// shows that. For the same reason, one short answer lowers the expected lifetime by half at most.
 	if now < r.expires && entry.Expires().Sub(r.expires).Abs() <= time.Second && entry.Expires().Sub(now) < r.lifetime*3/4 {
 		r.countsDown = true
 	} else {
 		r.lifetime = min(max(entry.Lifetime(), r.lifetime/2, shortestLifetime), longestLifetime)
 	}
-	r.expires, r.demand.weighed = entry.Expires(), false
+	r.expires, r.demand.evaluated = entry.Expires(), false
 }
 
-// renewalTime is when to fetch so that the next entry follows on from the cached one.
+// renewalTime is when to fetch so that there is no gap between the cached entry and the next. Behind another cache a
+// gap cannot be avoided, and the fetch waits until that copy has expired too.
 func (r *record) renewalTime() engine.Instant {
 	if r.countsDown {
-		return r.expires.Add(time.Second) // lifetimes in whole seconds hide up to one more
+		return r.expires.Add(time.Second) // TTLs are rounded down, so its copy may last a second longer
 	}
 	return r.expires.Add(-min(r.lifetime/4, time.Second))
 }
 
-// keepsSchedule reports whether habits have explained the request lately.
+// keepsSchedule reports whether the request has lately come when its habits said that it would.
 func (r *record) keepsSchedule() bool {
-	return r.interval != 0 && r.rhythm.turns.keptLast() ||
-		len(r.slots) > 0 && !slices.ContainsFunc(r.slots, func(h habit) bool { return !h.turns.keptLast() })
+	return r.interval != 0 && r.intervalHabit.outcomes.keptLast() ||
+		len(r.slots) > 0 && !slices.ContainsFunc(r.slots, func(h habit) bool { return !h.outcomes.keptLast() })
 }
 
 func (r *record) tier() tier {
-	if r.interval != 0 && r.rhythm.turns.kept() >= 2 {
+	if r.interval != 0 && r.intervalHabit.outcomes.kept() >= 2 {
 		return habitual
 	}
 	for i := range r.slots {
-		if kept := r.slots[i].turns.kept(); kept >= 2 || kept == 1 && !r.busy {
+		if kept := r.slots[i].outcomes.kept(); kept >= 2 || kept == 1 && !r.busy {
 			return habitual
 		}
 	}

@@ -37,27 +37,27 @@ const (
 )
 
 // lessons is what a planner has learnt beside its records.
-type lessons struct {
-	budget     budget
-	steadyOdds steadyOdds
-	habitOdds  habitOdds
+type model struct {
+	budget      budget
+	steadyRates steadyRates
+	habitRates  habitRates
 }
 
 // allOdds visits the odds in their saved order.
-func (l *lessons) allOdds() iter.Seq[*odds] {
-	var rows [][]odds
-	for i := range l.steadyOdds {
-		for j := range l.steadyOdds[i] {
-			rows = append(rows, l.steadyOdds[i][j][:])
+func (l *model) allRates() iter.Seq[*successRate] {
+	var rows [][]successRate
+	for i := range l.steadyRates {
+		for j := range l.steadyRates[i] {
+			rows = append(rows, l.steadyRates[i][j][:])
 		}
 	}
-	for i := range l.habitOdds.slots {
-		rows = append(rows, l.habitOdds.slots[i][:])
+	for i := range l.habitRates.slots {
+		rows = append(rows, l.habitRates.slots[i][:])
 	}
-	for i := range l.habitOdds.rhythms {
-		rows = append(rows, l.habitOdds.rhythms[i][:])
+	for i := range l.habitRates.intervals {
+		rows = append(rows, l.habitRates.intervals[i][:])
 	}
-	return func(yield func(*odds) bool) {
+	return func(yield func(*successRate) bool) {
 		for _, row := range rows {
 			for i := range row {
 				if !yield(&row[i]) {
@@ -76,7 +76,7 @@ func (m *module) SaveState() []byte {
 	w.number(int64(localTime(wall)))
 	for _, p := range m.planners {
 		if p.cache.Name() != unsavedProtocol {
-			p.whileCurrent(func() { w.section(p) })
+			p.withCurrentState(func() { w.section(p) })
 		}
 	}
 	return w.bytes
@@ -106,7 +106,7 @@ func (w *stateWriter) section(p *planner) {
 	for _, sum := range []float64{p.budget.plain, p.budget.spent, p.budget.refreshing} {
 		w.fraction(float32(sum))
 	}
-	for o := range p.allOdds() {
+	for o := range p.allRates() {
 		w.fraction(o.trials)
 		w.fraction(o.successes)
 	}
@@ -136,7 +136,7 @@ func (w *stateWriter) record(r *record) {
 	}
 	w.number(flags)
 	if w.span(r.interval); r.interval != 0 {
-		w.habit(r.rhythm)
+		w.habit(r.intervalHabit)
 	}
 	w.number(int64(len(r.slots)))
 	for _, slot := range r.slots {
@@ -147,7 +147,7 @@ func (w *stateWriter) record(r *record) {
 func (w *stateWriter) habit(h habit) {
 	w.instant(h.due)
 	w.span(h.spread)
-	w.number(int64(h.turns))
+	w.number(int64(h.outcomes))
 }
 
 // RestoreState replaces what the module has learnt with a saved state, or changes nothing if that is not valid.
@@ -184,7 +184,7 @@ func (m *module) RestoreState(state []byte) error {
 
 type section struct {
 	period time.Duration
-	lessons
+	model
 	records []*record
 }
 
@@ -195,15 +195,15 @@ func (p *planner) restore(s *section) {
 		return
 	}
 	p.readClock()
-	p.history, p.lessons, p.watchedSince = history{}, s.lessons, p.ran
+	p.history, p.model, p.watchedSince = history{}, s.model, p.ran
 	for _, r := range s.records {
 		if r.id = p.recordID(p.cache.Hash(r.recipe.Key), r.variant); p.history.records[r.id] != nil {
 			continue
 		}
 		r.last, r.visit = min(r.last, p.ran), min(r.visit, p.ran)
-		r.expires, r.demand.weighed = r.last, true
+		r.expires, r.demand.evaluated = r.last, true
 		if entry := p.cached(r); entry != nil {
-			r.expires, r.demand.weighed = entry.Expires(), false
+			r.expires, r.demand.evaluated = entry.Expires(), false
 		}
 		r.plainExpires = r.expires
 		p.history.add(r)
@@ -272,8 +272,8 @@ func (r *stateReader) section() *section {
 	for _, sum := range []*float64{&s.budget.plain, &s.budget.spent, &s.budget.refreshing} {
 		*sum = float64(r.fraction(largestSum))
 	}
-	for o := range s.allOdds() {
-		o.trials = r.fraction(longestMemory)
+	for o := range s.allRates() {
+		o.trials = r.fraction(maxTrials)
 		o.successes = r.fraction(o.trials)
 	}
 	for count := r.number("count of records", 0, int64(len(r.rest))); count > 0 && r.err == nil; count-- {
@@ -290,7 +290,7 @@ func (r *stateReader) record() *record {
 	flags := r.number("flags", 0, allFlags)
 	read.returned, read.busy, read.countsDown = flags&flagReturned != 0, flags&flagBusy != 0, flags&flagCountsDown != 0
 	if read.interval = r.span("interval", 0, longestSpan); read.interval != 0 {
-		read.interval, read.rhythm = max(read.interval, shortestLifetime), r.habit(r.saved)
+		read.interval, read.intervalHabit = max(read.interval, shortestLifetime), r.habit(r.saved)
 	}
 	for range r.number("count of slots", 0, maxSlots) {
 		read.slots = append(read.slots, r.habit(r.savedLocally))
@@ -301,6 +301,6 @@ func (r *stateReader) record() *record {
 func (r *stateReader) habit(from engine.Instant) habit {
 	return habit{
 		due: r.instant(from), spread: r.span("spread", 0, longestSpan),
-		turns: turns(r.number("turns", int64(noTurns), int64(allTurns-1))), //nolint:gosec // just checked
+		outcomes: outcomes(r.number("turns", int64(noOutcomes), int64(outcomePatterns-1))), //nolint:gosec // just checked
 	}
 }

@@ -14,21 +14,21 @@ import (
 func (p *planner) nextPlan(r *record, end engine.Instant, threshold float64) (plan, bool) {
 	first := plan{record: r, at: end}
 	for h, s := range p.habits(r) {
-		if at := h.nextShot(s, r); at < first.at && h.chance(s) >= threshold {
+		if at := h.nextAttempt(s, r); at < first.at && h.chance(s) >= threshold {
 			first.why, first.at, first.chance = s.why, at, h.chance(s)
 		}
 	}
-	if at := r.renewalTime(); !r.demand.weighed && at < first.at {
+	if at := r.renewalTime(); !r.demand.evaluated && at < first.at {
 		if chance, _ := p.steadyChance(r); chance >= threshold {
-			first.why, first.at, first.chance = becauseSteady, at, chance
+			first.why, first.at, first.chance = reasonSteady, at, chance
 		}
 	}
 	return first, first.at < end
 }
 
 func (p *planner) plansBefore(end engine.Instant, visit func(plan)) {
-	threshold := p.budget.threshold(p.tuning)
-	p.history.agenda.before(end, 0, func(r *record) {
+	threshold := p.budget.threshold(p.config)
+	p.history.wakeQueue.before(end, 0, func(r *record) {
 		if next, planned := p.nextPlan(r, end, threshold); planned {
 			visit(next)
 		}
@@ -57,7 +57,7 @@ func (m *module) listUpcoming(args []engine.Value) (engine.Value, error) {
 	var all []listed
 	for _, p := range m.planners {
 		if p.cache.Origin() != nil {
-			p.whileCurrent(func() {
+			p.withCurrentState(func() {
 				p.plansBefore(never, func(next plan) { all = append(all, listed{next, p.cache, next.record.recipe}) })
 			})
 		}
