@@ -33,9 +33,17 @@ type budget struct {
 
 func (b *budget) charge(fetches float64) { b.spent = max(b.spent+fetches, 0) }
 
+// horizon is the time over which spending is forgotten.
+func (c config) horizon() time.Duration { return max(c.period, shortestHorizon) }
+
+// fading returns the part of a sum that is left after some time.
+func (c config) fading(elapsed time.Duration) float64 {
+	return math.Exp(-float64(elapsed) / float64(c.horizon()))
+}
+
 // age fades the sums exponentially over a period, so that a quiet week cannot save up for a burst.
-func (b *budget) age(t config, elapsed time.Duration) {
-	kept := math.Exp(-float64(elapsed) / float64(max(t.period, shortestHorizon)))
+func (b *budget) age(c config, elapsed time.Duration) {
+	kept := c.fading(elapsed)
 	b.plain, b.spent, b.refreshing = b.plain*kept, b.spent*kept, b.refreshing*kept
 }
 
@@ -44,9 +52,9 @@ func (b *budget) age(t config, elapsed time.Duration) {
 //
 // Refreshes of expiring entries are charged only up to half of the budget. Otherwise a few hot keys with short
 // lifetimes would leave nothing for the other reasons.
-func (b *budget) threshold(t config) float64 {
-	earned := b.plain * t.share * spendableShare
-	allowed := max(earned-min(b.refreshing, earned/2), floorFetches*min(t.share, 1))
+func (b *budget) threshold(c config) float64 {
+	earned := b.plain * c.share * spendableShare
+	allowed := max(earned-min(b.refreshing, earned/2), floorFetches*min(c.share, 1))
 	left := allowed - b.spent
 	if left < 1 {
 		return math.Inf(1)

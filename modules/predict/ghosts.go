@@ -26,7 +26,7 @@ func (g ghosts) cell(id uint64) (*ghost, uint32) {
 
 func (g ghosts) put(id uint64, at engine.Instant) {
 	cell, fingerprint := g.cell(id)
-	*cell = ghost{fingerprint, uint32(at / engine.Instant(time.Second))} //nolint:gosec // good until 2106
+	*cell = ghost{fingerprint, wholeSeconds(at)}
 }
 
 // take removes a ghost and returns its time.
@@ -43,7 +43,7 @@ func (g ghosts) take(id uint64) (at engine.Instant, found bool) {
 
 // trim evicts records, leaving a ghost of each, until the history fits in its memory.
 func (p *planner) trim() {
-	limit := p.memory - p.memory/ghostShare
+	limit := p.memory - p.memory/ghostShare - p.clients.bytes()
 	for r := p.history.victim(limit); r != nil; r = p.history.victim(limit) {
 		if p.ghosts == nil {
 			p.ghosts = make(ghosts, p.memory/ghostShare/ghostBytes)

@@ -32,6 +32,9 @@ type position struct {
 
 // history holds a planner's records, by id, by tier and by wake time.
 type history struct {
+	// varied holds one record for each key that has variants. It keeps the successors of them all, because the variant
+	// of a request that misses is not known.
+	varied    map[uint64]*record
 	records   map[uint64]*record
 	tiers     [tierCount]recordList
 	wakeQueue wakeQueue
@@ -47,25 +50,57 @@ func (h *history) bytes() int64 {
 }
 
 func (r *record) size() int32 {
-	// The record's places in the map and the agenda, with their room to grow, and the allocator's rounding.
-	const overhead = 40 + 24 + 32
-	size := overhead + int(unsafe.Sizeof(*r)) + cap(r.slots)*int(unsafe.Sizeof(habit{}))
+	// The record's places in the map and the wake queue, with their room to grow, and the allocator's rounding.
+	const mapOverhead = 40
+	const overhead = mapOverhead + 24 + 32
+	size := overhead + int(unsafe.Sizeof(*r)) + cap(r.slots)*int(unsafe.Sizeof(habit{})) +
+		cap(r.successors.list)*int(unsafe.Sizeof(successor{}))
+	if r.variant != "" {
+		size += mapOverhead
+	}
 	return int32(size + (len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant))*9/8) //nolint:gosec // bounded by maxRecipeBytes
 }
 
 func (h *history) add(r *record) {
 	if h.records == nil {
-		h.records = map[uint64]*record{}
+		h.records, h.varied = map[uint64]*record{}, map[uint64]*record{}
 	}
 	h.records[r.id] = r
+	h.noteVariant(r)
 	h.wakeQueue.add(r)
 	h.link(r)
 }
 
 func (h *history) remove(r *record) {
 	delete(h.records, r.id)
+	if h.varied[r.key] == r {
+		delete(h.varied, r.key)
+	}
 	h.wakeQueue.remove(r)
 	h.unlink(r)
+}
+
+// noteVariant lets the record stand for its key, if it is a variant and no other does.
+func (h *history) noteVariant(r *record) {
+	if r.variant != "" && h.varied[r.key] == nil {
+		h.varied[r.key] = r
+	}
+}
+
+// byKey returns the record that stands for the hash of a key, or nil.
+func (h *history) byKey(key uint64) *record {
+	if r := h.varied[key]; r != nil {
+		return r
+	}
+	return h.records[key]
+}
+
+// byVariant is byKey, but prefers the given variant.
+func (h *history) byVariant(key, variant uint64) *record {
+	if r := h.records[key^variant]; r != nil {
+		return r
+	}
+	return h.byKey(key)
 }
 
 func (h *history) contains(r *record) bool { return h.records[r.id] == r }
@@ -73,8 +108,7 @@ func (h *history) contains(r *record) bool { return h.records[r.id] == r }
 // update must follow every change to a record. If a client has just requested it, it becomes the newest of its tier.
 func (h *history) update(r *record, wake engine.Instant, requested bool) {
 	if requested || r.tier() != r.listedTier || r.size() != r.cost {
-		h.unlink(r)
-		h.link(r)
+		h.relink(r)
 	}
 	h.wakeQueue.move(r, wake)
 }
@@ -90,6 +124,11 @@ func (h *history) victim(limit int64) *record {
 		}
 	}
 	return h.tiers[habitual].oldest
+}
+
+func (h *history) relink(r *record) {
+	h.unlink(r)
+	h.link(r)
 }
 
 func (h *history) link(r *record) {

@@ -17,16 +17,17 @@ type demandTable interface {
 	ClearFrequent(cache *engine.Cache)
 }
 
-func (p *planner) recordID(keyHash uint64, variant string) uint64 {
+// variantHash is what tells a record's id from the hash of its key.
+func variantHash(cache *engine.Cache, variant string) uint64 {
 	if variant == "" {
-		return keyHash
+		return 0
 	}
-	return keyHash ^ bits.RotateLeft64(p.cache.Hash(variant), 1)
+	return bits.RotateLeft64(cache.Hash(variant), 1)
 }
 
 // learn updates the history for a client that was answered from the entry, on a hit or a miss.
 func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
-	id := p.recordID(entry.Hash(), entry.Variant())
+	id := entry.Hash() ^ variantHash(p.cache, entry.Variant())
 	r := p.history.records[id]
 	if r == nil {
 		if r = p.startRecord(id, entry, at); r == nil {
@@ -35,6 +36,8 @@ func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
 	} else {
 		at = max(at, r.last) // a miss is reported only when its fetch ends, so it can arrive out of order
 		p.account(r, entry, at)
+		p.endTrial(r, at)
+		p.history.noteVariant(r)
 	}
 	if r.last < p.windowStart && at >= p.windowStart {
 		p.learned++
@@ -53,7 +56,7 @@ func (p *planner) startRecord(id uint64, entry *engine.Entry, at engine.Instant)
 	if at.Sub(entry.Born()) < time.Second {
 		p.budget.plain++
 	}
-	r := &record{id: id, recipe: entry.Recipe(), variant: entry.Variant(), plainExpires: entry.Expires()}
+	r := &record{id: id, key: entry.Hash(), recipe: entry.Recipe(), variant: entry.Variant(), plainExpires: entry.Expires()}
 	if len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant) > maxRecipeBytes {
 		return nil
 	}

@@ -10,17 +10,21 @@ const (
 	reasonPeriod
 	reasonInterval
 	reasonSteady
+	reasonFollows
 	reasonCount
 )
 
-func (r reason) String() string { return [...]string{"expiring", "period", "interval", "steady"}[r] }
+func (r reason) String() string {
+	return [...]string{"expiring", "period", "interval", "steady", "follows"}[r]
+}
 
 // counters counts what became of prefetches. Each one that reaches the origin ends as used or wasted.
 type counters struct {
-	total    resultCounters
-	byReason [reasonCount]resultCounters
-	failed   *engine.Counter
-	declined *engine.Counter
+	total         resultCounters
+	byReason      [reasonCount]resultCounters
+	failed        *engine.Counter
+	declined      *engine.Counter
+	clientLimited *engine.Counter
 }
 
 type resultCounters struct{ prefetched, used, wasted *engine.Counter }
@@ -35,9 +39,10 @@ func newCounters(counter func(engine.Metric) *engine.Counter) *counters {
 		return counter(engine.Metric{Name: "predict." + name, Help: help})
 	}
 	t := &counters{
-		total:    resultCounters{plain("prefetched", prefetched), plain("used", used), plain("wasted", wasted)},
-		failed:   plain("failed", "Prefetches that reached the origin and stored nothing."),
-		declined: plain("over_budget", "Prefetches that a larger budget would have allowed."),
+		total:         resultCounters{plain("prefetched", prefetched), plain("used", used), plain("wasted", wasted)},
+		failed:        plain("failed", "Prefetches that reached the origin and stored nothing."),
+		declined:      plain("over_budget", "Prefetches that a larger budget would have allowed."),
+		clientLimited: plain("follows.client_limited", "Prefetches left out because the client that set them off, or taught them, has wasted its share."),
 	}
 	for why := range reasonCount {
 		labelled := func(name, help string) *engine.Counter {
@@ -97,5 +102,7 @@ func (m *module) publishGauges() {
 	sum("queue", "Prefetches planned for the rest of the current window.", (*planner).queued)
 	sum("learned", "Different requests seen in the current window.", func(p *planner) int64 { return p.learned })
 	sum("tracked", "Requests whose history is kept.", func(p *planner) int64 { return int64(len(p.history.records)) })
-	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 { return p.history.bytes() + int64(len(p.ghosts))*ghostBytes })
+	sum("memory_bytes", "Memory held by history.", func(p *planner) int64 {
+		return p.history.bytes() + int64(len(p.ghosts))*ghostBytes + p.clients.bytes()
+	})
 }

@@ -12,8 +12,8 @@ const longestPeriod = 366 * 24 * time.Hour
 func options() engine.Options {
 	return engine.Options{
 		{
-			Name: "window", Type: engine.FloatOption, Min: 0.01, Max: longestPeriod.Minutes(), Default: engine.Number(15),
-			Help: "The length of a window in minutes. A habit may stray by half of it either way.",
+			Name: "window", Type: engine.DurationOption, Unit: time.Minute, Min: 0.01, Max: longestPeriod.Minutes(), Default: engine.Number(15),
+			Help: "The length of a window. A habit may stray by half of it either way.",
 		},
 		{
 			Name: "period", Type: engine.IntOption, Max: 1e6, Default: engine.Number(24),
@@ -24,8 +24,12 @@ func options() engine.Options {
 			Help: "The extra origin fetches that prediction may cause, as a share of those that a plain cache would make.",
 		},
 		{
-			Name: "memory", Type: engine.IntOption, Min: 64 << 10, Max: 4 << 30, Default: engine.Number(16 << 20),
+			Name: "memory", Type: engine.SizeOption, Min: 64 << 10, Max: 4 << 30, Default: engine.Number(16 << 20),
 			Help: "The most bytes of history kept for each protocol.",
+		},
+		{
+			Name: "learn_follows", Type: engine.BoolOption, Default: engine.Bool(true),
+			Help: "Learns which request follows which, and fetches the second when a client makes the first.",
 		},
 	}
 }
@@ -35,8 +39,9 @@ type config struct {
 	// period is a whole number of windows, or 0.
 	window, period time.Duration
 	// share is the budget option.
-	share  float64
-	memory int64
+	share        float64
+	memory       int64
+	learnFollows bool
 }
 
 func readConfig(settings engine.Settings) config {
@@ -44,7 +49,7 @@ func readConfig(settings engine.Settings) config {
 	window := time.Duration(math.Round(settings.Float("window")*60e6)) * time.Microsecond
 	return config{
 		window: window, period: window * time.Duration(settings.Int("period")),
-		share: settings.Float("budget"), memory: settings.Int("memory"),
+		share: settings.Float("budget"), memory: settings.Int("memory"), learnFollows: settings.Bool("learn_follows"),
 	}
 }
 

@@ -22,6 +22,7 @@ type planner struct {
 	cache           *engine.Cache
 	counters        *counters
 	wastedRefreshes atomic.Int64
+	feed            feed
 
 	mu sync.Mutex
 	// timer is nil while the planner is stopped. A timer can fire just before stop cancels it, and then wait for the
@@ -38,6 +39,7 @@ type plannerState struct {
 	model
 	history history
 	ghosts  ghosts
+	clients clients
 
 	// ran is when the planner last read the clock. Adding offset to an instant gives the local time.
 	ran    engine.Instant
@@ -46,31 +48,44 @@ type plannerState struct {
 	watchedSince engine.Instant
 	windowStart  engine.Instant
 	learned      int64
+
+	// events is the buffer that is swapped with the feed's. eventCount counts those since the feed was resampled.
+	events     []event
+	eventCount int
+	resampled  engine.Instant
 }
 
 func newPlanner(e *engine.Engine, cache *engine.Cache, counters *counters) *planner {
-	return &planner{engine: e, cache: cache, counters: counters}
+	p := &planner{engine: e, cache: cache, counters: counters}
+	p.feed.clock, p.feed.wake = e.Clock(), p.followFeed
+	return p
 }
 
 // configure applies new settings. The history stays valid, because it holds times and not window numbers. With a
 // period of 0 the planner stops, and keeps its history for later.
-func (p *planner) configure(t config) {
+func (p *planner) configure(c config) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.timer != nil {
 		p.catchUp()
 	}
 	p.stop()
-	if t.period == 0 {
+	if c.period == 0 {
 		return
 	}
 	before := p.config
-	p.config = t
-	if t.window != before.window {
+	p.config = c
+	if c.window != before.window {
 		p.windowStart = 0
 	}
-	if t.memory != before.memory {
-		p.ghosts = nil
+	if c.memory != before.memory {
+		p.ghosts, p.clients = nil, clients{}
+	}
+	if !c.learnFollows {
+		p.clients = clients{}
+		for _, r := range p.history.records {
+			r.successors = successors{}
+		}
 	}
 	p.changePeriod(before.period)
 	p.readClock()
@@ -148,6 +163,7 @@ func (p *planner) catchUp() (now engine.Instant) {
 		}
 	}
 	p.budget.refreshing += float64(p.wastedRefreshes.Swap(0))
+	p.followEvents()
 	return p.ran
 }
 

@@ -1,8 +1,16 @@
-// Package predict is the predict module, which fetches what clients are about to ask for: entries that are hit just
-// before they expire, habits that recur on a schedule, and keys in steady demand.
+// Package predict is the predict module, which fetches what clients are about to ask for. It has five reasons to fetch:
 //
-// Requests touch only the expiring rule and the stats module's table of demand. Everything else happens on a timer, in
-// one planner for each protocol.
+//   - expiring: a hit finds its entry about to expire (expiring.go);
+//   - period, interval: a request has a habit, which is a time of the period or a steady interval (habit.go, habits.go);
+//   - steady: an entry in steady demand is about to expire (steady.go);
+//   - follows: a client has made a request that this one usually follows (follows.go, successors.go, clients.go).
+//
+// The first is decided on the request path. The others belong to a planner, one for each protocol, which runs on timers
+// and keeps a record of each request. Requests reach it through two queues that never make them wait. The stats module
+// reports each entry in demand at most once a second, and the feed reports the order of each client's requests.
+//
+// Every reason gives a chance that the fetch will be used, which is checked against later traffic (rate.go). The budget
+// then sets the least chance that is worth a fetch (budget.go).
 package predict
 
 import (
@@ -48,6 +56,18 @@ func Spec() *engine.ModuleSpec {
 					return m.(*module).listUpcoming(args)
 				},
 			},
+			{
+				Name: "follows", Help: "Lists what is expected after a domain, Redis key or URL, the likeliest first.",
+				Call: func(m engine.Module, args []engine.Value) (engine.Value, error) {
+					return m.(*module).listFollows(args)
+				},
+			},
+			{
+				Name: "forget", Help: "Removes a domain, Redis key or URL from the history, or with no name all of it. Returns how many requests that was.",
+				Call: func(m engine.Module, args []engine.Value) (engine.Value, error) {
+					return m.(*module).forget(args)
+				},
+			},
 		},
 		New: func(e *engine.Engine) engine.Module { return newModule(e) },
 	}
@@ -73,11 +93,11 @@ func newModule(e *engine.Engine) *module {
 }
 
 func (m *module) Configure(settings engine.Settings) {
-	t := readConfig(settings)
-	m.config.Store(&t)
+	c := readConfig(settings)
+	m.config.Store(&c)
 	for _, p := range m.planners {
 		if slices.Contains(settings.Texts("protocols"), p.cache.Name()) {
-			p.configure(t)
+			p.configure(c)
 		} else {
 			p.reset()
 		}
@@ -86,12 +106,28 @@ func (m *module) Configure(settings engine.Settings) {
 
 func (m *module) Hooks(cache *engine.Cache) engine.Hooks {
 	i := slices.IndexFunc(m.planners, func(p *planner) bool { return p.cache == cache })
-	report := m.planners[i].reportRefresh
-	return engine.Hooks{Hit: func(req *engine.Request, entry *engine.Entry) {
-		if isExpiring(entry, req.Now()) && !req.IsInternal() {
+	report, feed, c := m.planners[i].reportRefresh, &m.planners[i].feed, m.config.Load()
+	follows := c.learnFollows && c.period != 0
+	hooks := engine.Hooks{Hit: func(req *engine.Request, entry *engine.Entry) {
+		if req.IsInternal() {
+			return
+		}
+		if isExpiring(entry, req.Now()) {
 			cache.Refresh(entry, report)
 		}
+		if follows && entry.Repeatable() {
+			feed.add(req, entry)
+		}
 	}}
+	if follows {
+		// A miss is reported before its fetch, so that what follows it is fetched at the same time.
+		hooks.Miss = func(req *engine.Request) {
+			if !req.IsInternal() && req.Access != engine.Observe {
+				feed.add(req, nil)
+			}
+		}
+	}
+	return hooks
 }
 
 func (m *module) Close() {
@@ -103,10 +139,10 @@ func (m *module) Close() {
 
 // epoch is 0 when there are no windows.
 func (m *module) epoch() int64 {
-	t := m.config.Load()
-	if t.period == 0 {
+	c := m.config.Load()
+	if c.period == 0 {
 		return 0
 	}
-	windows := int64(t.period / t.window)
-	return (windowNumber(localTime(m.engine.Clock().Wall()), t.window)%windows+windows)%windows + 1
+	windows := int64(c.period / c.window)
+	return (windowNumber(localTime(m.engine.Clock().Wall()), c.window)%windows+windows)%windows + 1
 }

@@ -3,6 +3,7 @@ package predict
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/hearthcache/hearth/engine"
 )
@@ -54,11 +55,7 @@ func (p *planner) runDue(now engine.Instant) {
 	}
 	slices.SortStableFunc(plans, func(a, b plan) int { return cmp.Compare(b.chance, a.chance) })
 	for _, next := range plans {
-		if next.chance >= p.budget.threshold(p.config) {
-			p.fetch(next, now)
-		} else {
-			p.counters.declined.Add(1)
-		}
+		p.fetchIfAffordable(next, now)
 	}
 }
 
@@ -71,9 +68,8 @@ func (p *planner) evaluate(r *record, now engine.Instant) plan {
 	}
 	for h, s := range p.habits(r) {
 		if now >= h.nextCheck(s) {
-			if h.checked = true; now < r.expires && p.cached(r) == nil {
-				r.expires, r.plainExpires, r.demand.evaluated = now, min(r.plainExpires, now), true
-			}
+			h.checked = true
+			p.checkCached(r, now)
 		}
 		if chance := h.evaluate(s, r, now); chance > best.chance {
 			best.why, best.chance = s.why, chance
@@ -82,29 +78,48 @@ func (p *planner) evaluate(r *record, now engine.Instant) plan {
 	return best
 }
 
-func (p *planner) fetch(next plan, now engine.Instant) {
+// checkCached treats an entry that has been evicted or purged as one that expired just now.
+func (p *planner) checkCached(r *record, now engine.Instant) {
+	if now < r.expires && p.cached(r) == nil {
+		r.expires, r.plainExpires, r.demand.evaluated = now, min(r.plainExpires, now), true
+	}
+}
+
+// fetchIfAffordable reports whether it queued the prefetch, and charged the budget for it.
+func (p *planner) fetchIfAffordable(next plan, now engine.Instant) bool {
+	if next.chance < p.budget.threshold(p.config) {
+		p.counters.declined.Add(1)
+		return false
+	}
 	r, why := next.record, next.why
 	job := &engine.Job{Recipe: r.recipe, FreshUntil: r.expires, Report: func(result engine.PrefetchResult) {
 		p.counters.count(why, result)
 		if result == engine.PrefetchStored || result == engine.PrefetchSkipped {
 			// This runs before the clients that joined the fetch are answered. They must not wait for the lock.
-			p.engine.Clock().AfterFunc(0, func() { p.finishJob(r, result) })
+			took := p.engine.Clock().Now().Sub(now)
+			p.engine.Clock().AfterFunc(0, func() { p.finishJob(r, why, result, took) })
 		}
 	}}
-	if p.cache.Prefetch(job) {
-		r.fetched = now
-		p.budget.charge(1)
+	if !p.cache.Prefetch(job) {
+		return false
 	}
+	r.fetched = now
+	p.budget.charge(1)
+	return true
 }
 
 // finishJob refunds a job that did not reach the origin, or notes the entry that it stored.
-func (p *planner) finishJob(r *record, result engine.PrefetchResult) {
+func (p *planner) finishJob(r *record, why reason, result engine.PrefetchResult, took time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if result == engine.PrefetchSkipped {
 		p.budget.charge(-1)
+		if why == reasonFollows {
+			p.refundClients(&r.trial)
+		}
 		return
 	}
+	p.noteLatency(took)
 	entry := p.cached(r)
 	if entry == nil || !p.history.contains(r) {
 		return

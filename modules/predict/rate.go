@@ -22,6 +22,9 @@ func (s *successRate) try() {
 // succeed turns an earlier trial into a success.
 func (s *successRate) succeed() { s.successes = min(s.successes+1, s.trials) }
 
+// cancel takes back a trial that turned out to prove nothing.
+func (s *successRate) cancel() { s.trials = max(s.trials-1, s.successes) }
+
 // chance blends the measured rate with a guess, which matters only while there are few trials.
 func (s *successRate) chance(guess float64) float64 {
 	return (float64(s.successes) + priorWeight*guess) / (float64(s.trials) + priorWeight)

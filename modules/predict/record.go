@@ -17,7 +17,8 @@ const (
 
 // record is the history of one repeatable request. The planner's lock guards it.
 type record struct {
-	id      uint64
+	// key is the hash of the key. id also takes in the variant, and equals key if there is none.
+	id, key uint64
 	recipe  engine.Recipe
 	variant string
 
@@ -37,6 +38,12 @@ type record struct {
 	interval      time.Duration
 	intervalHabit habit
 	slots         []habit
+
+	// successors is what follows this request. trial is open while this request is itself expected to follow one.
+	successors successors
+	trial      followTrial
+	// checkedAt is the last second in which needsFetch looked for the entry in the cache.
+	checkedAt uint32
 
 	// countsDown is set when an early fetch brought no later expiry, as happens when the origin is itself a cache.
 	countsDown bool

@@ -74,7 +74,7 @@ func TestDamagedStateChangesNothing(t *testing.T) {
 			t.Fatalf("the first %d bytes were accepted", length)
 		}
 	}
-	if err := r.module().RestoreState(append([]byte{2}, state[1:]...)); err == nil || !strings.Contains(err.Error(), "version 2") {
+	if err := r.module().RestoreState(append([]byte{3}, state[1:]...)); err == nil || !strings.Contains(err.Error(), "version 3") {
 		t.Errorf("a newer version gave %v", err)
 	}
 	r.at(10 * time.Minute).wantHit("job")
