@@ -28,12 +28,11 @@ import (
 
 const replayUsage = `Usage: hearth replay [-c FILE] [flags] LOG
 
-Runs a request log through the config's modules on a virtual clock, with an origin that
-answers at once, and prints the result beside that of a plain cache. Nothing is bound or sent.
+Runs a request log through the config's modules on a virtual clock, with a simulated origin,
+and prints the result beside that of a plain cache. Nothing is bound or sent.
 
-LOG may be gzipped, and - is standard input. Its format is detected: common or combined
-access log, redis-cli MONITOR, dnsmasq, Unbound, or lines of "SECONDS KEY BYTES".
-`
+LOG may be gzipped, and - is standard input. Its format is detected, among:
+` + requestlog.FormatList + ".\n"
 
 // replayGCPercent trades memory for time, because a replay makes garbage as fast as the processor allows.
 const replayGCPercent = 300
@@ -53,6 +52,7 @@ func (p program) runReplay(args []string) int {
 	flags.StringVarP(&c.source.Path, "config", "c", "", "the Lua config in `FILE` (default: the built-in one, which loads predict)")
 	flags.StringVar(&c.options.Protocol, "protocol", "", "dns, resp or http, for a log that could be of any (default: what the config's modules act on)")
 	ttl := flags.String("ttl", "", "every response's lifetime, in `SECONDS` (default: no expiry)")
+	latency := flags.String("latency", "30", "how long a prefetch takes to land, in `MS`")
 	flags.IntVar(&c.options.Entries, "entries", 0, "bound the cache to `N` entries instead of cache.size")
 	sweeps := flags.StringArray("sweep", nil, "also try each value of `NAME=A,B,C`, such as predict.window=5,15,30; may be repeated")
 	flags.BoolVar(&c.asJSON, "json", false, "print JSON")
@@ -60,7 +60,7 @@ func (p program) runReplay(args []string) int {
 	if code, ok := parseFlags(flags, replayUsage, args, 1); !ok {
 		return code
 	}
-	if err := c.complete(flags, *ttl, *sweeps); err != nil {
+	if err := c.complete(flags, *ttl, *latency, *sweeps); err != nil {
 		return misused(flags, err)
 	}
 	if err := c.run(); err != nil {
@@ -70,7 +70,7 @@ func (p program) runReplay(args []string) int {
 	return exitOK
 }
 
-func (c *replayCommand) complete(flags *pflag.FlagSet, ttl string, sweeps []string) (err error) {
+func (c *replayCommand) complete(flags *pflag.FlagSet, ttl, latency string, sweeps []string) (err error) {
 	c.logPath, c.options.Protocol = flags.Arg(0), strings.ToLower(c.options.Protocol)
 	switch {
 	case c.logPath == "":
@@ -87,7 +87,10 @@ func (c *replayCommand) complete(flags *pflag.FlagSet, ttl string, sweeps []stri
 			return fmt.Errorf("--%w", err)
 		}
 	}
-	if c.source.Path == "" {
+	if c.options.Latency, err = replay.ParseLatency(latency); err != nil {
+		return fmt.Errorf("--%w", err)
+	}
+	if c.options.Config = c.source.Path; c.source.Path == "" {
 		c.source.Text = builtInConfig
 	}
 	c.options.Start, c.options.Reader = c.startServer, requestlog.Reader{Classify: resp.Classifier(), Today: time.Now()}

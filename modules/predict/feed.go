@@ -31,7 +31,8 @@ type event struct {
 	at           engine.Instant
 	// client stands for the address. network stands for those who share an account: an IPv4 address or an IPv6 /64.
 	client, network uint32
-	missed          bool
+	// missed is set if the cache had no fresh entry. A reload that a client forces does not count.
+	missed bool
 }
 
 // feed carries events from the request path to the planner. A request never waits for it and allocates nothing.
@@ -85,8 +86,10 @@ func (f *feed) add(req *engine.Request, entry *engine.Entry) {
 	if client&(1<<f.sampling.Load()-1) != 0 || f.fullIn.Load() == second || !f.countClient(client, second) {
 		return
 	}
-	e := event{key: req.Hash(), at: req.Now(), client: client, network: network, missed: entry == nil}
-	if entry != nil {
+	e := event{key: req.Hash(), at: req.Now(), client: client, network: network}
+	if found := req.Found(); entry == nil {
+		e.missed = found == nil || found.Expires() <= e.at
+	} else {
 		e.variant = variantHash(req.Cache(), entry.Variant())
 	}
 	// Losing an event now and then does less harm than making a request wait.

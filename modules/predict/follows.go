@@ -62,7 +62,7 @@ func (p *planner) follow(e event) {
 	}
 	if e.missed && r == nil {
 		s.firstMiss = e.key
-	} else if e.missed && r.expires <= e.at {
+	} else if e.missed {
 		a.earned++
 	}
 	p.learnPredecessors(s, e)

@@ -23,6 +23,7 @@ const (
 
 type page struct {
 	Title, Headline string
+	Setup           [][2]string
 	Tables          [][][]string
 	Remarks         []string
 	Legend          []string
@@ -42,7 +43,10 @@ type tick struct {
 
 // WriteHTML writes the report as a page that needs no other file and no script.
 func (r *Report) WriteHTML(w io.Writer, title string) error {
-	p := page{Title: title, Headline: r.headline(), Tables: [][][]string{r.comparison()}, Remarks: r.Remarks(), Legend: []string{"plain cache", "this config"}}
+	p := page{
+		Title: title, Headline: r.headline(), Setup: r.Setup.statements(),
+		Tables: [][][]string{r.comparison()}, Remarks: r.Remarks(), Legend: []string{"plain cache", "this config"},
+	}
 	if sweep := r.sweepTable(); sweep != nil {
 		p.Tables = append(p.Tables, sweep)
 	}

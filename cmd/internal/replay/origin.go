@@ -1,7 +1,6 @@
 package replay
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"strconv"
@@ -19,15 +18,21 @@ const (
 	largestBody = 1 << 30
 )
 
-// origin answers every request at once. A recipe's Extra holds the size or, for a Redis command, its first key.
+// origin answers a client's request at once, and a prefetch after the latency. A recipe's Extra holds the size or, for
+// a Redis command, its first key.
 type origin struct {
 	run   *run
 	ttl   time.Duration
 	zeros []byte
+
+	latency time.Duration
+	pending map[*engine.Fill]pendingPrefetch
+	// isLate is set while a prefetch lands for a client that is already waiting.
+	isLate bool
 }
 
-func (o *origin) fill(req *engine.Request, fill *engine.Fill, logged *requestlog.Request) {
-	size := logged.Size
+func (o *origin) fill(req *engine.Request, fill *engine.Fill, logged *requestlog.Request, age time.Duration) {
+	size := logged.WholeSize
 	if size == requestlog.UnknownSize {
 		size = assumedSize
 	}
@@ -38,7 +43,7 @@ func (o *origin) fill(req *engine.Request, fill *engine.Fill, logged *requestlog
 	if int(size) > len(o.zeros) {
 		o.zeros = make([]byte, min(2*size, largestBody)) // never written, so the system lends no pages for it
 	}
-	draft := engine.Draft{Lifetime: o.ttl, Unstated: o.ttl == 0, Extra: extraFor(logged)}
+	draft := engine.Draft{Age: age, Lifetime: o.ttl, Unstated: o.ttl == 0, Extra: extraFor(logged)}
 	if size <= assumedSize {
 		draft.Value = o.zeros[:size]
 	} else {
@@ -50,17 +55,17 @@ func (o *origin) fill(req *engine.Request, fill *engine.Fill, logged *requestlog
 // extraFor is empty where it can be, as it is for most entries of a real front end, since it counts as their memory.
 func extraFor(logged *requestlog.Request) string {
 	if logged.Args == nil {
-		if logged.Size == requestlog.UnknownSize {
+		if logged.WholeSize == requestlog.UnknownSize {
 			return ""
 		}
-		return strconv.FormatInt(logged.Size, 10)
+		return strconv.FormatInt(logged.WholeSize, 10)
 	}
 	return logged.Name
 }
 
 // recall rebuilds the logged request that a recipe was made from.
 func (o *origin) recall(recipe engine.Recipe) *requestlog.Request {
-	logged := &requestlog.Request{Key: recipe.Key, Name: recipe.Key, Size: requestlog.UnknownSize}
+	logged := &requestlog.Request{Key: recipe.Key, Name: recipe.Key, WholeSize: requestlog.UnknownSize}
 	first, rest, compound := strings.Cut(recipe.Key, " ")
 	switch protocol := o.run.cache.Name(); {
 	case compound && protocol == "dns":
@@ -70,28 +75,9 @@ func (o *origin) recall(recipe engine.Recipe) *requestlog.Request {
 		logged.Verb, _, _ = strings.Cut(rest, " ")
 		logged.Name, logged.Args, logged.Tags = recipe.Extra, []string{recipe.Extra}, []string{recipe.Extra}
 	case recipe.Extra != "":
-		logged.Size, _ = strconv.ParseInt(recipe.Extra, 10, 64) // extraFor wrote it
+		logged.WholeSize, _ = strconv.ParseInt(recipe.Extra, 10, 64) // extraFor wrote it
 	}
 	return logged
-}
-
-func (o *origin) Repeat(_ context.Context, job *engine.Job) error {
-	report := job.Report
-	job.Report = func(result engine.PrefetchResult) {
-		if result == engine.PrefetchUsed {
-			o.run.result.PrefetchesUsed++
-		}
-		if report != nil {
-			report(result)
-		}
-	}
-	logged, req := o.recall(job.Recipe), &engine.Request{Job: job}
-	o.run.prepare(req, &detail{}, logged)
-	if result := o.run.cache.Lookup(req); result.Status == engine.Lead {
-		o.fill(req, result.Fill, logged)
-	}
-	o.run.cache.Finish(req)
-	return nil
 }
 
 func (o *origin) Describe(recipe engine.Recipe) (name, kind string) {

@@ -1,5 +1,5 @@
-// Package replay runs a request log through real engines and modules, on virtual clocks and with an origin that
-// answers at once, and compares what they made of it.
+// Package replay runs a request log through real engines and modules, on virtual clocks and with a simulated
+// origin, and compares what they made of it.
 package replay
 
 import (
@@ -31,12 +31,16 @@ type Server struct {
 // Options describe a replay.
 type Options struct {
 	// Start loads the config on a clock. Only one of the servers is asked to speak: to log and print.
-	Start  func(clock engine.Clock, speak bool) (Server, error)
+	Start func(clock engine.Clock, speak bool) (Server, error)
+	// Config names the config in the report.
+	Config string
 	Reader requestlog.Reader
 	// Protocol is empty to let the log, or else the config, decide.
 	Protocol string
 	// TTL is every response's lifetime.
 	TTL time.Duration
+	// Latency is how long a prefetch takes to land.
+	Latency time.Duration
 	// Entries, if not 0, bounds the cache instead of its size.
 	Entries int
 	// Variants are further runs, each with some settings changed.
@@ -46,6 +50,7 @@ type Options struct {
 // Replay reads the log once, and runs it through a plain cache, the config, and each variant of the config.
 func Replay(log io.Reader, options Options) (*Report, error) {
 	s := &session{Options: options}
+	s.sizes = newSizeFinder(s.enqueue)
 	summary, err := options.Reader.Read(log, s.take)
 	s.finish()
 	if err != nil {
@@ -55,6 +60,7 @@ func Replay(log io.Reader, options Options) (*Report, error) {
 		return nil, noRequests(summary)
 	}
 	report := &Report{Protocol: s.Protocol, Log: summary, Plain: s.runs[0].result, Result: s.runs[1].result}
+	report.Setup = s.setup(s.runs[1])
 	for _, r := range s.runs[2:] {
 		report.Sweep = append(report.Sweep, r.result)
 	}
@@ -70,7 +76,7 @@ func noRequests(summary requestlog.Summary) error {
 	for _, bad := range summary.Examples {
 		text += fmt.Sprintf("\n  line %d: %s: %q", bad.Number, bad.Cause, bad.Text)
 	}
-	return errors.New(text + "\nThe formats are: SECONDS KEY BYTES, common and combined access logs, redis-cli MONITOR, dnsmasq and Unbound")
+	return errors.New(text + "\nThe formats are " + requestlog.FormatList)
 }
 
 // ConfigError is a failure of the config, or of a variant of it, rather than of the log.
@@ -81,6 +87,7 @@ type session struct {
 	Options
 	runs    []*run
 	working sync.WaitGroup
+	sizes   *sizeFinder
 	batch   []requestlog.Request
 
 	start, latest time.Time
@@ -105,10 +112,14 @@ func (s *session) take(format requestlog.Format, request requestlog.Request) err
 			s.early++
 		}
 	}
+	s.sizes.add(request)
+	return nil
+}
+
+func (s *session) enqueue(request requestlog.Request) {
 	if s.batch = append(s.batch, request); len(s.batch) == batchSize {
 		s.flush()
 	}
-	return nil
 }
 
 func (s *session) begin(format requestlog.Format, first requestlog.Request) error {
@@ -141,6 +152,7 @@ func (s *session) flush() {
 }
 
 func (s *session) finish() {
+	s.sizes.release(0)
 	s.flush()
 	for _, r := range s.runs {
 		close(r.batches)
@@ -157,6 +169,9 @@ func (s *session) notes() []string {
 		notes = append(notes, "The log has no times, so the clock stood still: nothing expired and nothing was predicted.")
 	} else if _, predicts := s.runs[1].modules["predict"]; predicts && s.TTL == engine.Forever && s.Protocol != "resp" {
 		notes = append(notes, "Without --ttl nothing expires, so predict has little to do.")
+	}
+	if s.sizes.guessed > 0 {
+		notes = append(notes, fmt.Sprintf("The log has no size for %s of its 304 responses, so each was given the mean size of the other URLs.", grouped(int64(s.sizes.guessed))))
 	}
 	if s.early > 0 {
 		notes = append(notes, fmt.Sprintf("%d requests are over %.0f minutes older than one before them, and ran at the later time. Is the log in order?", s.early, disorder.Minutes()))

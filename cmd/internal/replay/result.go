@@ -15,10 +15,25 @@ type Report struct {
 	Sweep    []Result           `json:"sweep,omitempty"`
 	Protocol string             `json:"protocol"`
 	Log      requestlog.Summary `json:"log"`
+	Setup    Setup              `json:"setup"`
 	// Start is zero if the log has no times.
 	Start   time.Time `json:"start,omitzero"`
 	Seconds float64   `json:"seconds"`
 	Notes   []string  `json:"notes"`
+}
+
+// Setup is what a replay was run with.
+type Setup struct {
+	// Config is the name of the file, or empty for the built-in config.
+	Config string `json:"config"`
+	// Modules holds, for each module that acted, its name and settings as Lua. Secrets are left out.
+	Modules []string `json:"modules"`
+	// TTL is in seconds, and nil if nothing expired.
+	TTL     *float64 `json:"ttl"`
+	Latency float64  `json:"latency_ms"`
+	// Either Bytes or Entries bounded the cache.
+	Bytes   int64 `json:"cache_bytes,omitempty"`
+	Entries int   `json:"cache_entries,omitempty"`
 }
 
 // Result is what one cache made of the log.
@@ -39,10 +54,12 @@ type Figures struct {
 	Misses   int64 `json:"misses"`
 	Bypassed int64 `json:"bypassed"`
 	// Answered were answered or denied by a module.
-	Answered       int64   `json:"answered"`
-	OriginFetches  int64   `json:"origin_fetches"`
-	Prefetches     int64   `json:"prefetches"`
-	PrefetchesUsed int64   `json:"prefetches_used"`
+	Answered       int64 `json:"answered"`
+	OriginFetches  int64 `json:"origin_fetches"`
+	Prefetches     int64 `json:"prefetches"`
+	PrefetchesUsed int64 `json:"prefetches_used"`
+	// PrefetchesLate had not landed when their client came. They count among Misses, and not among Prefetches.
+	PrefetchesLate int64   `json:"prefetches_late"`
 	Stores         int64   `json:"stores"`
 	Evictions      int64   `json:"evictions"`
 	Entries        int64   `json:"entries"`

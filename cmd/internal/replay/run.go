@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"context"
 	"fmt"
 	"time"
 
@@ -14,7 +15,7 @@ const longestIdle = 8 * 24 * time.Hour
 // run is one cache taking the whole log. All of it, the engine's background work too, happens on one goroutine.
 type run struct {
 	engine  *engine.Engine
-	clock   *engine.VirtualClock
+	clock   *logClock
 	cache   *engine.Cache
 	origin  *origin
 	batches chan []requestlog.Request
@@ -22,6 +23,7 @@ type run struct {
 
 	// modules holds the settings of those that act on the protocol.
 	modules    map[string]engine.Settings
+	described  []string
 	size       int64
 	isTrace    bool
 	seesWrites bool
@@ -33,12 +35,12 @@ type run struct {
 	notes   []string
 }
 
-func newRun(eng *engine.Engine, clock *engine.VirtualClock, protocol string, ttl time.Duration) *run {
+func newRun(eng *engine.Engine, clock *logClock, protocol string, ttl, latency time.Duration) *run {
 	r := &run{
 		engine: eng, clock: clock, cache: eng.Cache(protocol), batches: make(chan []requestlog.Request, 4),
 		modules: map[string]engine.Settings{}, seesWrites: true,
 	}
-	r.origin = &origin{run: r, ttl: ttl}
+	r.origin = &origin{run: r, ttl: ttl, latency: latency, pending: map[*engine.Fill]pendingPrefetch{}}
 	r.cache.Attach(r.origin, engine.AdmitAll)
 	return r
 }
@@ -48,12 +50,19 @@ func (r *run) work() {
 	for batch := range r.batches {
 		for i := range batch {
 			if at := batch[i].Time; !at.IsZero() {
+				if change, changes := r.clock.zoneChange(at); changes {
+					r.advanceTo(change, start)
+					r.clock.setZone(at)
+				}
 				r.advanceTo(engine.Instant(at.UnixNano()), start)
 			}
 			r.serve(&batch[i])
 			r.clock.Advance(0)
 			r.result.byCount.upTo(r.result.Requests, r.figures)
 		}
+	}
+	for fill := range r.origin.pending {
+		r.origin.land(fill) // the origin has been asked, so they count
 	}
 	r.result.byTime.end(int64(r.clock.Now().Sub(start)/time.Second)+1, r.figures())
 	r.result.byCount.end(r.result.Requests, r.figures())
@@ -89,16 +98,30 @@ func (r *run) advanceTo(at, start engine.Instant) {
 func (r *run) serve(logged *requestlog.Request) {
 	req := &r.request
 	r.prepare(req, &r.detail, logged)
-	result := r.cache.Lookup(req)
-	req.Length = max(logged.Size, 0)
-	if r.detail.answered = true; result.Status == engine.Lead {
-		r.origin.fill(req, result.Fill, logged)
+	result := r.lookUp(context.Background(), req)
+	req.Length, r.detail.answered = max(logged.WholeSize, 0), true
+	if result.Status == engine.Join {
+		r.origin.finishEarly(req, result.Fill)
+		r.result.count(engine.OutcomeMiss, logged.Size)
+		return
+	}
+	if result.Status == engine.Lead {
+		r.origin.fill(req, result.Fill, logged, 0)
 	}
 	if logged.Use == requestlog.Write && r.seesWrites && result.Status == engine.Pass {
 		r.invalidate(logged)
 	}
 	r.cache.Finish(req)
 	r.result.count(req.Outcome, logged.Size)
+}
+
+// lookUp lets a paused request wait in place, while the clock stands still.
+func (r *run) lookUp(ctx context.Context, req *engine.Request) engine.Result {
+	result := r.cache.Lookup(req)
+	if result.Status == engine.Paused {
+		return r.cache.Resume(ctx, req)
+	}
+	return result
 }
 
 // prepare does for a logged request what a front end does for one on the wire.
@@ -147,6 +170,7 @@ func (r *run) metric(name string) int64 {
 func (r *run) figures() Figures {
 	f, prefix := r.result.Figures, r.cache.Name()+"."
 	f.OriginFetches, f.Prefetches, f.Stores = r.metric(prefix+"origin_fetches"), r.metric(prefix+"prefetches"), r.metric(prefix+"stores")
+	f.Prefetches -= f.PrefetchesLate
 	f.Evictions, f.Entries = r.metric(prefix+"evictions.size"), int64(r.cache.Usage().Entries)
 	f.HitRatio = ratio(f.Hits, f.Requests)
 	if f.ByteHitRatio = f.HitRatio; f.Bytes > 0 {

@@ -13,13 +13,13 @@ import (
 const unbounded = 1 << 56
 
 func (s *session) startConfigured(format requestlog.Format, variant Variant, speak bool) (*run, error) {
-	clock := engine.NewVirtualClock(s.start)
+	clock := newLogClock(s.start)
 	server, err := s.Start(clock, speak)
 	if err != nil {
 		return nil, fmt.Errorf("error while loading config: %w", err)
 	}
-	ttl, entries := s.TTL, s.Entries
-	if err := variant.apply(server, &ttl, &entries); err != nil {
+	options := s.Options
+	if err := variant.apply(server, &options); err != nil {
 		server.Close()
 		return nil, err
 	}
@@ -27,16 +27,17 @@ func (s *session) startConfigured(format requestlog.Format, variant Variant, spe
 	if s.Protocol == "" {
 		s.Protocol = chooseProtocol(format, slots)
 	}
-	r := newRun(server.Engine, clock, s.Protocol, ttl)
+	r := newRun(server.Engine, clock, s.Protocol, options.TTL, options.Latency)
 	r.close, r.result.Settings, r.isTrace = server.Close, variant, format.Protocol == ""
 	for _, slot := range slots {
 		if slot.ActsOn(s.Protocol) {
 			r.modules[slot.Spec.Name] = slot.Settings
+			r.described = append(r.described, describeModule(slot))
 		} else if slot.Module != nil {
 			r.notes = append(r.notes, fmt.Sprintf("%s does not act on %s. To try it, give it protocols = { '%[2]s' }.", slot.Spec.Name, s.Protocol))
 		}
 	}
-	r.resize(server.Sizing(), entries)
+	r.resize(server.Sizing(), options.Entries)
 	if s.Protocol == "http" {
 		var routes []*engine.Route
 		routes, r.routeFor = server.Routes()
@@ -52,6 +53,31 @@ func (s *session) startConfigured(format requestlog.Format, variant Variant, spe
 		}
 	}
 	return r, nil
+}
+
+// describeModule writes the module and the options that the config gave it, as Lua.
+func describeModule(slot engine.Slot) string {
+	var given []string
+	for _, option := range slot.Options {
+		if !option.Secret && slot.Settings.Given(option.Name) {
+			given = append(given, option.Name+" = "+slot.Settings.Value(option.Name).String())
+		}
+	}
+	if given == nil {
+		return slot.Spec.Name
+	}
+	return slot.Spec.Name + " = { " + strings.Join(given, ", ") + " }"
+}
+
+func (s *session) setup(configured *run) Setup {
+	setup := Setup{Config: s.Config, Modules: append([]string{}, configured.described...), Latency: float64(s.Latency.Microseconds()) / 1000, Entries: s.Entries}
+	if seconds := s.TTL.Seconds(); s.TTL != engine.Forever {
+		setup.TTL = &seconds
+	}
+	if s.Entries == 0 {
+		setup.Bytes = configured.size
+	}
+	return setup
 }
 
 // chooseProtocol takes a trace for the one protocol that all the config's modules act on, DNS if it can.
@@ -72,9 +98,9 @@ func Protocols() []string { return strings.Fields("dns resp http") }
 
 // startPlain starts a cache as large as the config's, with no module and the default eviction. It sees every write.
 func (s *session) startPlain(configured *run) *run {
-	clock := engine.NewVirtualClock(s.start)
+	clock := newLogClock(s.start)
 	eng := engine.New(engine.Config{Protocols: []string{s.Protocol}, Clock: clock})
-	r := newRun(eng, clock, s.Protocol, s.TTL)
+	r := newRun(eng, clock, s.Protocol, s.TTL, 0)
 	r.close = eng.Close
 	r.resize(engine.Sizing{Limits: engine.Limits{Bytes: configured.size}}, s.Entries)
 	return r

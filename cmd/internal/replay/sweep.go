@@ -19,7 +19,7 @@ const maxVariants = 32
 // Variant is a set of changes to the config.
 type Variant []Setting
 
-// Setting is one change: a Lua name such as predict.window, or "ttl" or "entries".
+// Setting is one change: a Lua name such as predict.window, or "ttl", "latency" or "entries".
 type Setting struct{ Name, Value string }
 
 // ParseSweeps returns every combination of texts such as "predict.window=5,15,30".
@@ -27,7 +27,7 @@ func ParseSweeps(texts []string) ([]Variant, error) {
 	if len(texts) == 0 {
 		return nil, nil
 	}
-	wellFormed := regexp.MustCompile(`^(ttl|entries|[A-Za-z_]\w*(\.[A-Za-z_]\w*)+)$`)
+	wellFormed := regexp.MustCompile(`^(ttl|latency|entries|[A-Za-z_]\w*(\.[A-Za-z_]\w*)+)$`)
 	variants := []Variant{nil}
 	for _, text := range texts {
 		name, list, _ := strings.Cut(text, "=")
@@ -66,14 +66,28 @@ func ParseTTL(text string) (time.Duration, error) {
 	return time.Duration(math.Round(min(seconds, engine.Forever.Seconds()) * float64(time.Second))), nil
 }
 
-func (v Variant) apply(server Server, ttl *time.Duration, entries *int) error {
+// ParseLatency reads a number of milliseconds, or a duration such as 0.5s.
+func ParseLatency(text string) (time.Duration, error) {
+	latency, err := time.ParseDuration(text)
+	if err != nil {
+		latency, err = time.ParseDuration(text + "ms")
+	}
+	if err != nil || latency < 0 || latency > time.Hour {
+		return 0, fmt.Errorf("latency must be a number of milliseconds, up to an hour, not %q", text)
+	}
+	return latency, nil
+}
+
+func (v Variant) apply(server Server, options *Options) error {
 	for _, s := range v {
 		var err error
 		switch s.Name {
 		case "ttl":
-			*ttl, err = ParseTTL(s.Value)
+			options.TTL, err = ParseTTL(s.Value)
+		case "latency":
+			options.Latency, err = ParseLatency(s.Value)
 		case "entries":
-			if *entries, err = strconv.Atoi(s.Value); err != nil || *entries < 1 {
+			if options.Entries, err = strconv.Atoi(s.Value); err != nil || options.Entries < 1 {
 				err = fmt.Errorf("entries must be a whole number of at least 1, not %q", s.Value)
 			}
 		default:

@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strconv"
@@ -33,6 +34,7 @@ func measures() []measure {
 		count("origin fetches", false, func(f Figures) int64 { return f.OriginFetches }),
 		count("prefetches", true, func(f Figures) int64 { return f.Prefetches }),
 		count("prefetches used", true, func(f Figures) int64 { return f.PrefetchesUsed }),
+		count("misses on a late prefetch", true, func(f Figures) int64 { return f.PrefetchesLate }),
 		count("stores", false, func(f Figures) int64 { return f.Stores }),
 		count("evictions", true, func(f Figures) int64 { return f.Evictions }),
 	}
@@ -99,6 +101,24 @@ func (r *Report) headline() string {
 		text += " over " + span(time.Duration(r.Seconds*float64(time.Second)))
 	}
 	return text + " (format: " + r.Log.Format + ")"
+}
+
+// statements says, as a label and a text each, what the figures depend on.
+func (s Setup) statements() [][2]string {
+	ttl, size := "none: nothing expires", grouped(s.Bytes)+" bytes"
+	if s.TTL != nil {
+		ttl = strconv.FormatFloat(*s.TTL, 'f', -1, 64) + " s, assumed for every response"
+	}
+	if s.Entries > 0 {
+		size = grouped(int64(s.Entries)) + " entries"
+	}
+	return [][2]string{
+		{"Config", cmp.Or(s.Config, "built-in")},
+		{"Modules", cmp.Or(strings.Join(s.Modules, "\n"), "none")},
+		{"TTL", ttl},
+		{"Latency", strconv.FormatFloat(s.Latency, 'f', -1, 64) + " ms for a prefetch to land"},
+		{"Cache", size},
+	}
 }
 
 func span(d time.Duration) string {

@@ -1,58 +1,89 @@
 package requestlog
 
 import (
-	"errors"
-	"fmt"
-	"net/http"
 	"net/netip"
-	"strconv"
 	"strings"
 )
 
-// parseAccess reads the common log format, `client ident user [time] "request" status bytes`, and ignores what the
-// combined format and others add after it. A virtual host may come first.
+// parseAccess reads the common log format, `client ident user [time] "request" status bytes`. A virtual host may come
+// first, or among the fields that other formats add.
 func parseAccess(line string) (Request, error) {
 	head, rest, dated := strings.Cut(line, " [")
 	stamp, rest, quoted := strings.Cut(rest, `] "`)
 	if !dated || !quoted {
 		return Request{}, errForeign
 	}
-	var request Request
+	var l httpLine
 	var err error
-	if request.Time, err = parseDate(stamp, "2/Jan/2006:15:04:05 -0700", "2006-01-02T15:04:05Z07:00", "2/Jan/2006:15:04:05"); err != nil {
-		return request, err
+	if l.at, err = parseDate(stamp, "2/Jan/2006:15:04:05 -0700", "2006-01-02T15:04:05Z07:00", "2/Jan/2006:15:04:05"); err != nil {
+		return Request{}, err
 	}
 	requestLine, rest := cutQuoted(rest)
-	method, target := cutField(requestLine)
-	if version := strings.LastIndex(target, " HTTP/"); version >= 0 {
-		target = strings.TrimRight(target[:version], " ")
+	l.method, l.target = cutField(requestLine)
+	if version := strings.LastIndex(l.target, " HTTP/"); version >= 0 {
+		l.target = strings.TrimRight(l.target[:version], " ")
 	}
-	if target == "" || strings.Trim(method, "ABCDEFGHIJKLMNOPQRSTUVWXYZ-") != "" {
-		return request, errors.New("the request is not a method and a target")
-	}
-	status, rest := cutField(strings.TrimLeft(rest, " \t"))
-	if request.Status, err = strconv.Atoi(status); err != nil || len(status) != 3 || !isDigits(status) {
-		return request, fmt.Errorf("the status %q is not three digits", excerpt(status))
-	}
-	size, _ := cutField(rest)
-	if request.Size, err = parseSize(size); err != nil {
-		return request, err
-	}
-	request.Size = max(request.Size, 0) // "-" is a response with no body
+	l.status, rest = cutField(strings.TrimLeft(rest, " \t"))
+	l.size, rest = cutField(rest)
 
-	host := "localhost"
-	client, rest := cutField(head)
-	if names := strings.Fields(rest); len(names) == 3 {
-		if _, err := netip.ParseAddr(names[0]); err == nil && !strings.HasSuffix(client, ",") {
-			host, client = strings.TrimSuffix(strings.TrimSuffix(strings.ToLower(client), ":80"), ":443"), names[0]
+	names := strings.Fields(head)
+	if len(names) > 0 {
+		l.client = strings.TrimSuffix(names[0], ",") // the first of a list from X-Forwarded-For
+	}
+	if len(names) == 4 && l.client == names[0] && names[1] != "-" {
+		l.host, l.client = names[0], names[1]
+	} else {
+		l.host = addedHost(rest)
+	}
+	request, err := l.request()
+	request.Size = max(request.Size, 0) // "-" is a response with no body
+	return request, err
+}
+
+// addedHost finds the host among the fields after the size, or returns "". Hearth puts it after the referrer and the
+// user agent. In other logs it is a field `host=NAME`, or the first field after those two that looks like a domain.
+func addedHost(rest string) string {
+	fields := splitFields(rest)
+	if len(fields) == 5 && (strings.HasPrefix(fields[3], "hearth") || fields[3] == "" || fields[3] == "-") && !strings.Contains(fields[2], " ") {
+		if _, err := netip.ParseAddr(fields[2]); err != nil || strings.HasPrefix(fields[3], "hearth") {
+			return fields[2]
 		}
 	}
-	request.Client, _ = netip.ParseAddr(client) // a host name leaves it unset
-	if target[0] == '/' {
-		target = "http://" + host + target
+	for i, field := range fields {
+		if i < 2 && strings.HasPrefix(rest, `"`) {
+			continue
+		}
+		if host, named := strings.CutPrefix(field, "host="); named {
+			return strings.Trim(host, `"`)
+		}
+		if isDomain(field) {
+			return field
+		}
 	}
-	request.Verb, request.Key, request.Name, request.Use = method, target, target, httpUse(method, request.Status)
-	return request, nil
+	return ""
+}
+
+// isDomain reports whether text is a domain of several labels, with or without a port. An address is not.
+func isDomain(text string) bool {
+	name, port, hasPort := strings.Cut(strings.ToLower(text), ":")
+	dot := strings.LastIndexByte(name, '.')
+	return dot > 0 && dot < len(name)-1 && name[dot+1] >= 'a' && (!hasPort || isDigits(port)) &&
+		strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789.-_") == ""
+}
+
+// splitFields splits text at blanks. A field in quotes may hold blanks, and loses its quotes.
+func splitFields(text string) (fields []string) {
+	for text != "" {
+		var field string
+		if text[0] == '"' {
+			field, text = cutQuoted(text[1:])
+			text = strings.TrimLeft(text, " \t")
+		} else {
+			field, text = cutField(text)
+		}
+		fields = append(fields, field)
+	}
+	return fields
 }
 
 // cutQuoted splits text at the quote that closes it.
@@ -66,29 +97,4 @@ func cutQuoted(text string) (inside, rest string) {
 		}
 	}
 	return text, ""
-}
-
-func httpUse(method string, status int) Use {
-	switch method {
-	case http.MethodGet:
-	case http.MethodHead:
-		return LookupOnly
-	case http.MethodOptions, http.MethodTrace, http.MethodConnect:
-		return Other
-	default:
-		if status < http.StatusBadRequest {
-			return Write
-		}
-		return Other
-	}
-	switch status {
-	case http.StatusPartialContent:
-		return LookupOnly
-	// These are cacheable by default (RFC 9110, section 15.1). A 304 stands for the 200 that a cache would have fetched.
-	case http.StatusOK, http.StatusNonAuthoritativeInfo, http.StatusNoContent, http.StatusMultipleChoices,
-		http.StatusMovedPermanently, http.StatusNotModified, http.StatusPermanentRedirect, http.StatusNotFound,
-		http.StatusMethodNotAllowed, http.StatusGone, http.StatusRequestURITooLong, http.StatusNotImplemented:
-		return Cacheable
-	}
-	return Unstorable
 }

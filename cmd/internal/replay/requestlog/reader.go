@@ -59,14 +59,7 @@ func (r Reader) Read(source io.Reader, visit func(Format, Request) error) (Summa
 	if err != nil {
 		return summary, err
 	}
-	dates := &calendar{today: r.Today}
-	formats := []Format{
-		{"redis-cli MONITOR", "resp", monitorLog{r.Classify}.parse},
-		{"access log", "http", parseAccess},
-		{"dnsmasq", "dns", dnsmasqLog{dates}.parse},
-		{"Unbound", "dns", (&unboundLog{dates: dates}).parse},
-		{"trace", "", parseTrace},
-	}
+	formats := r.formats()
 	err = textfile.Lines(&clipper{source: textfile.NewReader(plain)}, func(number int, raw []byte) error {
 		summary.Lines = number
 		line := string(bytes.Trim(raw, " \t\x00"))
@@ -91,8 +84,38 @@ func (r Reader) Read(source io.Reader, visit func(Format, Request) error) (Summa
 	return summary, err
 }
 
+// formats returns each format with a parser that has read nothing yet. Those that are surest of a line come first.
+func (r Reader) formats() []Format {
+	dates, w3c, zeek := &calendar{today: r.Today}, &w3cLog{}, &zeekLog{}
+	return []Format{
+		{Name: "Hearth's DNS log", Protocol: "dns", parse: parseJSON[hearthQuery]},
+		{Name: "AdGuard Home", Protocol: "dns", parse: parseJSON[adGuardLine]},
+		{Name: "Zeek", Protocol: "dns", parse: parseJSON[zeekQuery]},
+		{Name: "Caddy", Protocol: "http", parse: parseJSON[caddyLine]},
+		{Name: "Zeek", Protocol: "dns", parse: zeek.parse, readHeader: zeek.readHeader},
+		{Name: "W3C", Protocol: "http", parse: w3c.parse, readHeader: w3c.readHeader},
+		{Name: "redis-cli MONITOR", Protocol: "resp", parse: monitorLog{r.Classify}.parse},
+		{Name: "access log", Protocol: "http", parse: parseAccess},
+		{Name: "Squid", Protocol: "http", parse: parseSquid},
+		{Name: "dnsmasq", Protocol: "dns", parse: dnsmasqLog{dates}.parse},
+		{Name: "Unbound", Protocol: "dns", parse: (&unboundLog{dates: dates}).parse},
+		{Name: "BIND", Protocol: "dns", parse: bindLog{dates}.parse},
+		{Name: "trace", parse: parseTrace},
+		{Name: "CoreDNS", Protocol: "dns", parse: coreDNSLog{dates}.parse},
+	}
+}
+
+// FormatList names the formats for a user.
+const FormatList = "common and combined access logs, Squid, Caddy's JSON, W3C and CloudFront; Hearth's DNS log, dnsmasq,\n" +
+	"Unbound, BIND, CoreDNS, AdGuard Home and Zeek's dns.log; redis-cli MONITOR; and lines of\n" + `"SECONDS KEY BYTES [CLIENT]"`
+
 func parseAny(formats []Format, line string) (which int, request Request, err error) {
 	if line == "" || line[0] == '#' {
+		for _, format := range formats {
+			if format.readHeader != nil {
+				format.readHeader(line)
+			}
+		}
 		return 0, request, errNoRequest
 	}
 	for i, format := range formats {

@@ -2,6 +2,7 @@
 package requestlog
 
 import (
+	"hash/fnv"
 	"net/netip"
 	"time"
 )
@@ -33,10 +34,12 @@ type Request struct {
 	// Key tells responses apart. Name is the domain, Redis key or URL.
 	Key, Name string
 	// Verb is the record type, command or method; it is empty in a trace.
-	Verb   string
+	Verb string
+	// Client is unset if the log has none. One that is not an address has a made-up address; see parseClient.
 	Client netip.Addr
-	Size   int64
-	Use    Use
+	// Size is what was sent. WholeSize is what a cache would store, which differs for a 304; the reader leaves it 0.
+	Size, WholeSize int64
+	Use             Use
 	// Status belongs to HTTP.
 	Status int
 	// DB, Args and Tags belong to Redis. The tags are the keys that the command reads or writes.
@@ -51,7 +54,29 @@ type Format struct {
 	Protocol string
 	// parse returns errNoRequest for a line of this format that holds no request.
 	parse func(line string) (Request, error)
+	// readHeader, if set, is given each line that starts with #.
+	readHeader func(line string)
 }
 
 // Classifier tells what a Redis command does, and where its keys are.
 type Classifier func(args [][]byte) (keys []int, cacheable, writes bool)
+
+// parseClient turns a host name or a trace's label into an address of its own in fd00::/8, so that modules can tell
+// such clients apart as they do others.
+func parseClient(text string) netip.Addr {
+	if text == "" || text == "-" {
+		return netip.Addr{}
+	}
+	if address, err := netip.ParseAddr(text); err == nil {
+		return address.Unmap()
+	}
+	if address, err := netip.ParseAddrPort(text); err == nil {
+		return address.Addr().Unmap()
+	}
+	hash := fnv.New64a()
+	_, _ = hash.Write([]byte(text)) // cannot fail
+	raw := [16]byte{15: 1}
+	hash.Sum(raw[:0])
+	raw[0] = 0xfd
+	return netip.AddrFrom16(raw)
+}

@@ -65,6 +65,20 @@ type calendar struct {
 	today, last time.Time
 }
 
+// date gives the request the time that prefix starts with.
+func (c *calendar) date(request Request, prefix string) (_ Request, err error) {
+	request.Time, err = c.parsePrefix(prefix)
+	return request, err
+}
+
+// bindDate is how BIND writes a date by default.
+const bindDate = "2-Jan-2006"
+
+func isBINDDate(text string) bool {
+	_, err := time.Parse(bindDate, text)
+	return err == nil
+}
+
 // parsePrefix returns the zero time for a prefix that is empty.
 func (c *calendar) parsePrefix(prefix string) (time.Time, error) {
 	first, rest := cutField(prefix)
@@ -78,6 +92,8 @@ func (c *calendar) parsePrefix(prefix string) (time.Time, error) {
 		}
 	case len(first) == len(time.DateOnly) && first[4] == '-':
 		return parseDate(first+" "+second, time.DateTime)
+	case strings.Count(first, "-") == 2 && len(first) <= len("02-Jan-2006"):
+		return parseDate(first+" "+second, bindDate+" "+time.TimeOnly)
 	case len(first) > len(time.DateOnly) && first[4] == '-':
 		return parseDate(first, time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02T15:04:05")
 	case isDigits(second):

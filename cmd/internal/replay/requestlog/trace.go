@@ -5,15 +5,16 @@ import (
 	"strconv"
 )
 
-// parseTrace reads "SECONDS KEY BYTES", where either number may be "-".
+// parseTrace reads "SECONDS KEY BYTES [CLIENT]", where all but the key may be "-".
 func parseTrace(line string) (Request, error) {
 	seconds, rest := cutField(line)
 	key, rest := cutField(rest)
 	size, rest := cutField(rest)
+	client, rest := cutField(rest)
 	if size == "" || rest != "" {
 		return Request{}, errForeign
 	}
-	request := Request{Key: key, Name: key}
+	request := Request{Key: key, Name: key, Client: parseClient(client)}
 	var err error
 	if seconds != "-" {
 		if request.Time, err = parseSeconds(seconds); err != nil {
