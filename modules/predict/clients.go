@@ -11,7 +11,7 @@ const (
 	// recentRequests is how many of a client's requests are remembered.
 	recentRequests = 16
 	// The tables of clients have one cell for each memoryPerClient bytes of the memory option.
-	memoryPerClient = 4096
+	memoryPerClient = 8192
 	// heavyTrials is the number of recent trials from which a client counts as heavy.
 	heavyTrials = 64
 )
@@ -42,18 +42,39 @@ type recentRequest struct {
 //
 // A client could waste prefetches in two ways: by asking for a page and never for what follows it, or by teaching
 // sequences that other clients then set off. So a prefetch is charged both to the client that set it off and to the one
-// that last taught it, and refunded when it is used. Neither charge may pass what the client's own misses have added to
-// the budget, plus enough for one page.
+// that last taught it, and both are refunded when it is used.
 type account struct {
-	network           uint32
+	network uint32
+	// earned counts the client's misses, and those that prefetches have saved it. Each has added to the budget.
 	earned            float32
-	triggered, taught float32
+	triggered, taught charges
 	// trials counts the trials that the client's requests have opened.
 	trials float32
 	faded  engine.Instant
 }
 
-func (a *account) allowance(share float64) float32 { return maxSuccessors + float32(share)*a.earned }
+// charges counts the prefetches that a client has caused in one of the two ways.
+type charges struct{ used, unused float32 }
+
+// isOverLimit reports whether the client has wasted all that it may. It then sets off no prefetch, and what it
+// has taught is not fetched for others.
+//
+// Every client may have one page's worth unused. Beyond that it may waste what it has itself added to the budget, but
+// only while its prefetches are used as often as minChance asks of any.
+func (a *account) isOverLimit(share float64) bool {
+	over := func(c charges) bool {
+		return c.unused+1 > maxSuccessors+min(float32(share)*a.earned, c.used*(1-minChance)/minChance)
+	}
+	return over(a.triggered) || over(a.taught)
+}
+
+func (c *charges) fade(kept float32) { c.used, c.unused = c.used*kept, c.unused*kept }
+
+func (c *charges) refund(used bool) {
+	if c.unused = max(c.unused-1, 0); used {
+		c.used++
+	}
+}
 
 func (c *clients) bytes() int64 {
 	return int64(len(c.sessions)) * int64(unsafe.Sizeof(session{})+unsafe.Sizeof(account{}))
@@ -94,7 +115,9 @@ func (p *planner) accountOf(network uint32) *account {
 	}
 	if elapsed := p.ran.Sub(a.faded); elapsed > time.Second {
 		kept := float32(p.fading(elapsed))
-		a.earned, a.triggered, a.taught, a.trials, a.faded = a.earned*kept, a.triggered*kept, a.taught*kept, a.trials*kept, p.ran
+		a.earned, a.trials, a.faded = a.earned*kept, a.trials*kept, p.ran
+		a.triggered.fade(kept)
+		a.taught.fade(kept)
 	}
 	return a
 }

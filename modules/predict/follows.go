@@ -13,6 +13,8 @@ const (
 	followWindow = 10 * time.Second
 	// A client that repeats a request within repeatWindow is retrying, and the repeat is ignored.
 	repeatWindow = 2 * time.Second
+	// Past promptDemand reports of demand in a second, the rest wait for the planner's own timer.
+	promptDemand = 2048
 )
 
 // followTrial is an open prediction that a record's request is about to come.
@@ -20,7 +22,7 @@ type followTrial struct {
 	// rate is nil if no trial is open.
 	rate   *successRate
 	opened engine.Instant
-	// trigger and teacher are the networks that were charged for a prefetch. Both are 0 if there was none.
+	// trigger and teacher are the networks that were charged for a prefetch. trigger is 0 if there was none.
 	trigger, teacher uint32
 }
 
@@ -32,20 +34,30 @@ func (p *planner) followFeed() {
 		p.feed.take(nil)
 		return
 	}
-	p.catchUp()
+	// The feed can wake the planner hundreds of times a second. Draining the demand each time would lift the bound that
+	// the size of its queue puts on the cost of learning.
+	if p.demandCount < promptDemand {
+		p.catchUp()
+	} else {
+		p.advanceClock()
+		p.followEvents()
+	}
 }
 
-// followEvents must come after the demand has been learnt, so that the requests have their records.
+// followEvents comes after the demand has been learnt, so that new requests have their records.
 func (p *planner) followEvents() {
 	p.events = p.feed.take(p.events)
-	if p.learnFollows {
+	if p.learnFollows && len(p.events) > 0 {
+		p.lastEvent = p.ran
 		for _, e := range p.events {
 			p.follow(e)
 		}
+	} else if p.ran.Sub(p.lastEvent) > p.horizon() {
+		p.clients = clients{} // an idle server gives the memory back
 	}
 	if p.eventCount += len(p.events); p.ran.Sub(p.resampled) >= time.Second {
 		p.feed.resample(p.eventCount)
-		p.eventCount, p.resampled = 0, p.ran
+		p.eventCount, p.demandCount, p.resampled = 0, 0, p.ran
 	}
 }
 
@@ -65,16 +77,24 @@ func (p *planner) follow(e event) {
 	} else if e.missed {
 		a.earned++
 	}
-	p.learnPredecessors(s, e)
+	limited := a.isOverLimit(p.share)
+	if expected := p.learnPredecessors(s, e, limited); expected && limited && e.missed && r != nil {
+		// A prefetch would have been used. Without this credit, a client whose traffic has become predictable would stay
+		// over its limit until its charges had faded.
+		a.triggered.used++
+	}
 	s.push(recentRequest{e.key, e.at})
-	if r != nil {
-		p.fetchSuccessors(r, s, a)
+	if r == nil || !p.history.contains(r) { // new successors may have pushed it out
+		return
+	}
+	if p.fetchSuccessors(r, s, a); !limited || r.successors.isOnlyFor(e.network) {
 		r.successors.countRequest(e, p.horizon())
 	}
 }
 
-// learnPredecessors counts the event's request as a successor of the client's recent ones.
-func (p *planner) learnPredecessors(s *session, e event) {
+// learnPredecessors counts the event's request as a successor of the client's recent ones, and reports whether it was
+// already a likely one. A client that is over its limit teaches only about requests that nobody else makes.
+func (p *planner) learnPredecessors(s *session, e event, limited bool) (expected bool) {
 	for _, earlier := range s.recent {
 		gap := e.at.Sub(earlier.at)
 		// What came before the client's previous request for this key has been credited with that one.
@@ -85,12 +105,17 @@ func (p *planner) learnPredecessors(s *session, e event) {
 			continue // a prefetch would not have landed in time
 		}
 		if r := p.history.byKey(earlier.key); r != nil {
-			if r.successors.countFollower(e); r.size() != r.cost {
+			expected = expected || r.successors.expects(e.key)
+			if !limited || r.successors.isOnlyFor(e.network) {
+				r.successors.countFollower(e)
+			}
+			if r.size() != r.cost {
 				p.history.relink(r)
 			}
 		}
 	}
 	p.trim()
+	return expected
 }
 
 // candidate is a successor that is likely to be asked for, and is not in the cache.
@@ -119,8 +144,11 @@ func (p *planner) fetchSuccessors(r *record, s *session, a *account) {
 	}
 	slices.SortStableFunc(candidates, func(a, b candidate) int { return cmp.Compare(b.chance, a.chance) })
 	for _, c := range candidates {
+		if c.teacher == a.network {
+			c.teacher = 0 // it is charged once
+		}
 		teacher := p.accountOf(c.teacher)
-		if a.triggered+1 > a.allowance(p.share) || teacher != nil && teacher.taught+1 > teacher.allowance(p.share) {
+		if a.isOverLimit(p.share) || teacher != nil && teacher.isOverLimit(p.share) {
 			p.counters.clientLimited.Add(1)
 			continue
 		}
@@ -132,8 +160,8 @@ func (p *planner) fetchSuccessors(r *record, s *session, a *account) {
 		}
 		if c.chance >= minChance && p.fetchIfAffordable(plan{record: c.record, why: reasonFollows, chance: c.chance}, p.ran) {
 			trial.trigger, trial.teacher = a.network, c.teacher
-			if a.triggered++; teacher != nil {
-				teacher.taught++
+			if a.triggered.unused++; teacher != nil {
+				teacher.taught.unused++
 			}
 		}
 	}
@@ -147,7 +175,7 @@ func (p *planner) isOnTrial(r *record) bool {
 func (p *planner) needsFetch(r *record) bool {
 	if p.ran < r.expires {
 		// Evictions and purges are not reported, so the cache has to be asked. Once a second is enough.
-		if second := wholeSeconds(p.ran); r.checkedAt != second {
+		if second := uint16(wholeSeconds(p.ran) & 0xffff); r.checkedAt != second {
 			r.checkedAt = second
 			p.checkCached(r, p.ran)
 		}
@@ -173,17 +201,17 @@ func (p *planner) endTrial(r *record, at engine.Instant) {
 		if a := p.accountOf(r.trial.trigger); a != nil {
 			a.earned++ // for the miss that did not happen
 		}
-		p.refundClients(&r.trial)
+		p.refundClients(&r.trial, true)
 	}
 	r.trial = followTrial{}
 }
 
-func (p *planner) refundClients(trial *followTrial) {
+func (p *planner) refundClients(trial *followTrial, used bool) {
 	if a := p.accountOf(trial.trigger); a != nil {
-		a.triggered = max(a.triggered-1, 0)
+		a.triggered.refund(used)
 	}
 	if a := p.accountOf(trial.teacher); a != nil {
-		a.taught = max(a.taught-1, 0)
+		a.taught.refund(used)
 	}
 	trial.trigger, trial.teacher = 0, 0
 }

@@ -9,6 +9,13 @@ import (
 // One part in ghostShare of the memory goes to the ghosts.
 const ghostShare = 8
 
+// Each second, a full history replaces one record for each memoryPerReplacement bytes, or minReplacements if that is
+// more. It then takes about a minute to replace them all.
+const (
+	memoryPerReplacement = 32 << 10
+	minReplacements      = 256
+)
+
 // ghosts remembers when requests that have no record last came, in 8 bytes each. A busy server evicts the record of a
 // daily job long before the next day. Its ghost lets the second visit be recognised as the second.
 //
@@ -29,21 +36,52 @@ func (g ghosts) put(id uint64, at engine.Instant) {
 	*cell = ghost{fingerprint, wholeSeconds(at)}
 }
 
-// take removes a ghost and returns its time.
-func (g ghosts) take(id uint64) (at engine.Instant, found bool) {
+// take removes a ghost and returns its time, or 0 if there is none.
+func (g ghosts) take(id uint64) (at engine.Instant) {
 	if len(g) == 0 {
-		return 0, false
+		return 0
 	}
 	cell, fingerprint := g.cell(id)
-	if found = cell.fingerprint == fingerprint; found {
+	if cell.fingerprint == fingerprint {
 		at, *cell = engine.Instant(cell.second)*engine.Instant(time.Second), ghost{}
 	}
-	return at, found
+	return at
+}
+
+func (p *planner) historyLimit() int64 { return p.memory - p.memory/ghostShare - p.clients.bytes() }
+
+// hasRoomFor decides whether a request gets a record, or only a ghost. visit is the time of its last ghost, or 0.
+//
+// Where clients ask for far more names than fit, nearly every request is for a name with no record. Giving each one a
+// record would cost more than serving it, and would evict all records before any could lead to a prefetch. So a full
+// history takes in only so many a second, half of them kept for names that have a ghost. A habit always gets in.
+func (p *planner) hasRoomFor(at, visit engine.Instant) bool {
+	const nearlyFull = 2 * maxRecipeBytes
+	if p.ghosts == nil || p.history.bytes()+nearlyFull < p.historyLimit() || visit != 0 && p.isPeriodic(at.Sub(visit)) {
+		return true
+	}
+	if second := wholeSeconds(at); second > p.replacedIn {
+		p.replacedIn, p.replaced = second, 0
+	}
+	most := max(p.memory/memoryPerReplacement, minReplacements)
+	if visit == 0 {
+		most /= 2
+	}
+	if p.replaced >= most {
+		return false
+	}
+	p.replaced++
+	return true
+}
+
+// isPeriodic reports whether a gap between visits is about one or two periods.
+func (p *planner) isPeriodic(gap time.Duration) bool {
+	return gap > p.period/2 && gap <= 2*p.period+p.window/2 && (gap+p.window/2)%p.period <= p.window
 }
 
 // trim evicts records, leaving a ghost of each, until the history fits in its memory.
 func (p *planner) trim() {
-	limit := p.memory - p.memory/ghostShare - p.clients.bytes()
+	limit := p.historyLimit()
 	for r := p.history.victim(limit); r != nil; r = p.history.victim(limit) {
 		if p.ghosts == nil {
 			p.ghosts = make(ghosts, p.memory/ghostShare/ghostBytes)
@@ -58,11 +96,10 @@ func (p *planner) trim() {
 //
 // The success rates are left alone. They never count the ghosts that do not come back, so counting those that do would
 // make them too hopeful.
-func (p *planner) restoreFromGhost(r *record, at engine.Instant) {
-	visit, found := p.ghosts.take(r.id)
+func (p *planner) restoreFromGhost(r *record, at, visit engine.Instant) {
 	switch gap := at.Sub(visit); {
-	case !found || gap > 2*p.period+p.window/2:
-	case gap > p.period/2 && (gap+p.window/2)%p.period <= p.window:
+	case visit == 0 || gap > 2*p.period+p.window/2:
+	case p.isPeriodic(gap):
 		r.slots, r.returned = []habit{{due: at.Add(p.period), outcomes: noOutcomes.then(true)}}, true
 	case gap > shortestPause:
 		r.visit = visit

@@ -43,8 +43,9 @@ type habit struct {
 	due engine.Instant
 	// notBefore holds back the next attempt while the entry from the last one should still be fresh.
 	notBefore engine.Instant
-	// spread is how far from due the request has come on average.
-	spread   time.Duration
+	// spread is how far from due the request has come on average, in nanoseconds. As a float32 it keeps a habit to 24
+	// bytes.
+	spread   float32
 	outcomes outcomes
 	// attempts counts the prefetches considered for this occurrence, whether or not the budget allowed them.
 	attempts uint8
@@ -75,7 +76,7 @@ type schedule struct {
 // coverage returns how many entries, fetched one after another, it takes to cover the times at which the request is
 // likely. Together they reach that far before and after the due time.
 func (h *habit) coverage(s schedule) (attempts int, reach time.Duration) {
-	attempts = min(1+int(3*h.spread/s.lifetime), maxAttempts)
+	attempts = min(1+int(3*time.Duration(h.spread)/s.lifetime), maxAttempts)
 	// The reach is a little short of half, so that a punctual request comes in the first half of the lifetime. In the
 	// second half, its hit on a short-lived entry would start a needless refresh.
 	return attempts, min(time.Duration(attempts)*s.lifetime/2-min(s.lifetime/8, time.Second), s.tolerance)
@@ -94,7 +95,7 @@ func (h *habit) nextCheck(s schedule) engine.Instant {
 func (h *habit) nextAttempt(s schedule, r *record) engine.Instant {
 	attempts, reach := h.coverage(s)
 	// An entry that lasts until this time will do. A request after it is too unlikely to be worth another fetch.
-	enough := h.due.Add(min(max(reach-s.lifetime/2, 0)+h.spread, reach/2+reach/4))
+	enough := h.due.Add(min(max(reach-s.lifetime/2, 0)+time.Duration(h.spread), reach/2+reach/4))
 	at := max(h.due.Add(-reach), h.notBefore, r.renewalTime())
 	if r.expires > enough || at > enough || int(h.attempts) > attempts {
 		return never
@@ -147,7 +148,7 @@ func (h *habit) recordKept(s schedule, at engine.Instant) (correction time.Durat
 		o.succeed()
 	}
 	kept := time.Duration(h.outcomes.kept())
-	h.spread += (off.Abs() - h.spread) / (kept + 1)
+	h.spread += (float32(off.Abs()) - h.spread) / float32(kept+1)
 	h.outcomes = h.outcomes.then(true)
 	return off / (kept + 2)
 }

@@ -17,17 +17,21 @@ const (
 	tierCount
 )
 
-// Each lower tier may keep one part in reservedShare of the memory. Otherwise a history full of habits could never
-// learn a new one.
-const reservedShare = 5
+// reserved is the memory that a lower tier may keep, or a history full of habits could never learn a new one. Names
+// seen once need the least, because their ghosts remember most of what their records did.
+func (t tier) reserved(limit int64) int64 {
+	if t == seenOnce {
+		return limit / 12
+	}
+	return limit / 5
+}
 
 // position is a record's place in its tier's list and in the wake queue.
 type position struct {
 	older, newer *record
 	queueIndex   int32
-	// cost and listedTier are the size and tier that the record had when it was linked, which unlink must undo.
-	cost       int32
-	listedTier tier
+	// cost is the size that the record had when it was linked, which unlink must take off again.
+	cost int32
 }
 
 // history holds a planner's records, by id, by tier and by wake time.
@@ -52,13 +56,13 @@ func (h *history) bytes() int64 {
 func (r *record) size() int32 {
 	// The record's places in the map and the wake queue, with their room to grow, and the allocator's rounding.
 	const mapOverhead = 40
-	const overhead = mapOverhead + 24 + 32
+	const overhead = mapOverhead + 24 + 8
 	size := overhead + int(unsafe.Sizeof(*r)) + cap(r.slots)*int(unsafe.Sizeof(habit{})) +
 		cap(r.successors.list)*int(unsafe.Sizeof(successor{}))
-	if r.variant != "" {
+	if r.variant() != "" {
 		size += mapOverhead
 	}
-	return int32(size + (len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant))*9/8) //nolint:gosec // bounded by maxRecipeBytes
+	return int32(size + (len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant()))*9/8) //nolint:gosec // bounded by maxRecipeBytes
 }
 
 func (h *history) add(r *record) {
@@ -82,7 +86,7 @@ func (h *history) remove(r *record) {
 
 // noteVariant lets the record stand for its key, if it is a variant and no other does.
 func (h *history) noteVariant(r *record) {
-	if r.variant != "" && h.varied[r.key] == nil {
+	if r.variant() != "" && h.varied[r.key] == nil {
 		h.varied[r.key] = r
 	}
 }
@@ -119,7 +123,7 @@ func (h *history) victim(limit int64) *record {
 		return nil
 	}
 	for t := range habitual {
-		if h.tiers[t].bytes > limit/reservedShare {
+		if h.tiers[t].bytes > t.reserved(limit) {
 			return h.tiers[t].oldest
 		}
 	}

@@ -27,6 +27,7 @@ func variantHash(cache *engine.Cache, variant string) uint64 {
 
 // learn updates the history for a client that was answered from the entry, on a hit or a miss.
 func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
+	p.demandCount++
 	id := entry.Hash() ^ variantHash(p.cache, entry.Variant())
 	r := p.history.records[id]
 	if r == nil {
@@ -51,17 +52,25 @@ func (p *planner) learn(entry *engine.Entry, at engine.Instant) {
 	p.trim()
 }
 
+// startRecord returns nil if the request is not to be tracked.
 func (p *planner) startRecord(id uint64, entry *engine.Entry, at engine.Instant) *record {
 	// An older entry was paid for when it was stored, and its record has been forgotten since.
 	if at.Sub(entry.Born()) < time.Second {
 		p.budget.plain++
 	}
-	r := &record{id: id, key: entry.Hash(), recipe: entry.Recipe(), variant: entry.Variant(), plainExpires: entry.Expires()}
-	if len(r.recipe.Key)+len(r.recipe.Extra)+len(r.variant) > maxRecipeBytes {
+	visit := p.ghosts.take(id)
+	if !p.hasRoomFor(at, visit) {
+		p.ghosts.put(id, at)
 		return nil
 	}
+	recipe := entry.Recipe()
+	if len(recipe.Key)+len(recipe.Extra)+len(entry.Variant()) > maxRecipeBytes {
+		return nil
+	}
+	r := newRecord(recipe, entry.Variant())
+	r.id, r.key, r.plainExpires = id, entry.Hash(), entry.Expires()
 	r.noteEntry(entry, at)
-	p.restoreFromGhost(r, at)
+	p.restoreFromGhost(r, at, visit)
 	p.history.add(r)
 	return r
 }
@@ -91,7 +100,7 @@ func (p *planner) account(r *record, entry *engine.Entry, at engine.Instant) {
 		// expired earlier, which makes this fetch a cost of prediction.
 		p.budget.charge(1)
 	}
-	if recipe := entry.Recipe(); len(recipe.Key)+len(recipe.Extra)+len(r.variant) <= maxRecipeBytes {
+	if recipe := entry.Recipe(); len(recipe.Key)+len(recipe.Extra)+len(r.variant()) <= maxRecipeBytes {
 		r.recipe.Extra = recipe.Extra
 	}
 	r.noteEntry(entry, at)
@@ -100,7 +109,7 @@ func (p *planner) account(r *record, entry *engine.Entry, at engine.Instant) {
 // cached returns the record's entry, fresh or stale, or nil.
 func (p *planner) cached(r *record) *engine.Entry {
 	for _, entry := range p.cache.Peek(r.recipe.Key) {
-		if entry.Variant() == r.variant {
+		if entry.Variant() == r.variant() {
 			return entry
 		}
 	}

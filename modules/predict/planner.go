@@ -49,10 +49,15 @@ type plannerState struct {
 	windowStart  engine.Instant
 	learned      int64
 
-	// events is the buffer that is swapped with the feed's. eventCount counts those since the feed was resampled.
-	events     []event
-	eventCount int
-	resampled  engine.Instant
+	// replaced counts the records that a full history has taken in during the second replacedIn.
+	replaced   int64
+	replacedIn uint32
+
+	// events is the buffer that is swapped with the feed's. eventCount counts those since the feed was resampled, and
+	// demandCount the reports of demand.
+	events                  []event
+	eventCount, demandCount int
+	resampled, lastEvent    engine.Instant
 }
 
 func newPlanner(e *engine.Engine, cache *engine.Cache, counters *counters) *planner {
@@ -153,11 +158,8 @@ func (p *planner) withCurrentState(read func()) {
 
 // catchUp learns from the demand that has been reported since the last call.
 func (p *planner) catchUp() (now engine.Instant) {
-	newWindow := p.readClock()
+	p.advanceClock()
 	if table, loaded := engine.FindModule[demandTable](p.engine); loaded {
-		if newWindow {
-			table.ClearFrequent(p.cache)
-		}
 		if !table.DrainDemand(p.cache, p.learn) {
 			p.watchedSince = p.ran
 		}
@@ -165,6 +167,15 @@ func (p *planner) catchUp() (now engine.Instant) {
 	p.budget.refreshing += float64(p.wastedRefreshes.Swap(0))
 	p.followEvents()
 	return p.ran
+}
+
+// advanceClock reads the clock, and starts the list of frequent requests afresh with each window.
+func (p *planner) advanceClock() {
+	if p.readClock() {
+		if table, loaded := engine.FindModule[demandTable](p.engine); loaded {
+			table.ClearFrequent(p.cache)
+		}
+	}
 }
 
 // readClock notices a suspend, a jump of the wall clock and the end of a window.

@@ -30,7 +30,7 @@ func (p *planner) forgetTime(r *record) engine.Instant {
 // nextWake is when the planner must next look at the record.
 func (p *planner) nextWake(r *record) engine.Instant {
 	wake := p.forgetTime(r)
-	if !r.demand.evaluated {
+	if !r.renewalEvaluated {
 		wake = min(wake, r.renewalTime())
 	}
 	for h, s := range p.habits(r) {
@@ -63,7 +63,7 @@ func (p *planner) runDue(now engine.Instant) {
 // tried.
 func (p *planner) evaluate(r *record, now engine.Instant) plan {
 	best := plan{record: r, at: now}
-	if !r.demand.evaluated && now >= r.renewalTime() {
+	if !r.renewalEvaluated && now >= r.renewalTime() {
 		best.why, best.chance = reasonSteady, p.evaluateRenewal(r, now)
 	}
 	for h, s := range p.habits(r) {
@@ -81,7 +81,7 @@ func (p *planner) evaluate(r *record, now engine.Instant) plan {
 // checkCached treats an entry that has been evicted or purged as one that expired just now.
 func (p *planner) checkCached(r *record, now engine.Instant) {
 	if now < r.expires && p.cached(r) == nil {
-		r.expires, r.plainExpires, r.demand.evaluated = now, min(r.plainExpires, now), true
+		r.expires, r.plainExpires, r.renewalEvaluated = now, min(r.plainExpires, now), true
 	}
 }
 
@@ -115,7 +115,7 @@ func (p *planner) finishJob(r *record, why reason, result engine.PrefetchResult,
 	if result == engine.PrefetchSkipped {
 		p.budget.charge(-1)
 		if why == reasonFollows {
-			p.refundClients(&r.trial)
+			p.refundClients(&r.trial, false)
 		}
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"math"
 	"slices"
 	"time"
+	"unique"
 
 	"github.com/hearthcache/hearth/engine"
 )
@@ -15,12 +16,14 @@ const (
 	longestLifetime  = 30 * 24 * time.Hour
 )
 
-// record is the history of one repeatable request. The planner's lock guards it.
+// record is the history of one repeatable request. The planner's lock guards it. Its fields are packed to fill one of
+// the allocator's size classes, since their size decides how many requests fit in the memory.
 type record struct {
 	// key is the hash of the key. id also takes in the variant, and equals key if there is none.
 	id, key uint64
 	recipe  engine.Recipe
-	variant string
+	// variantText is interned, because a site has few variants. It is the zero Handle if there is none.
+	variantText unique.Handle[string]
 
 	// lifetime is what a new response is expected to have.
 	lifetime time.Duration
@@ -42,9 +45,11 @@ type record struct {
 	// successors is what follows this request. trial is open while this request is itself expected to follow one.
 	successors successors
 	trial      followTrial
-	// checkedAt is the last second in which needsFetch looked for the entry in the cache.
-	checkedAt uint32
+	// checkedAt is the low bits of the last second in which needsFetch looked for the entry in the cache.
+	checkedAt uint16
 
+	// renewalEvaluated is set once renewing the cached entry has been considered.
+	renewalEvaluated bool
 	// countsDown is set when an early fetch brought no later expiry, as happens when the origin is itself a cache.
 	countsDown bool
 	// returned is set from the second visit on.
@@ -52,7 +57,24 @@ type record struct {
 	// busy is set for a request that comes at so many times that any one of them says little.
 	busy bool
 
+	// listedTier is the tier whose list the record is in, until history.update moves it.
+	listedTier tier
 	position
+}
+
+func newRecord(recipe engine.Recipe, variant string) *record {
+	r := &record{recipe: recipe}
+	if variant != "" {
+		r.variantText = unique.Make(variant)
+	}
+	return r
+}
+
+func (r *record) variant() string {
+	if r.variantText == (unique.Handle[string]{}) {
+		return ""
+	}
+	return r.variantText.Value()
 }
 
 // noteEntry updates the record for a newly stored entry.
@@ -64,7 +86,7 @@ func (r *record) noteEntry(entry *engine.Entry, now engine.Instant) {
 	} else {
 		r.lifetime = min(max(entry.Lifetime(), r.lifetime/2, shortestLifetime), longestLifetime)
 	}
-	r.expires, r.demand.evaluated = entry.Expires(), false
+	r.expires, r.renewalEvaluated = entry.Expires(), false
 }
 
 // renewalTime is when to fetch so that there is no gap between the cached entry and the next. Behind another cache a

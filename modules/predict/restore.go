@@ -62,7 +62,7 @@ func (p *planner) restore(s *section) {
 		r.key = p.cache.Hash(r.recipe.Key)
 	}
 	for _, r := range s.records {
-		if r.id = r.key ^ variantHash(p.cache, r.variant); p.history.records[r.id] != nil {
+		if r.id = r.key ^ variantHash(p.cache, r.variant()); p.history.records[r.id] != nil {
 			continue
 		}
 		if !p.learnFollows {
@@ -72,13 +72,13 @@ func (p *planner) restore(s *section) {
 			r.successors.list[i].key = s.records[next.key].key
 		}
 		r.last, r.visit = min(r.last, p.ran), min(r.visit, p.ran)
-		r.expires, r.demand.evaluated = r.last, true
+		r.expires, r.renewalEvaluated = r.last, true
 		if entry := p.cached(r); entry != nil {
-			r.expires, r.demand.evaluated = entry.Expires(), false
+			r.expires, r.renewalEvaluated = entry.Expires(), false
 		}
 		r.plainExpires = r.expires
 		p.history.add(r)
-		if r.variant != "" && len(r.successors.list) > 0 {
+		if r.variant() != "" && len(r.successors.list) > 0 {
 			p.history.varied[r.key] = r
 		}
 	}
@@ -178,7 +178,7 @@ func (r *stateReader) follows(s *section) {
 }
 
 func (r *stateReader) record() *record {
-	read := &record{recipe: engine.Recipe{Key: r.text(), Extra: r.text()}, variant: r.text()}
+	read := newRecord(engine.Recipe{Key: r.text(), Extra: r.text()}, r.text())
 	read.lifetime = r.span("lifetime", shortestLifetime, longestLifetime)
 	read.last, read.visit, read.demand.at = r.instant(r.saved), r.instant(r.saved), r.instant(r.saved)
 	read.demand.short, read.demand.long = r.fraction(largestSum), r.fraction(largestSum)
@@ -195,7 +195,7 @@ func (r *stateReader) record() *record {
 
 func (r *stateReader) habit(from engine.Instant) habit {
 	return habit{
-		due: r.instant(from), spread: r.span("spread", 0, longestSpan),
+		due: r.instant(from), spread: float32(r.span("spread", 0, longestSpan)),
 		outcomes: outcomes(r.number("turns", int64(noOutcomes), int64(outcomePatterns-1))), //nolint:gosec // just checked
 	}
 }

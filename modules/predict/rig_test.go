@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"sync"
 	"testing"
 	"time"
@@ -29,6 +30,9 @@ type rig struct {
 	// draft, if set, adjusts each response.
 	draft func(key string, draft *engine.Draft)
 	down  bool
+	// language is that of the request being fetched.
+	language string
+	random   *rand.Rand
 
 	mu         sync.Mutex
 	fetches    int
@@ -50,7 +54,7 @@ func newRig(t testing.TB, ttl time.Duration, options ...any) *rig {
 
 func newRigAt(t testing.TB, start time.Time, ttl time.Duration, options ...any) *rig {
 	t.Helper()
-	r := &rig{t: t, clock: engine.NewVirtualClock(start), ttl: ttl, spec: Spec()}
+	r := &rig{t: t, clock: engine.NewVirtualClock(start), ttl: ttl, spec: Spec(), random: rand.New(rand.NewPCG(1, 2))}
 	r.start, r.engine = r.clock.Now(), engine.New(engine.Config{Protocols: []string{"dns"}, Clock: r.clock})
 	t.Cleanup(r.engine.Close)
 	r.cache = r.engine.Cache("dns")
@@ -102,6 +106,9 @@ func (r *rig) lookup(req *engine.Request) engine.Status {
 	r.mu.Unlock()
 	draft := engine.Draft{Value: []byte("value"), Lifetime: r.ttl}
 	if r.draft != nil {
+		if detail, varies := req.Detail.(language); varies {
+			r.language = detail.value
+		}
 		r.draft(string(req.Key), &draft)
 	}
 	if r.down {
@@ -118,6 +125,8 @@ func (r *rig) Repeat(_ context.Context, job *engine.Job) error {
 }
 
 func (*rig) Describe(recipe engine.Recipe) (name, kind string) { return recipe.Key, "A" }
+
+func (*rig) Locate(name, _ string) ([]engine.Recipe, error) { return []engine.Recipe{{Key: name}}, nil }
 
 // language is the detail of a request whose response varies.
 type language struct {

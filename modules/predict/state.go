@@ -173,7 +173,7 @@ func (w *stateWriter) follows(p *planner, records []*record) {
 func (w *stateWriter) record(r *record) {
 	w.text(r.recipe.Key)
 	w.text(r.recipe.Extra)
-	w.text(r.variant)
+	w.text(r.variant())
 	w.span(r.lifetime)
 	w.instant(r.last)
 	w.instant(r.visit)
@@ -198,6 +198,6 @@ func (w *stateWriter) record(r *record) {
 
 func (w *stateWriter) habit(h habit) {
 	w.instant(h.due)
-	w.span(h.spread)
+	w.span(time.Duration(h.spread))
 	w.number(int64(h.outcomes))
 }

@@ -118,6 +118,9 @@ func TestRedisKeysStayOffTheDisk(t *testing.T) {
 
 func FuzzRestoreState(f *testing.F) {
 	f.Add(learntState(f))
+	sequences := newRig(f, time.Minute)
+	sequences.visits(3, "poller", "job")
+	f.Add(sequences.module().SaveState())
 	f.Fuzz(func(t *testing.T, state []byte) {
 		r := newRigAt(t, monday().Add(3*time.Hour), time.Minute, hourly()...)
 		if r.module().RestoreState(state) != nil {

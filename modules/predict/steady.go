@@ -26,8 +26,6 @@ type demand struct {
 	// makes it a success.
 	trial      *successRate
 	trialStart engine.Instant
-	// weighed is set once renewing the cached entry has been considered.
-	evaluated bool
 }
 
 // steadyRates measures how often a request comes within a lifetime after its entry expires. The indexes are whether it
@@ -77,7 +75,7 @@ func (p *planner) steadyChance(r *record) (float64, *successRate) {
 // evaluateRenewal returns the chance that renewing the cached entry pays off, and opens a trial of that prediction. It
 // is called once for each entry.
 func (p *planner) evaluateRenewal(r *record, now engine.Instant) (chance float64) {
-	r.demand.evaluated = true
+	r.renewalEvaluated = true
 	if now.Sub(r.renewalTime()) > maxDelay {
 		return 0
 	}

@@ -67,7 +67,7 @@ func (s *successors) countRequest(e event, forgetAfter time.Duration) {
 		s.network, s.changedAt, s.changes, s.repeated = e.network, second, min(s.changes+1, sharedAfter), false
 	} else {
 		if time.Duration(int64(second)-int64(s.changedAt))*time.Second > forgetAfter {
-			s.changes = 0
+			s.changes = 1
 		}
 		if s.repeated = s.changes == sharedAfter; s.repeated {
 			return
@@ -107,6 +107,16 @@ func (s *successors) countFollower(e event) {
 	case s.list[weakest].strength() < minChance:
 		s.list[weakest] = added
 	}
+}
+
+// isOnlyFor reports whether no other network has made the request.
+func (s *successors) isOnlyFor(network uint32) bool {
+	return s.changes == 0 || s.changes == 1 && s.network == network
+}
+
+// expects reports whether the key is likely enough to be considered for a prefetch.
+func (s *successors) expects(key uint64) bool {
+	return slices.ContainsFunc(s.list, func(next successor) bool { return next.key == key && next.guess() >= minChance })
 }
 
 func (s *successors) remove(unwanted func(successor) bool) {

@@ -18,7 +18,7 @@ func (p *planner) nextPlan(r *record, end engine.Instant, threshold float64) (pl
 			first.why, first.at, first.chance = s.why, at, h.chance(s)
 		}
 	}
-	if at := r.renewalTime(); !r.demand.evaluated && at < first.at {
+	if at := r.renewalTime(); !r.renewalEvaluated && at < first.at {
 		if chance, _ := p.steadyChance(r); chance >= threshold {
 			first.why, first.at, first.chance = reasonSteady, at, chance
 		}

@@ -3,6 +3,7 @@ package stats
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hearthcache/hearth/engine"
 )
@@ -13,6 +14,8 @@ const (
 	maxRowBytes = 2048
 	// maxStanding is how many passes of the hand a row outlasts without being asked for.
 	maxStanding = 15
+	// maxReplacements bounds the newcomers that a full table considers in a second, and so the cost of a flood.
+	maxReplacements = 1024
 	// patience is how many tidyings wait for a module that has been draining the table.
 	patience = 3
 )
@@ -28,6 +31,9 @@ type table struct {
 	rows    []row
 	index   map[uint64]int // by hash, into rows
 	hand    int
+	// replacements counts the newcomers since replacedSince.
+	replacements  int
+	replacedSince engine.Instant
 }
 
 type row struct {
@@ -86,6 +92,12 @@ func (t *table) count(entry *engine.Entry, at engine.Instant) {
 	}
 	place := len(t.rows)
 	if place == maxRows {
+		if at.Sub(t.replacedSince) >= time.Second {
+			t.replacements, t.replacedSince = 0, at
+		}
+		if t.replacements++; t.replacements > maxReplacements {
+			return
+		}
 		place, t.hand = t.hand, (t.hand+1)%maxRows
 		if t.rows[place].standing > 0 {
 			t.rows[place].standing--
