@@ -258,6 +258,7 @@ cache.storage = nil
 ---@field buckets? integer lru: how many keys are tracked, at least 10. Takes a whole number from 0 to 100000000; the default is 1000.
 ---@field bytes? integer lru: also promote a key once its misses have fetched more than this many bytes; 0 is off. Takes a whole number of at least 0; the default is 0.
 ---@field disable_on_redirect? boolean|0|1 Has no effect, because Hearth passes redirects on to the client instead of following them. Takes true or false; the default is false.
+---@field guards? "all"|"disk" What a key must be promoted to enter. With 'disk', memory takes every response, and hits count toward promotion too. Takes one of 'all', 'disk'; the default is 'all'.
 ---@field hits? integer lru: the number of the request that is stored; 0 and 1 act as 2. Takes a whole number of at least 0; the default is 10.
 ---@field internal_enabled? boolean|0|1 Makes prefetches earn promotion as clients' requests do; otherwise they are stored at once. Takes true or false; the default is false.
 ---@field label? string lru: rules with the same label and settings share one tracker. Takes a string.
@@ -800,10 +801,11 @@ function policy.todnames(names) end
 
 ---@class hearth.predict.options
 ---@field budget? number|string The extra origin fetches that prediction may cause, as a share of those that a plain cache would make. Takes a number from 0 to 100; the default is 0.25.
----@field memory? integer The most bytes of history kept for each protocol. Takes a whole number from 65536 to 4294967296; the default is 16777216.
+---@field learn_follows? boolean|0|1 Learns which request follows which, and fetches the second when a client makes the first. Takes true or false; the default is true.
+---@field memory? number|string The most bytes of history kept for each protocol. Takes a size from '64 kB' to '4 GB' (a bare number is bytes); the default is '16 MB'.
 ---@field period? integer The number of windows after which habits repeat. With 0, only expiring entries are refreshed. Takes a whole number from 0 to 1000000; the default is 24.
 ---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'dns' }.
----@field window? number The length of a window in minutes. A habit may stray by half of it either way. Takes a number from 0.01 to 527040; the default is 15.
+---@field window? number|string The length of a window. A habit may stray by half of it either way. Takes a duration from '600ms' to '366d' (a bare number is minutes); the default is '15m'.
 
 ---Fetches what clients are about to ask for.
 ---@class hearth.predict: hearth.predict.options
@@ -817,6 +819,14 @@ function predict.config(options) end
 ---Returns the number of the current window within the period, or nil if period is 0.
 ---@return any ...
 function predict.epoch(...) end
+
+---Lists what is expected after a domain, Redis key or URL, the likeliest first.
+---@return any ...
+function predict.follows(...) end
+
+---Removes a domain, Redis key or URL from the history, or with no name all of it. Returns how many requests that was.
+---@return any ...
+function predict.forget(...) end
 
 ---Lists the next prefetches, 100 or as many as given, each with its reason and chance of being used.
 ---@return any ...

@@ -198,7 +198,7 @@ func TestOneClientCannotWasteTheBudgetOfAll(t *testing.T) {
 }
 
 func TestLimitedClientRecoversWhenItBecomesPredictable(t *testing.T) {
-	r := newRig(t, 10*time.Second, "budget", 1)
+	r := newRig(t, day, "budget", 1)
 	round := func(prefix string, followed bool) (hits int) {
 		for page := range 30 {
 			r.askAs(address(1), fmt.Sprint(prefix, "page", page))
@@ -209,7 +209,14 @@ func TestLimitedClientRecoversWhenItBecomesPredictable(t *testing.T) {
 		}
 		return hits
 	}
-	round("old", true)
+	for range 4 {
+		round("old", true)
+	}
+	r.ttl = 10 * time.Second
+	if _, err := r.cache.Purge(engine.Purge{Kind: engine.PurgeAll}); err != nil {
+		t.Fatal(err)
+	}
+	round("old", false)
 	round("old", false)
 	if r.metric("follows.wasted") > maxSuccessors || r.metric("follows.client_limited") == 0 {
 		t.Errorf("the client was not limited: %v", r.engine.Metrics().Samples("predict.follows"))

@@ -83,7 +83,7 @@ func TestEveryModuleActsAndTheGuideIsTrue(t *testing.T) {
 	})
 	for _, name := range []string{
 		"resp.requests.hit", "plugin.cache_promote.demo.cache_hits", "plugin.cache_promote.demo.lru_miss",
-		"predict.expiring.used", "predict.period.used",
+		"predict.expiring.used", "predict.period.used", "predict.follows.used",
 	} {
 		harness.Eventually(t, name+" rises", func() bool { return stats(t, demo)[name] > 0 })
 	}

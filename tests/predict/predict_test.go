@@ -52,11 +52,13 @@ func TestKnotsExampleAndItsConsole(t *testing.T) {
 
 	for code, cause := range map[string]string{
 		"predict.config({ period = 3, windw = 5 })":         "unknown option 'windw'; did you mean 'window'?",
-		"predict.config({ window = 0 })":                    "window must be a number from 0.01",
+		"predict.config({ window = 0 })":                    "window must be a duration from '600ms'",
 		"predict.config({ period = 1.5 })":                  "period must be a whole number",
 		"predict.config({ window = 1440, period = 10000 })": "366 days",
 		"predict.config({ protocols = { 'ftp' } })":         "protocols must be",
 		"predict.config(5)":                                 "[predict] configuration must be a table or nil",
+		"predict.follows()":                                 "give a domain",
+		"predict.forget({})":                                "as a string",
 		"predict.upcoming('all')":                           "the count must be a whole number",
 	} {
 		if got := h.Eval(code); !strings.Contains(got, cause) {

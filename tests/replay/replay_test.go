@@ -19,6 +19,7 @@ type figures struct {
 
 	Fetches      float64 `json:"origin_fetches"`
 	Used         float64 `json:"prefetches_used"`
+	Late         float64 `json:"prefetches_late"`
 	HitRatio     float64 `json:"hit_ratio"`
 	ByteHitRatio float64 `json:"byte_hit_ratio"`
 }
@@ -264,7 +265,9 @@ func TestMistakesAreNamed(t *testing.T) {
 		{"", log, "--sweep window", 2, "must look like predict.window=5,15,30"},
 		{"", log, "--sweep predict.window=5", 1, "the config does not load predict"},
 		{"modules = { 'predict' }", log, "--sweep predict.windw=5", 1, "did you mean"},
-		{"modules = { 'predict' }", log, "--sweep predict.window=5,soon", 1, "window must be a number"},
+		{"modules = { 'predict' }", log, "--sweep predict.window=5,soon", 1, "window must be a duration"},
+		{"", log, "--latency soon", 2, "--latency must be a number of milliseconds"},
+		{"", log, "--latency -1", 2, "--latency must be a number of milliseconds"},
 	} {
 		if got := replay(t, c.config, c.log, strings.Fields(c.args)...); got.Code != c.code || !strings.Contains(got.Stderr, c.cause) {
 			t.Errorf("%s: exit code %d with %q, want %d with %q", c.args, got.Code, got.Stderr, c.code, c.cause)

@@ -105,7 +105,7 @@ func TestOneOffNamesCostLittle(t *testing.T) {
 func TestPredictPaysOnRandomTraffic(t *testing.T) {
 	t.Parallel()
 	r := replayJSON(t, "modules = { 'predict' }", traceOf(skewedTraffic(20_000)), "--ttl", "60")
-	if r.Misses > 0.8*r.Plain.Misses || r.Fetches > 1.25*r.Plain.Fetches || r.Fetches != r.Misses+r.Prefetches || r.Used != r.Metrics["predict.used"] {
+	if r.Misses > 0.8*r.Plain.Misses || r.Fetches > 1.25*r.Plain.Fetches || r.Fetches != r.Misses+r.Prefetches || r.Used+r.Late != r.Metrics["predict.used"] {
 		t.Errorf("%+v; plain %+v; %v", r.figures, r.Plain, r.Metrics)
 	}
 }

@@ -87,6 +87,7 @@ Try these in another terminal:
 Try these in the Lua console:
 
   predict.upcoming(3)
+  predict.follows('news.sites.demo.test')
   cache.explain('www.demo.test')
   stats.list('predict')
   query_cache.config({ expire = 5000 })

@@ -17,6 +17,8 @@ import (
 const (
 	zone       = "demo.test."
 	jobsZone   = "jobs." + zone
+	sitesZone  = "sites." + zone
+	siteTTL    = 2
 	recordTTL  = 12
 	jobTTL     = 6 // far shorter than a period, so only prediction can make a job's lookup a hit
 	coldKeys   = 500
@@ -81,6 +83,8 @@ func answerDNS(w dns.ResponseWriter, query *dns.Msg) {
 		header := dns.RR_Header{Name: question.Name, Rrtype: dns.TypeA, Class: dns.ClassINET, Ttl: recordTTL}
 		if dns.IsSubDomain(jobsZone, name) {
 			header.Ttl = jobTTL
+		} else if dns.IsSubDomain(sitesZone, name) {
+			header.Ttl = siteTTL
 		}
 		host := byte(1 + crc32.ChecksumIEEE([]byte(name))%254)
 		reply.Answer = []dns.RR{&dns.A{Hdr: header, A: net.IPv4(192, 0, 2, host)}}

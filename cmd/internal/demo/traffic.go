@@ -32,8 +32,10 @@ func (d *Demo) Drive(ctx context.Context) {
 	defer redis.close()
 
 	var clients sync.WaitGroup
-	clients.Go(func() { pace(ctx, 30, func() { d.resolve(ctx, popularName()) }) })
+	clients.Go(func() { pace(ctx, 30, func() { d.resolve(ctx, nil, popularName()) }) })
 	clients.Go(func() { d.runJobs(ctx) })
+	visitor := ownAddress()
+	clients.Go(func() { pace(ctx, 0.8, func() { d.visitSite(ctx, visitor) }) })
 	clients.Go(func() { pace(ctx, 150, func() { redis.get(popularKey()) }) })
 	clients.Go(func() { pace(ctx, 40, func() { d.browse(ctx, web, fmt.Sprintf("/articles/%d", rank(2000))) }) })
 	clients.Wait()
@@ -87,7 +89,7 @@ func (d *Demo) runJobs(ctx context.Context) {
 	ticker := time.NewTicker(period / time.Duration(len(jobs)))
 	defer ticker.Stop()
 	for turn := 0; ; turn++ {
-		d.resolve(ctx, jobs[turn%len(jobs)]+"."+jobsZone)
+		d.resolve(ctx, nil, jobs[turn%len(jobs)]+"."+jobsZone)
 		select {
 		case <-ctx.Done():
 			return
@@ -96,8 +98,35 @@ func (d *Demo) runJobs(ctx context.Context) {
 	}
 }
 
-func (d *Demo) resolve(ctx context.Context, name string) {
-	client := dns.Client{Timeout: clientTimeout}
+// visitSite gives predict sequences to learn. Like a browser, it looks up a site and then the hosts that its page names.
+func (d *Demo) visitSite(ctx context.Context, from net.Addr) {
+	sites := []string{"news", "maps", "video", "bank"}
+	site := sites[rand.IntN(len(sites))] + "." + sitesZone
+	for _, name := range []string{site, "images." + site, "fonts." + site} {
+		d.resolve(ctx, from, name)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+}
+
+// ownAddress returns a second loopback address, which makes its user a client apart from the rest of the traffic. It
+// returns nil on systems that have only 127.0.0.1.
+func ownAddress() net.Addr {
+	from := &net.UDPAddr{IP: net.IPv4(127, 0, 0, 2)}
+	probe, err := net.ListenUDP("udp", from)
+	if err != nil {
+		return nil
+	}
+	_ = probe.Close()
+	return from
+}
+
+// resolve lets the system choose the address if from is nil.
+func (d *Demo) resolve(ctx context.Context, from net.Addr, name string) {
+	client := dns.Client{Timeout: clientTimeout, Dialer: &net.Dialer{LocalAddr: from}}
 	_, _, _ = client.ExchangeContext(ctx, new(dns.Msg).SetQuestion(name, dns.TypeA), address(d.ports.dns))
 }
 
