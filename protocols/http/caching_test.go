@@ -186,7 +186,7 @@ func TestVaryByClientAddress(t *testing.T) {
 	t.Parallel()
 	variant := func(client string) string {
 		q := (&Server{}).newRequest()
-		q.lookup.Client = netip.MustParseAddr(client)
+		q.route, q.peer = &route{}, netip.MustParseAddr(client)
 		return string(q.AppendVariant(nil, "X-Forwarded-For"))
 	}
 	expect(t, "two clients share a variant", variant("192.0.2.1") == variant("192.0.2.2"), false)

@@ -7,27 +7,40 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/stored"
 	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
 
 const (
-	// mostJoins is how many fetches a request waits for in turn before it makes its own.
-	mostJoins = 2
+	// credentialsWait is how long a request with credentials waits for a renewal that may turn out private.
+	credentialsWait = 100 * time.Millisecond
 	// variantWait is how long a request waits for the body of a variant that it does not want.
 	variantWait = 250 * time.Millisecond
 )
 
 // join waits for another request's fetch, and reports whether that has settled this one.
-func (x *exchange) join(fill *engine.Fill, found *engine.Entry) bool {
+func (x *exchange) join(joined engine.Result) bool {
+	fill, found := joined.Fill, joined.Entry
+	x.cacheStatus = field.CacheStatus{Forward: x.whyForward(found)}
 	after, limited := x.patience(found)
 	if limited && after == 0 {
 		x.serveStale(found)
 		return true
 	}
+	if x.personal() && x.knownPrivate() {
+		x.lookup.Alone = true
+		return false
+	}
 	if !limited {
 		after = x.route.collapseTimeout
+		// The entry shows nothing of what the origin tells such a request.
+		if head, ok := x.open(found); ok && x.personal() && head.Flags&stored.Credentialed == 0 {
+			after = min(after, credentialsWait)
+		}
 	}
-	wait, cancel := context.WithTimeout(x.r.Context(), after)
+	wait, cancel := context.WithTimeout(x.context(), after)
 	defer cancel()
 	select {
 	case <-fill.Ready():
@@ -35,7 +48,7 @@ func (x *exchange) join(fill *engine.Fill, found *engine.Entry) bool {
 	case <-wait.Done():
 	}
 	switch {
-	case x.r.Context().Err() != nil:
+	case x.context().Err() != nil:
 		x.lookup.Outcome = engine.OutcomeMiss
 		x.abort()
 	case limited:
@@ -57,7 +70,7 @@ func (x *exchange) share(fill *engine.Fill, found *engine.Entry) bool {
 		<-fill.Done()
 	}
 	entry, err := fill.Result()
-	status, answered := errors.AsType[statusError](err)
+	status, answered := errors.AsType[upstream.StatusError](err)
 	switch head, ok := x.open(entry); {
 	case ok && fill.PurgedBefore(x.lookup, entry.Tags()):
 		return false
@@ -68,6 +81,8 @@ func (x *exchange) share(fill *engine.Fill, found *engine.Entry) bool {
 		x.cacheStatus.Collapsed = true
 		x.serveEntry(entry)
 	case err == nil, errors.Is(err, engine.ErrNotShared):
+		return false
+	case errors.Is(err, errBackingOff):
 		return false
 	case answered && !x.fallsBackOn(found):
 		x.lookup.Alone = true // an error page that may not be stored may not be shared
@@ -105,7 +120,10 @@ func (x *exchange) shareTransfer(fill *engine.Fill, t *incoming) bool {
 		header.Set("Content-Length", strconv.FormatInt(t.length, 10))
 	}
 	header.Set("Age", strconv.FormatInt(seconds(x.server.clock.Now().Sub(t.born)), 10))
+	if t.announced != nil {
+		header["Trailer"] = t.announced
+	}
 	x.cacheStatus.Collapsed = true
-	x.serve(&reply{status: t.head.Status, header: header, stream: reader})
+	x.serve(&reply{status: t.head.Status, header: header, stream: reader, trailer: &t.trailer})
 	return true
 }

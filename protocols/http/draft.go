@@ -19,6 +19,7 @@ const (
 	reasonStatus     engine.Reason = "responses with this status are not stored"
 	reasonUnstated   engine.Reason = "the response states no freshness, and its status needs one"
 	reasonCookie     engine.Reason = "the response sets a cookie and states no freshness"
+	reasonPersonal   engine.Reason = "the request has Cookie or Authorization, and the origin states no lifetime"
 	reasonVary       engine.Reason = "the response varies by *"
 	reasonStream     engine.Reason = "the response is an event stream"
 	reasonTooLarge   engine.Reason = "the body is larger than max_object"
@@ -34,6 +35,9 @@ type candidate struct {
 	header http.Header // as it is stored
 	terms  stored.Terms
 	draft  engine.Draft
+	// stated is set if the origin gave a lifetime, and vouched if by that the response may answer later requests.
+	stated, vouched bool
+	trailer         http.Header
 }
 
 // judge applies RFC 9111, 3, to a response whose fetch took delay. length is -1 if unknown.
@@ -52,13 +56,17 @@ func (q *request) judge(status int, header http.Header, length int64, delay time
 	case len(tags) > maxTags:
 		return nil, reasonManyTags
 	}
+	age := field.InitialAge(header, q.server.clock.Wall(), delay)
 	if !stated {
-		lifetime = min(field.HeuristicLifetime(header), q.route.heuristicMax)
+		lifetime = q.route.unstatedLifetime(status, header)
+	}
+	if q.forwardedScheme() != "" && len(q.setup.proxies) > 0 {
+		vary = strings.TrimSuffix(claimsVary+","+vary, ",")
 	}
 	c := &candidate{status: status, header: maps.Clone(header), draft: engine.Draft{
-		Age: field.InitialAge(header, q.server.clock.Wall(), delay), Lifetime: lifetime,
-		Unstated:   !stated && !q.personal() && len(header["Set-Cookie"]) == 0,
-		NeverStale: control.NoCache || control.MustRevalidate || control.ProxyRevalidate || control.SharedMaxAge.Given,
+		Age: age, Lifetime: lifetime,
+		Unstated:   !stated && q.anonymous() && len(header["Set-Cookie"]) == 0,
+		NeverStale: control.NoCache || control.MustRevalidate || control.ProxyRevalidate,
 		Local:      status >= http.StatusInternalServerError,
 		Vary:       vary,
 	}}
@@ -70,9 +78,52 @@ func (q *request) judge(status int, header http.Header, length int64, delay time
 		delete(c.header, "Set-Cookie")
 	}
 	c.draft.Extra, c.draft.Once = q.recipe(vary)
+	c.stated, c.vouched = stated, stated && !q.lifetimeByHook(control) && lifetime+control.StaleWhileRevalidate.Value+control.StaleIfError.Value > 0
+	if head, _ := q.open(q.lookup.Found()); q.personal() || head.Flags&stored.Credentialed != 0 {
+		c.terms.Flags |= stored.Credentialed
+	}
+	if q.edited {
+		c.terms.Flags |= stored.Edited
+	}
 	c.setTerms(control, &q.route.policy)
 	c.encode(max(length, 0))
 	return c, ""
+}
+
+// mayStore reports whether a response's head allows it to be stored, before any hook is asked.
+func (q *request) mayStore(response *http.Response) bool {
+	control, targeted := field.ResponseControl(response.Header)
+	_, stated := field.Lifetime(response.Header, control, targeted)
+	return q.forbidden(response.StatusCode, response.Header, control, stated) == "" && (stated || q.anonymous())
+}
+
+// lifetimeByHook reports whether a fetched hook changed the lifetime, and did not say that everyone may have the response.
+func (q *request) lifetimeByHook(control field.Control) bool {
+	return q.editedLifetime && !control.Public && !control.SharedMaxAge.Given
+}
+
+// unstatedLifetime is default_ttl, or else a guess.
+func (p *policy) unstatedLifetime(status int, header http.Header) time.Duration {
+	if p.defaultTTL.Given && status < http.StatusInternalServerError {
+		return p.defaultTTL.Value
+	}
+	return min(field.HeuristicLifetime(header), p.heuristicMax)
+}
+
+// confine follows the store hooks, and reports whether the response may still be stored. Only the
+// origin's own word shares a response with, or from, a request that has credentials. One that must
+// be revalidated for every request is shared with nobody.
+func (c *candidate) confine(q *request) bool {
+	if c.vouched {
+		return true
+	}
+	reused := c.draft.Lifetime > 0 || !c.draft.NeverStale
+	if !reused && c.stated {
+		c.terms.Flags &^= stored.Anonymous
+		stored.ClearFlags(c.draft.Value, stored.Anonymous)
+		return true
+	}
+	return q.anonymous()
 }
 
 func (q *request) forbidden(status int, header http.Header, control field.Control, stated bool) engine.Reason {
@@ -83,13 +134,13 @@ func (q *request) forbidden(status int, header http.Header, control field.Contro
 		return reasonNoStore
 	case control.Private:
 		return reasonPrivate
-	case q.has("Authorization") && !control.Public && !control.SharedMaxAge.Given && !control.MustRevalidate:
+	case q.carries("Authorization") && !control.Public && !control.SharedMaxAge.Given && !control.MustRevalidate:
 		return reasonAuthorized
 	case !stated && !control.Public && !field.CacheableByDefault(status):
 		return reasonUnstated
 	case !stated && !q.route.storeCookies && len(header["Set-Cookie"]) > 0:
 		return reasonCookie
-	case isStream(header):
+	case field.IsEventStream(header):
 		return reasonStream
 	}
 	return ""
@@ -105,20 +156,17 @@ func storableStatus(status int) bool {
 	return status >= http.StatusOK && status < 600
 }
 
-func isStream(header http.Header) bool {
-	mediaType, _, _ := strings.Cut(header.Get("Content-Type"), ";")
-	mediaType = field.Trim(mediaType)
-	return strings.EqualFold(mediaType, "text/event-stream") || strings.EqualFold(mediaType, "multipart/x-mixed-replace")
-}
-
 // setTerms decides what may be done with the response once it is stale.
 func (c *candidate) setTerms(control field.Control, p *policy) {
 	draft, terms := &c.draft, &c.terms
 	if control.Immutable {
 		terms.Flags |= stored.Immutable
 	}
-	if draft.Unstated && draft.Lifetime == 0 {
+	if !c.vouched {
 		terms.Flags |= stored.Anonymous
+	}
+	if control.SharedMaxAge.Given {
+		terms.Flags |= stored.SharedMaxAge
 	}
 	// What was never fresh may be one client's page, kept only for its validator.
 	if draft.Lifetime == 0 && control.StaleWhileRevalidate.Value+control.StaleIfError.Value == 0 {
@@ -136,12 +184,12 @@ func (c *candidate) setTerms(control field.Control, p *policy) {
 }
 
 func (c *candidate) encode(length int64) {
-	c.draft.Value, c.draft.Length = stored.Encode(c.status, c.header, length, c.terms), length
+	c.draft.Value, c.draft.Length = stored.WithTrailer(stored.Encode(c.status, c.header, length, c.terms), c.trailer), length
 }
 
 // setBody completes the draft.
 func (c *candidate) setBody(body []byte) {
-	if c.draft.Body = body; c.draft.Length != int64(len(body)) {
+	if c.draft.Body = body; c.draft.Length != int64(len(body)) || len(c.trailer) > 0 {
 		c.encode(int64(len(body)))
 	}
 }

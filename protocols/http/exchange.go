@@ -1,14 +1,17 @@
 package http
 
 import (
+	"context"
+	"errors"
 	"net/http"
-	"net/netip"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/accesslog"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
 	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
+	"github.com/hearthcache/hearth/protocols/http/internal/stored"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
 
 // exchange is a request that net/http has read, on its way to an answer.
@@ -18,53 +21,57 @@ type exchange struct {
 	w        http.ResponseWriter
 	r        *http.Request
 	client   *http.ResponseController
-	address  netip.Addr
-	body     *upload
 
 	// lookedUp is set from Lookup until Finish.
 	lookedUp bool
 	// lastOnConnection closes an HTTP/1 connection after the response.
 	lastOnConnection bool
-	cacheStatus      field.CacheStatus
-	sent             int64
+	// hostless is set for HTTP/1.0 without a Host, and bodyless once the rest of the response must not be sent.
+	hostless, bodyless bool
+	cacheStatus        field.CacheStatus
+	sent               int64
 }
 
 // ServeHTTP answers every request that the lane does not.
 func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{listener: l, w: w, r: r, client: http.NewResponseController(w), address: inbound.ClientAddress(r.RemoteAddr)}
+	x := &exchange{listener: l, w: w, r: r, client: http.NewResponseController(w)}
 	loan := inbound.LoanOf(r.Context())
 	begun, _ := loan.TakePending().(*pendingLookup)
 	if x.lookedUp = begun != nil; x.lookedUp {
 		x.request = begun.request
+		x.header, x.lines = r.Header, nil
 	} else {
 		x.request = l.server.newRequest()
 		x.setup, x.method, x.header = l.server.setup.Load(), r.Method, r.Header
+		x.identify(l.Listener, inbound.ClientAddress(r.RemoteAddr))
 	}
 	if r.ContentLength != 0 {
-		x.body = &upload{source: r.Body, length: r.ContentLength, trailer: r.Trailer, client: x.client, patience: x.setup.limits.ClientTimeout}
+		x.body = upstream.NewUpload(r, x.client, x.setup.limits.ClientTimeout)
 		_ = x.client.EnableFullDuplex() // HTTP/2 always is
 	}
 	x.lastOnConnection = loan != nil && loan.Frame.Unbounded()
 	defer x.end(time.Now())
 	switch {
 	case x.lookedUp:
-		x.follow(begun.result, r.Header)
+		x.follow(begun.result)
 	case loan != nil && loan.Frame.Fault != "":
 		x.refuse(loan.Frame.Status, loan.Frame.Fault)
-	case x.findRoute():
-		x.lookedUp = true
-		x.follow(x.begin(x.address, x.body != nil), r.Header)
+	default:
+		x.start()
 	}
 }
 
+// context ends when the client is known to have left.
+func (x *exchange) context() context.Context { return x.r.Context() }
+
 func (x *exchange) end(began time.Time) {
-	x.body.end()
+	x.body.End()
 	x.finish()
 	if x.status != http.StatusSwitchingProtocols {
 		x.expectProgress() // net/http has yet to flush
 	}
 	x.record(&accesslog.Entry{
-		Client: x.address, Host: x.r.Host, Target: x.r.RequestURI, Protocol: x.r.Proto,
+		Client: x.lookup.Client, Host: x.r.Host, Target: x.r.RequestURI, Protocol: x.r.Proto,
 		Sent: x.sent, CacheStatus: x.cacheStatus, Took: time.Since(began),
 	})
 }
@@ -78,21 +85,15 @@ func (x *exchange) finish() {
 }
 
 // follow does what a lookup says.
-func (x *exchange) follow(result engine.Result, header http.Header) {
-	x.header, x.lines = header, nil
+func (x *exchange) follow(result engine.Result) {
 	if result.Status == engine.Paused {
-		result = x.server.cache.Resume(x.r.Context(), x.lookup)
+		result = x.noteKeyed(x.server.cache.Resume(x.context(), x.lookup))
 	}
-	for joins := 1; result.Status == engine.Join; joins++ {
-		x.cacheStatus = field.CacheStatus{Forward: x.whyForward(result.Entry)}
-		if x.join(result.Fill, result.Entry) {
-			return
-		}
-		x.lookup.Alone = x.lookup.Alone || joins == mostJoins
-		result = x.server.cache.Retry(x.lookup)
+	if result = x.server.cache.Await(x.lookup, result, x.join); result.Status == engine.Join {
+		return
 	}
 	x.cacheStatus = field.CacheStatus{}
-	switch {
+	switch result = x.withFormerEntry(result); {
 	case result.Status == engine.Hit:
 		x.cacheStatus.Hit, x.cacheStatus.Disk = true, x.lookup.FromTier()
 		x.serveEntry(result.Entry)
@@ -105,6 +106,11 @@ func (x *exchange) follow(result engine.Result, header http.Header) {
 	case result.Status == engine.Lead:
 		x.cacheStatus.Forward = x.whyForward(result.Entry)
 		x.lead(result.Fill, result.Entry)
+	case !x.forwards():
+		x.answerByRule()
+	case x.method == methodPurge && !x.mayPurge(): // a hook has given it a rule
+		x.lookup.Outcome = engine.OutcomeDenied
+		x.refuse(http.StatusForbidden, "this client may not purge")
 	case x.method == methodPurge:
 		x.purge()
 	case x.wants.OnlyIfCached:
@@ -150,14 +156,13 @@ func (x *exchange) lead(fill *engine.Fill, found *engine.Entry) {
 	protocol := viaProtocol(x.r.Proto)
 	after, limited := x.patience(found)
 	if !limited {
-		ctx, stop := x.withInterim(x.server.background)
-		result := x.fetch(ctx, protocol, fill, found)
-		stop()
-		x.deliver(result, found)
+		x.interim = x.writeInterim
+		x.deliver(x.fetch(x.server.background, protocol, fill, found), found)
 		return
 	}
 	results, gone, twin := make(chan fetched), make(chan struct{}), x.detach()
 	defer close(gone)
+	twin.unattended = after == 0
 	go func() {
 		result := twin.fetch(twin.server.background, protocol, fill, found)
 		select {
@@ -188,7 +193,7 @@ func (x *exchange) deliver(result fetched, found *engine.Entry) {
 	case result.borrowed != nil:
 		x.cacheStatus = field.CacheStatus{Hit: true, Borrowed: true}
 		x.serveEntry(result.borrowed)
-	case isFailure(result.originStatus) && x.fallsBackOn(found):
+	case isFailure(result.reply.status) && x.fallsBackOn(found):
 		result.discard()
 		x.serveStale(found)
 	default:
@@ -203,15 +208,22 @@ func (x *exchange) serveStale(entry *engine.Entry) {
 
 // fail answers a request whose origin did not.
 func (x *exchange) fail(err error, found *engine.Entry) {
+	if errors.Is(err, errDenied) {
+		x.lookup.Outcome, x.cacheStatus = engine.OutcomeDenied, field.CacheStatus{}
+		x.refuse(http.StatusForbidden, "the request is denied")
+		return
+	}
 	if x.fallsBackOn(found) {
 		x.serveStale(found)
 		return
 	}
 	x.lookup.Outcome = engine.OutcomeError
-	switch {
-	case timedOut(err):
+	switch head, _ := x.open(found); {
+	case errors.Is(err, upstream.ErrBusy):
+		x.refuse(http.StatusServiceUnavailable, "every connection to the origin is busy")
+	case upstream.TimedOut(err):
 		x.refuse(http.StatusGatewayTimeout, "the origin did not answer in time")
-	case found != nil && found.NeverStale() && x.lookup.Access <= engine.ReadOnly:
+	case found != nil && (found.NeverStale() || head.Flags&stored.SharedMaxAge != 0) && x.lookup.Access <= engine.ReadOnly:
 		x.refuse(http.StatusGatewayTimeout, "the origin cannot be reached, and the stored response must be revalidated")
 	default:
 		x.refuse(http.StatusBadGateway, "the origin cannot be reached, or its answer is not valid")

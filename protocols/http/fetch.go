@@ -3,14 +3,20 @@ package http
 import (
 	"context"
 	"errors"
-	"io"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
-	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
+
+// longestBackOff bounds the Retry-After that holds back refreshes.
+const longestBackOff = time.Hour
+
+var errBackingOff = errors.New("the origin has asked for a pause")
 
 // fetched is what a fill's leader gets from it. One of err, borrowed and reply is set.
 type fetched struct {
@@ -35,44 +41,102 @@ func (q *request) fetch(ctx context.Context, protocol string, fill *engine.Fill,
 	if entry := fill.Borrow(ctx, q.lookup); entry != nil {
 		return fetched{borrowed: entry}
 	}
-	header := q.outbound(protocol)
-	for _, name := range [...]string{"If-None-Match", "If-Modified-Since", "If-Range"} {
-		delete(header, name)
+	if q.unattended && q.destination().origins.BacksOff() {
+		fill.Skip(errBackingOff)
+		return fetched{err: errBackingOff}
 	}
-	var known http.Header
-	head, sound := q.open(previous)
-	if sound {
-		known = head.Header()
+	a, err := q.ask(ctx, protocol, previous)
+	if err == nil && a.known != nil && !sameETag(a.known, a.Header) {
+		_ = a.Body.Close()
+		a, err = q.ask(ctx, protocol, nil)
 	}
-	slice := q.askForSlice(header, previous, head)
-	validating := sound && addValidators(header, known)
-
-	began := q.server.clock.Now()
-	response, err := q.send(ctx, header, nil)
-	if err != nil {
+	if err == nil {
+		err = q.runFetched(ctx, a.Response, &a.arrived)
+	}
+	if errors.Is(err, errDenied) {
+		fill.Abandon()
+		return fetched{err: err}
+	} else if err != nil {
 		fill.Fail(q.lookup, err)
 		return fetched{err: err}
 	}
-	arrived := inspect(response, slice)
-	q.status, q.lookup.Length = response.StatusCode, max(response.ContentLength, 0)
-	delay := q.server.clock.Now().Sub(began)
-	switch {
-	case validating && q.status == http.StatusNotModified:
-		_ = response.Body.Close()
+	q.status, q.lookup.Length = a.StatusCode, max(a.ContentLength, 0)
+	if q.unattended && (q.status == http.StatusTooManyRequests || q.status == http.StatusServiceUnavailable) {
+		q.destination().origins.BackOff(min(field.RetryAfter(a.Header), longestBackOff))
+	}
+	result := q.accept(fill, a, previous)
+	result.originStatus, result.reply.private = a.arrived.originStatus, !result.storing && q.knownPrivate()
+	return result
+}
+
+// originAnswer is a response to a fill's request.
+type originAnswer struct {
+	*http.Response
+	arrived arrival
+	delay   time.Duration
+	// known has the stored fields, if the response is a 304 to their validators.
+	known http.Header
+}
+
+// ask sends a fill's request, with the validators of the previous entry in place of the client's
+// conditions. Those stay if the response will not be stored anyway.
+func (q *request) ask(ctx context.Context, protocol string, previous *engine.Entry) (a originAnswer, err error) {
+	header := q.outbound(protocol)
+	head, sound := q.open(previous)
+	slice := q.askForSlice(header, previous, head)
+	var known http.Header
+	if delete(header, "If-Range"); !q.conditional() || !q.knownPrivate() {
+		delete(header, "If-None-Match")
+		delete(header, "If-Modified-Since")
+		if sound && head.Flags&stored.Edited == 0 {
+			known = head.Header()
+		}
+	}
+	validating := addValidators(header, known)
+	began := q.server.clock.Now()
+	if a.Response, err = q.send(ctx, header, nil); err != nil {
+		return a, err
+	}
+	a.arrived, a.delay = inspect(a.Response, slice), q.server.clock.Now().Sub(began)
+	if validating && a.StatusCode == http.StatusNotModified {
+		a.known = known
+	}
+	return a, nil
+}
+
+// accept decides what the origin's answer means for the previous entry, and for the cache.
+func (q *request) accept(fill *engine.Fill, a originAnswer, previous *engine.Entry) fetched {
+	switch head, sound := q.open(previous); {
+	case a.known != nil && a.StatusCode == http.StatusNotModified:
+		_ = a.Body.Close()
 		q.server.counters.revalidated.Add(1)
 		if head.Sliced {
-			return q.renewSliced(fill, previous, renewed(known, response.Header), delay)
+			return q.renewSliced(fill, previous, renewed(a.known, a.Header), a.delay)
 		}
-		return q.renew(fill, &reply{status: head.Status, header: renewed(known, response.Header), body: previous.Body()}, delay)
-	case sound && isFailure(q.status) && !isFailure(head.Status):
-		fill.Fail(q.lookup, statusError(q.status))
-		return fetched{reply: relayed(response), originStatus: q.status}
-	case q.needsSlices(arrived, response):
-		return q.receiveSliced(fill, response, arrived, delay)
+		return q.renew(fill, storedReply(head, renewed(a.known, a.Header), previous.Body()), a.delay)
+	case sound && isFailure(a.StatusCode) && !isFailure(head.Status):
+		fill.Fail(q.lookup, upstream.StatusError(a.StatusCode))
+	case sound && q.lookup.Job != nil && head.Status < http.StatusMultipleChoices && turnsAway(a.StatusCode):
+		// The origin may want something that only a client has, so the next one renews the entry.
+		q.server.hints.note(q.lookup, hintNeedsClient)
+		fill.Abandon()
+	case q.needsSlices(a.arrived, a.Response):
+		return q.receiveSliced(fill, a.Response, a.arrived, a.delay)
+	default:
+		return q.receive(fill, a.Response, a.delay)
 	}
-	result := q.receive(fill, response, delay)
-	result.originStatus = arrived.originStatus
-	return result
+	return fetched{reply: relayed(a.Response)}
+}
+
+// sameETag reports whether a 304 is about the stored response (RFC 9111, 4.3.4). Compression makes an ETag weak.
+func sameETag(known, update http.Header) bool {
+	etag := field.First(update, "Etag")
+	return etag == "" || strings.TrimPrefix(etag, "W/") == strings.TrimPrefix(field.First(known, "Etag"), "W/")
+}
+
+// turnsAway reports whether a status may be about who asks, and not about the page.
+func turnsAway(status int) bool {
+	return status/100 == 3 || status/100 == 4 && status != http.StatusNotFound && status != http.StatusGone
 }
 
 func addValidators(header, known http.Header) bool {
@@ -94,16 +158,26 @@ func (q *request) consider(fill *engine.Fill, status int, header http.Header, le
 
 // review is consider for a response that has been judged.
 func (q *request) review(fill *engine.Fill, status int, c *candidate, why engine.Reason) *candidate {
-	switch {
-	case c != nil && fill.Review(q.lookup, &c.draft):
-		return c
-	case isFailure(status):
+	if c != nil && fill.Review(q.lookup, &c.draft) {
+		if c.confine(q) {
+			q.server.hints.forget(q.lookup, q.privateHint())
+			q.server.hints.forget(q.lookup, hintNeedsClient)
+			return c
+		}
+		why = reasonPersonal
+	}
+	if isFailure(status) {
 		// This says nothing about the key, and the origin needs shared fetches now most of all.
-		fill.Fail(q.lookup, statusError(status))
-	case q.personal() && q.lookup.Found() != nil:
+		fill.Fail(q.lookup, upstream.StatusError(status))
+		return nil
+	}
+	if status != http.StatusNotModified { // or a URL that has become public would not be found to be
+		q.server.hints.note(q.lookup, q.privateHint())
+	}
+	if status == http.StatusNotModified || q.personal() && q.lookup.Found() != nil {
 		// What one client is told in private leaves the public response standing.
 		fill.Abandon()
-	default:
+	} else {
 		fill.Uncacheable(q.lookup, why)
 	}
 	return nil
@@ -111,110 +185,15 @@ func (q *request) review(fill *engine.Fill, status int, c *candidate, why engine
 
 func (q *request) renew(fill *engine.Fill, renewal *reply, delay time.Duration) fetched {
 	result := fetched{reply: renewal, originStatus: http.StatusNotModified}
-	q.status = renewal.status
+	if q.status = renewal.status; q.route.compress {
+		varyByCoding(renewal.header, int64(len(renewal.body)))
+	}
 	if c := q.consider(fill, renewal.status, renewal.header, int64(len(renewal.body)), delay); c != nil {
+		if renewal.trailer != nil {
+			c.trailer = *renewal.trailer
+		}
 		c.setBody(renewal.body)
 		_, result.storing = fill.Complete(q.lookup, &c.draft)
 	}
 	return result
-}
-
-func (q *request) receive(fill *engine.Fill, response *http.Response, delay time.Duration) fetched {
-	result := fetched{reply: relayed(response), originStatus: response.StatusCode}
-	c := q.consider(fill, response.StatusCode, response.Header, response.ContentLength, delay)
-	if c == nil {
-		return result
-	}
-	if response.ContentLength == 0 {
-		_, result.storing = fill.Complete(q.lookup, &c.draft)
-		return result
-	}
-	t := q.newIncoming(c, response.ContentLength)
-	if t == nil {
-		fill.Abandon()
-		return result
-	}
-	result.storing, result.reply.stream, result.reply.trailer = true, t.NewReader(), nil
-	fill.Share(t)
-	go q.detach().pump(fill, c, t, response.Body)
-	return result
-}
-
-// incoming is a response on its way into the cache, as those who joined its fetch see it.
-type incoming struct {
-	*transfer.Transfer
-	head          stored.Head
-	length        int64 // -1 if unknown
-	born, began   engine.Instant
-	lifetime      time.Duration
-	vary, variant string
-	tags          []string
-}
-
-// newIncoming returns nil if there is no memory for the body.
-func (q *request) newIncoming(c *candidate, length int64) *incoming {
-	body := transfer.Start(length, q.route.maxObject, transfer.Budget{
-		Used: &q.server.buffered, Limit: q.setup.fillBudget,
-		Pins: &q.server.pins, MaxPinned: max(q.setup.fillBudget, q.server.cache.Usage().Limits.Bytes),
-	})
-	if body == nil {
-		return nil
-	}
-	head, _ := stored.Open(stored.Encode(c.status, c.header, 0, c.terms), nil)
-	now := q.server.clock.Now()
-	t := &incoming{
-		Transfer: body, head: head, length: length, lifetime: c.draft.Lifetime,
-		born: now.Add(-c.draft.Age), began: now, vary: c.draft.Vary, tags: c.draft.Tags,
-	}
-	if t.vary != "" {
-		t.variant = string(q.AppendVariant(nil, t.vary))
-	}
-	return t
-}
-
-// pump moves a body from the origin into a transfer, and ends the fill. The entry is in place
-// before any client has the last byte, so that client's next request is a hit.
-func (q *request) pump(fill *engine.Fill, c *candidate, t *incoming, body io.ReadCloser) {
-	defer body.Close()
-	defer fill.Abandon() // a spill may not have reached its end
-	spillAt := q.spillAt(c, t.length)
-	for storing := true; ; {
-		room, fits := t.Room()
-		unread := q.server.clock.Now().Sub(t.began) > q.route.unattendedTimeout() && t.CloseIfUnread()
-		if storing && (!fits || unread) {
-			if storing = false; t.Received() > q.route.maxObject {
-				fill.Uncacheable(q.lookup, reasonTooLarge)
-			} else {
-				fill.Abandon()
-			}
-		}
-		if !storing && !t.AwaitReaders() {
-			t.Publish(0, context.Canceled)
-			return
-		}
-		n, err := body.Read(room)
-		if err == nil && t.Received()+int64(n) == t.length {
-			err = io.EOF
-		}
-		if storing && spillAt > 0 && t.Received()+int64(n) > spillAt {
-			if s := q.newSpill(fill, c, body); s != nil {
-				s.add(t.Whole(n), err)
-				body, storing = s, false
-			}
-			spillAt = 0
-		}
-		switch {
-		case err == nil || !storing:
-		case !errors.Is(err, io.EOF):
-			fill.Fail(q.lookup, err)
-		case t.Received()+int64(n) > q.route.maxObject:
-			fill.Uncacheable(q.lookup, reasonTooLarge)
-		default:
-			c.setBody(t.Whole(n))
-			fill.Complete(q.lookup, &c.draft)
-		}
-		if t.Publish(n, err); err != nil {
-			return
-		}
-	}
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
-	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
 // pendingLookup is a lookup that the lane made and could not answer. Hooks must not see the request twice.
@@ -33,6 +32,7 @@ func (p *pendingLookup) Abandon() {
 type laneRequest struct {
 	*request
 	head http1.RequestHead
+	view responseView
 }
 
 // TryLane answers a plain hit from the entry's bytes, without allocating. If it declines after
@@ -49,7 +49,7 @@ func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbou
 	if !q.head.Parse(unsafe.String(&head[0], len(head))) || !q.findRoute(c, setup) {
 		return nil, inbound.Declined
 	}
-	result := q.begin(c.Address, false)
+	result := q.begin()
 	if result.Status == engine.Hit {
 		if found, ok := q.open(result.Entry); ok && !needsRewriting(found, setup) {
 			return nil, q.writeHit(c, result.Entry, found)
@@ -58,19 +58,16 @@ func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbou
 	return &pendingLookup{q.handOver(), result}, inbound.Declined
 }
 
+// needsRewriting reports whether a hit is more than its stored bytes and some changed fields.
 func needsRewriting(head stored.Head, setup *Setup) bool {
-	return head.Sliced || head.Flags&stored.Located != 0 && setup.table.Reverses()
+	return head.Sliced || head.Flags&stored.HasTrailer != 0 || head.Flags&stored.Located != 0 && setup.table.Reverses()
 }
 
 // findRoute reports whether the request is one that an exchange would send on to the cache.
 func (q *laneRequest) findRoute(c *inbound.Conn, setup *Setup) bool {
-	var valid bool
-	q.setup, q.method, q.lines = setup, q.head.Method, &q.head
-	if q.url, valid = remap.RequestURL(c.Listener.Scheme, q.head.Host, q.head.Target); !valid || q.looped() {
-		return false
-	}
-	q.route = setup.match(q.url, c.Listener.Port)
-	return q.route != nil && q.route.Forwards() && q.route.Filter.Allows(q.method, c.Address)
+	*q.request = request{server: q.server, lookup: q.lookup, setup: setup, method: q.head.Method, lines: &q.head}
+	q.identify(c.Listener, c.Address)
+	return q.locate(q.head.Host, q.head.Target) && q.forwards() && !q.looped() && q.allowed()
 }
 
 // handOver returns a copy of the request that has no view of the buffer, and no fields until the handler gives it some.
@@ -83,19 +80,24 @@ func (q *laneRequest) handOver() *request {
 
 func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored.Head) inbound.Verdict {
 	s, body := q.server, entry.Body()
-	if q.status = head.Status; q.method == http.MethodHead {
-		body = nil
-	}
+	q.status = head.Status
 	q.renewIfStale(entry, head)
 	age, ttl := freshness(entry, q.lookup.Now())
 	status := field.CacheStatus{Hit: true, HasTTL: true, TTL: ttl, Disk: q.lookup.FromTier()}
-	s.counters.laneHits.Count(q.lookup)
-	s.cache.Finish(q.lookup)
 
 	buffer := s.clients.Buffers.Get()
 	defer s.clients.Buffers.Put(buffer)
 	out := strconv.AppendInt(append(append(buffer[:0], head.Wire...), "Age: "...), age, 10)
-	out = append(status.Append(append(out, "\r\nCache-Status: "...)), "\r\n\r\n"...)
+	out = append(status.Append(append(out, "\r\nCache-Status: "...)), "\r\n"...)
+	if runHooks := q.lookup.WantsResponse(); runHooks || len(q.route.responseHeaders) > 0 {
+		out, body = q.personaliseHit(out, body, runHooks)
+	}
+	if out = append(out, "\r\n"...); q.method == http.MethodHead {
+		body = nil
+	}
+	s.counters.laneHits.Count(q.lookup)
+	s.cache.Finish(q.lookup)
+
 	joined := min(len(body), cap(out)-len(out))
 	verdict, sent := inbound.Served, len(body)
 	s.pins.Add(body, 1)
@@ -104,10 +106,27 @@ func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored
 	}
 	s.pins.Add(body, -1)
 	q.lookup.Release()
-	line := &accesslog.Entry{Client: c.Address, Host: q.head.Host, Target: q.head.Target, Protocol: "HTTP/1.1", Sent: int64(sent), CacheStatus: status}
+	line := &accesslog.Entry{Client: q.lookup.Client, Host: q.head.Host, Target: q.head.Target, Protocol: "HTTP/1.1", Sent: int64(sent), CacheStatus: status}
 	if q.setup.accessLog != "" {
 		line.Took = s.clock.Now().Sub(q.lookup.Now())
 	}
 	q.record(line)
 	return verdict
+}
+
+// personaliseHit returns the head and body to send in place of the given ones. The new head follows the old in its buffer.
+func (q *laneRequest) personaliseHit(wire, body []byte, runHooks bool) (_, _ []byte) {
+	view := &q.view
+	view.status, view.wire = q.status, wire
+	if !q.personalise(view, runHooks) {
+		denial := refusal(http.StatusForbidden, "the request is denied")
+		denial.header.Set("Date", q.server.clock.Wall().UTC().Format(http.TimeFormat))
+		head, _ := stored.Open(stored.Encode(denial.status, denial.header, int64(len(denial.body)), stored.Terms{}), denial.body)
+		q.status = denial.status
+		return head.Wire, denial.body
+	}
+	if q.status, view.wire = view.status, nil; !http1.AllowsBody(q.status) {
+		body = nil
+	}
+	return stored.Head{Wire: wire}.AppendEdited(wire[len(wire):], q.status, view.edits), body
 }

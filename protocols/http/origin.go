@@ -6,10 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
@@ -21,20 +19,44 @@ type origin struct{ *Server }
 
 var errRouteChanged = errors.New("no rule leads to this key any more")
 
-// recipe returns Draft.Extra: the public URL, then a line for each field that the response varies
-// by. A request that cannot be repeated without what may be a credential is made once only.
+// ownAgent is the User-Agent of a request that repeats no client's.
+const ownAgent = "Mozilla/5.0 (compatible; Hearth)"
+
+// longestRepeated bounds a field that a recipe keeps only to look like its client.
+const longestRepeated = 512
+
+// recipe returns Draft.Extra: the public URL, then a line for each field that a refresh sends. A request
+// that cannot be repeated without what may be a credential, or without a hook's choice, is made once only.
 func (q *request) recipe(vary string) (extra string, once bool) {
-	extra = q.Name()
+	if q.rewritten || q.carries("Authorization") || len(q.edits) > 0 && q.personal() {
+		return q.Name(), true
+	}
+	lines := []byte(q.Name())
 	for name := range strings.SplitSeq(vary, ",") {
 		value, present := q.forwardedField(name)
-		if present && !field.Impersonal(name) {
+		_, byHook := q.edits.Find(name)
+		switch _, byRule := q.route.requestHeaders.Find(name); {
+		case byHook, present && !byRule && !field.Impersonal(name) && !isClaim(name):
 			return q.Name(), true
-		} else if present {
-			extra += "\n" + name + ": " + value
+		case byRule, isClaim(name):
+		case present:
+			lines = append(append(append(append(lines, '\n'), name...), ": "...), value...)
+		case name == "User-Agent":
+			lines = append(lines, "\nUser-Agent"...) // it must stay absent
 		}
 	}
-	return extra, q.has("Authorization")
+	for _, name := range [...]string{"User-Agent", "Accept", "Accept-Encoding", "Accept-Language"} {
+		if value, present := q.clientField(name); present && len(value) <= longestRepeated && !field.Has(vary, name) {
+			lines = append(append(append(append(lines, '\n'), name...), ": "...), value...)
+		}
+	}
+	if q.claims || q.forwardedScheme() != "" && q.scheme != q.url.Scheme {
+		lines = q.appendClaims(append(lines, schemeLine+q.scheme...))
+	}
+	return string(lines), false
 }
+
+const schemeLine = "\nX-Forwarded-Proto: "
 
 // ports returns the listening ports on which a request for the URL may have come.
 func (o origin) ports(u remap.URL) []int {
@@ -69,18 +91,38 @@ func (o origin) rebuild(recipe engine.Recipe) (*request, error) {
 		return nil, fmt.Errorf("%s is not a URL", engine.Text(lines[0]))
 	}
 	q := o.newRequest()
-	q.setup, q.method, q.url, q.header = o.setup.Load(), http.MethodGet, u, http.Header{}
+	q.setup, q.method, q.url, q.header = o.setup.Load(), http.MethodGet, u, http.Header{"User-Agent": {ownAgent}}
+	// The recipe has only claims that were believed.
+	q.sender, q.unattended = sender{scheme: u.Scheme, ownScheme: u.Scheme, port: o.ports(u)[0], proxied: true}, true
 	for _, line := range lines[1:] {
-		if name, value, _ := strings.Cut(line, ": "); field.Impersonal(name) {
-			q.header.Set(name, value)
+		if name, value, present := strings.Cut(line, ": "); !present {
+			delete(q.header, name)
+		} else if field.Impersonal(name) || isClaim(name) {
+			q.header[name] = []string{value}
 		}
 	}
+	q.readClaims()
 	for _, q.route = range o.routes(q.setup, u) {
-		if string(q.route.appendKey(nil, &u)) == recipe.Key {
+		rewritten, scheme := string(q.route.appendURL(nil, &u)), q.forwardedScheme()
+		if recipe.Key == q.route.prints.of(scheme)+rewritten || recipe.Key == q.route.formerPrints.of(scheme)+rewritten {
 			return q, nil
 		}
 	}
 	return nil, errRouteChanged
+}
+
+// parseURL reads a public URL as a user gives it. Behind a proxy that ends TLS, the rule for an https URL may say http.
+func (o origin) parseURL(setup *Setup, name string) (u remap.URL, clientScheme string, err error) {
+	if u, err = remap.ParseURL(name); err != nil {
+		return u, "", fmt.Errorf("%s %w", engine.Text(name), err)
+	}
+	if routes := o.routes(setup, u); u.Scheme == "https" && len(setup.proxies) > 0 && (len(routes) == 0 || routes[0].From.Scheme == "") {
+		plain, _ := remap.RequestURL("http", u.Authority, u.Path)
+		if routes = o.routes(setup, plain); len(routes) > 0 && routes[0].From.Scheme != "" {
+			return plain, u.Scheme, nil
+		}
+	}
+	return u, u.Scheme, nil
 }
 
 func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
@@ -89,10 +131,10 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 		return err
 	}
 	q.lookup.Job = job
-	result := q.begin(netip.Addr{}, false)
+	result := q.begin()
 	defer o.cache.Finish(q.lookup)
 	if result.Status == engine.Paused {
-		result = o.cache.Resume(ctx, q.lookup)
+		result = q.noteKeyed(o.cache.Resume(ctx, q.lookup))
 	}
 	if result.Status != engine.Lead {
 		return nil
@@ -101,7 +143,7 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	defer cancel()
 	q.fetch(ctx, "1.1", result.Fill, result.Entry).discard()
 	<-result.Fill.Done()
-	if _, err = result.Fill.Result(); err == nil || errors.Is(err, engine.ErrNotShared) {
+	if _, err = result.Fill.Result(); err == nil || errors.Is(err, engine.ErrNotShared) || errors.Is(err, errBackingOff) {
 		return nil
 	}
 	q.lookup.Outcome = engine.OutcomeError
@@ -116,12 +158,27 @@ func (origin) Describe(recipe engine.Recipe) (name, kind string) {
 }
 
 func (o origin) Locate(name, _ string) (recipes []engine.Recipe, err error) {
-	u, err := remap.ParseURL(name)
+	setup := o.setup.Load()
+	u, scheme, err := o.parseURL(setup, name)
 	if err != nil {
-		return nil, fmt.Errorf("%s %w", engine.Text(name), err)
+		return nil, err
 	}
-	for _, r := range o.routes(o.setup.Load(), u) {
-		recipes = append(recipes, engine.Recipe{Key: string(r.appendKey(nil, &u)), Extra: u.String()})
+	for _, r := range o.routes(setup, u) {
+		add := func(forwardedScheme, lines string) {
+			recipe := engine.Recipe{Key: string(r.appendKey(nil, &u, forwardedScheme)), Extra: u.String() + lines}
+			if former := r.formerPrints.of(forwardedScheme); former != "" && len(o.cache.Peek(recipe.Key)) == 0 && len(o.cache.Peek(former+recipe.Key[printSize:])) > 0 {
+				recipe.Key = former + recipe.Key[printSize:]
+			}
+			recipes = append(recipes, recipe)
+		}
+		if len(setup.proxies) > 0 {
+			add(scheme, schemeLine+scheme)
+		} else if r.forwardedProto {
+			add(scheme, "")
+		}
+		if !r.forwardedProto {
+			add("", "")
+		}
 	}
 	if len(recipes) == 0 {
 		return nil, fmt.Errorf("no rule maps %s", engine.Text(name))
@@ -130,11 +187,12 @@ func (o origin) Locate(name, _ string) (recipes []engine.Recipe, err error) {
 }
 
 func (o origin) Select(selector engine.Selector) ([]engine.Purge, error) {
-	u, err := remap.ParseURL(selector.Name)
+	setup := o.setup.Load()
+	u, _, err := o.parseURL(setup, selector.Name)
 	if err != nil {
-		return nil, fmt.Errorf("%s %w", engine.Text(selector.Name), err)
+		return nil, err
 	}
-	purges := o.setup.Load().purgesFor(u, selector.Below, o.ports(u)...)
+	purges := setup.purgesFor(u, selector.Below, o.ports(u)...)
 	if len(purges) == 0 {
 		return nil, fmt.Errorf("no rule maps %s", engine.Text(selector.Name))
 	}
@@ -147,12 +205,4 @@ func (origin) Matcher(pattern string) (func(key []byte) bool, error) {
 	return func(key []byte) bool { return bytes.HasPrefix(key, prefix) }, nil
 }
 
-func (o origin) Upstreams() (upstreams []engine.Upstream) {
-	for _, h := range o.setup.Load().origins {
-		upstreams = append(upstreams, engine.Upstream{
-			Address: h.address, Healthy: h.restsUntil.Load() == 0, RoundTrip: time.Duration(h.roundTrip.Load()),
-			Requests: h.requests.Load(), Failures: h.failures.Load(),
-		})
-	}
-	return upstreams
-}
+func (o origin) Upstreams() []engine.Upstream { return o.origins.Report() }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
@@ -97,7 +98,7 @@ func TestRules(t *testing.T) {
 		r.dial().say("GET / HTTP/1.1||").hear().hasStatus(400)
 		r.do("POST", "/", "Host: a.test").hasStatus(403)
 		r.expectAsked(0)
-		expect(r.t, "denied, answered, unmatched", fmt.Sprint(r.metric("requests.denied"), r.metric("requests.answered"), r.metric("unmatched")), "1 4 2")
+		expect(r.t, "denied, answered, unmatched", fmt.Sprint(r.metric("requests.denied"), r.metric("requests.answered"), r.metric("unmatched")), "1 5 2")
 
 		r.answer(200, "body", "Cache-Control: max-age=60", "Content-Location: "+r.origin.URL+"/in/x", "Location: http://else.test/in/")
 		for range 2 {
@@ -218,8 +219,8 @@ func TestFailover(t *testing.T) {
 		r.apply([]*remap.Rule{rule}, setting("balance", engine.Text(balance)))
 	}
 	report := func() (text string) {
-		for _, upstream := range r.server.cache.Origin().Upstreams() {
-			text += fmt.Sprint(upstream.Healthy, upstream.Requests, upstream.Failures, "; ")
+		for _, u := range r.server.cache.Origin().Upstreams() {
+			text += fmt.Sprint(u.Healthy, u.Requests, u.Failures, "; ")
 		}
 		return text
 	}
@@ -229,13 +230,13 @@ func TestFailover(t *testing.T) {
 	r.send(r.request("POST", "/", strings.NewReader("kept"))).is(200, "kept")
 	r.get("/").is(200, "")
 	expect(t, "health", report(), "false 1 1; true 2 0; ")
-	r.clock.Suspend(restAfterFailure)
+	r.clock.Suspend(upstream.RestAfterFailure)
 	r.get("/").is(200, "")
 	expect(t, "health", report(), "false 2 2; true 3 0; ")
 
 	use("first", busy.URL, r.origin.URL)
 	r.do("POST", "/").is(503, "busy") // it may have had an effect
-	r.clock.Suspend(restAfterFailure)
+	r.clock.Suspend(upstream.RestAfterFailure)
 	r.get("/").is(200, "")
 	expect(t, "health", report(), "false 2 2; true 4 0; ")
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
@@ -17,11 +16,11 @@ import (
 // mayPurge also asks about whoever a proxy says that it acts for, or one on loopback would let in everyone.
 func (x *exchange) mayPurge() bool {
 	for hop := range field.Members(field.Joined(x.header, "X-Forwarded-For")) {
-		if address, err := netip.ParseAddr(hop); err != nil || !x.setup.purgers.Contains(address) {
+		if address, valid := parseHop(hop); !valid || !x.setup.purgers.Contains(address) && !x.setup.proxies.Contains(address) {
 			return false
 		}
 	}
-	return x.setup.purgers.Contains(x.address) && (!x.has("Forwarded") || x.has("X-Forwarded-For"))
+	return x.setup.purgers.Contains(x.lookup.Client) && (x.lookup.Client != x.peer || !x.has("Forwarded") || x.has("X-Forwarded-For"))
 }
 
 func (x *exchange) purge() {
@@ -35,7 +34,7 @@ func (x *exchange) purge() {
 		named := x.url
 		var below bool
 		named.Path, below = strings.CutSuffix(named.Path, "*")
-		purges = x.setup.purgesFor(named, below, x.listener.Port)
+		purges = x.setup.purgesFor(named, below, x.port)
 	}
 	soft, err := flag("", false, "").Parse(engine.Text(x.header.Get("Soft-Purge")))
 	if x.has("Soft-Purge") && err != nil || len(purges) > maxTags {
@@ -72,8 +71,8 @@ func (s *Setup) purgesFor(u remap.URL, below bool, listeningPorts ...int) (purge
 		if r == nil || !r.Forwards() {
 			return
 		}
-		rewritten := string(r.appendKey(nil, &u)[printSize:])
-		for _, fingerprint := range r.prints {
+		rewritten := string(r.appendURL(nil, &u))
+		for _, fingerprint := range r.printsInUse {
 			if purge := (engine.Purge{Kind: kind, Text: fingerprint + rewritten}); !slices.Contains(purges, purge) {
 				purges = append(purges, purge)
 			}
@@ -96,7 +95,7 @@ func (s *Setup) purgesFor(u remap.URL, below bool, listeningPorts ...int) (purge
 
 // invalidate drops what a successful unsafe request may have changed (RFC 9111, 4.4).
 func (x *exchange) invalidate(header http.Header) {
-	purges := x.setup.purgesFor(x.url, false, x.listener.Port)
+	purges := x.setup.purgesFor(x.url, false, x.port)
 	for _, name := range [...]string{"Location", "Content-Location"} {
 		if reference := header.Get(name); reference != "" {
 			purges = append(purges, x.purgesForReference(reference)...)
@@ -118,12 +117,12 @@ func (x *exchange) invalidate(header http.Header) {
 func (x *exchange) purgesForReference(reference string) (purges []engine.Purge) {
 	rewritten := string(x.lookup.Key[printSize:])
 	if u, ok := resolve(rewritten, reference); ok && strings.HasPrefix(rewritten, u.Scheme+"://"+u.Authority+"/") {
-		for _, fingerprint := range x.route.prints {
+		for _, fingerprint := range x.route.printsInUse {
 			purges = append(purges, engine.Purge{Kind: engine.PurgeKey, Text: fingerprint + u.String()})
 		}
 	}
 	if u, ok := resolve(x.Name(), x.setup.table.Reverse(reference)); ok && u.Scheme == x.url.Scheme && u.Authority == x.url.Authority {
-		purges = append(purges, x.setup.purgesFor(u, false, x.listener.Port)...)
+		purges = append(purges, x.setup.purgesFor(u, false, x.port)...)
 	}
 	return purges
 }

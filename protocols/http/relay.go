@@ -2,23 +2,15 @@ package http
 
 import (
 	"context"
-	"io"
 	"maps"
 	"net/http"
-	"net/http/httptrace"
-	"net/textproto"
-	"slices"
 	"strconv"
-	"strings"
-	"sync"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
-
-// mostInterim is how many 1xx responses one request is sent.
-const mostInterim = 16
 
 // pass relays a request and its response, and stores nothing. found is what could not answer it.
 func (x *exchange) pass(found *engine.Entry) {
@@ -32,14 +24,20 @@ func (x *exchange) pass(found *engine.Entry) {
 	if upgrade != "" && x.body == nil && x.r.Proto == "HTTP/1.1" {
 		header["Connection"], header["Upgrade"] = []string{"Upgrade"}, []string{upgrade}
 	}
-	ctx, stop := x.withInterim(x.r.Context())
-	response, err := x.send(ctx, header, x.body)
-	stop()
+	x.interim = x.writeInterim
+	response, err := x.send(x.context(), header, x.body)
+	if err == nil {
+		// The origin has acted, whatever a hook makes of its answer.
+		if x.cacheStatus.OriginStatus = response.StatusCode; response.StatusCode < http.StatusBadRequest && !field.SafeMethod(x.method) {
+			x.invalidate(response.Header)
+		}
+		err = x.runFetched(x.context(), response, &arrival{partial: response.StatusCode == http.StatusPartialContent})
+	}
 	if err != nil {
 		x.passFailed(err, found)
 		return
 	}
-	x.cacheStatus.OriginStatus, x.lookup.Length = response.StatusCode, max(response.ContentLength, 0)
+	x.lookup.Length = max(response.ContentLength, 0)
 	switch status := response.StatusCode; {
 	case status == http.StatusSwitchingProtocols:
 		x.tunnel(response, header.Get("Upgrade"))
@@ -48,23 +46,22 @@ func (x *exchange) pass(found *engine.Entry) {
 		_ = response.Body.Close()
 		x.serveStale(found)
 		return
-	case status < http.StatusBadRequest && !safeMethod(x.method):
-		x.invalidate(response.Header)
 	case status < http.StatusBadRequest && x.cacheStatus.Forward == "stale" && (x.method == http.MethodHead || x.has("Range")):
 		// An object that is only asked for in parts would otherwise stay stale.
 		x.server.cache.Refresh(found, nil)
 	}
+	x.compress(response, true)
 	x.publicise(response.Header)
 	x.write(relayed(response))
 }
 
 func (x *exchange) passFailed(err error, found *engine.Entry) {
-	switch fault := x.body.fault(); {
-	case timedOut(fault):
+	switch fault := x.body.Fault(); {
+	case upstream.TimedOut(fault):
 		x.refuse(http.StatusRequestTimeout, "the body of the request stalled")
 	case fault != nil:
 		x.refuse(http.StatusBadRequest, "the body of the request is malformed or cut short")
-	case x.r.Context().Err() != nil:
+	case x.context().Err() != nil:
 		x.abort()
 	default:
 		x.fail(err, found)
@@ -83,57 +80,36 @@ func (x *exchange) lastHop(header http.Header) bool {
 	return err == nil && hops == 0
 }
 
-// withInterim returns a context whose request has its 1xx responses forwarded, until stop is called.
-func (x *exchange) withInterim(parent context.Context) (ctx context.Context, stop func()) {
-	var mu sync.Mutex // the transport may call back after RoundTrip has failed
-	left := mostInterim
-	forward := func(status int, fields textproto.MIMEHeader) error {
-		mu.Lock()
-		defer mu.Unlock()
-		if left--; left < 0 {
-			return http.ErrLineTooLong
-		}
-		// net/http sends its own 100 when the body is read.
-		if status != http.StatusContinue && x.r.ProtoAtLeast(1, 1) {
-			header := x.w.Header()
-			maps.Copy(header, fields)
-			field.DropHopByHop(header)
-			x.expectProgress()
-			x.w.WriteHeader(status)
-			_ = x.client.SetWriteDeadline(time.Time{})
-			clear(header)
-		}
-		return nil
+// writeInterim passes on a 1xx response. The server sends its own 100 when the body is read.
+func (x *exchange) writeInterim(status int, fields http.Header) {
+	if !x.r.ProtoAtLeast(1, 1) {
+		return
 	}
-	return httptrace.WithClientTrace(parent, &httptrace.ClientTrace{Got1xxResponse: forward}), func() {
-		mu.Lock()
-		defer mu.Unlock()
-		left = 0
-	}
+	header := x.w.Header()
+	maps.Copy(header, fields)
+	x.expectProgress()
+	x.w.WriteHeader(status)
+	_ = x.client.SetWriteDeadline(time.Time{})
+	clear(header)
 }
 
 // relayed returns an origin's response as a reply.
 func relayed(response *http.Response) *reply {
-	if len(response.Trailer) > 0 {
-		response.Header.Set("Trailer", strings.Join(slices.Sorted(maps.Keys(response.Trailer)), ", "))
-	}
-	return &reply{status: response.StatusCode, header: response.Header, stream: &originBody{body: response.Body}, trailer: &response.Trailer}
+	return &reply{status: response.StatusCode, header: response.Header, stream: &originBody{Body: response.Body.(upstream.Body)}, trailer: &response.Trailer}
 }
 
 // originBody is a body that only one client reads.
 type originBody struct {
-	body    io.ReadCloser
+	upstream.Body
 	unwatch func() bool
 }
 
-func (*originBody) Ready() bool { return false }
-
 func (b *originBody) Next(ctx context.Context, scratch []byte) ([]byte, error) {
 	// The fetch may have been made for a fill, with a context that outlasts the client.
-	if watched, ok := b.body.(*watchedBody); ok && b.unwatch == nil {
-		b.unwatch = context.AfterFunc(ctx, func() { watched.dog.cancel(nil) })
+	if b.unwatch == nil && !b.Ready() {
+		b.unwatch = context.AfterFunc(ctx, b.Interrupt)
 	}
-	n, err := b.body.Read(scratch)
+	n, err := b.Read(scratch)
 	return scratch[:n], err
 }
 
@@ -141,5 +117,5 @@ func (b *originBody) Close() {
 	if b.unwatch != nil {
 		b.unwatch()
 	}
-	_ = b.body.Close()
+	_ = b.Body.Close()
 }

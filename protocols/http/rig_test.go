@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
@@ -346,7 +347,7 @@ func (w *wire) hear() response {
 
 func (w *wire) expectClosed() {
 	w.rig.t.Helper()
-	if rest, err := io.ReadAll(w.reader); len(rest) > 0 || timedOut(err) {
+	if rest, err := io.ReadAll(w.reader); len(rest) > 0 || upstream.TimedOut(err) {
 		w.rig.t.Errorf("the connection stayed open or said %q (error %v)", rest, err)
 	}
 }

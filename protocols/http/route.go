@@ -1,18 +1,56 @@
 package http
 
 import (
+	"net"
 	"net/http"
+	"net/netip"
 	"strings"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
-// findRoute reports whether the request is for an origin. If not, it has been answered.
-func (x *exchange) findRoute() bool {
-	var valid bool
-	target := originForm(x.r.RequestURI)
-	switch x.url, valid = remap.RequestURL(x.listener.Scheme, x.r.Host, target); {
+// locate sets the URL and the route, which is nil if no rule matches. It reports whether the host is valid.
+// A rule that names the scheme which the client used in front of a proxy is tried first.
+func (q *request) locate(host, target string) (valid bool) {
+	if q.scheme != q.ownScheme {
+		if q.url, valid = remap.RequestURL(q.scheme, host, target); valid {
+			if q.route = q.matchRoute(); q.route != nil && q.route.From.Scheme != "" {
+				return true
+			}
+		}
+	}
+	q.route = nil
+	if q.url, valid = remap.RequestURL(q.ownScheme, host, target); valid {
+		q.route = q.matchRoute()
+	}
+	return valid
+}
+
+// matchRoute offers a WebSocket to ws:// and wss:// rules first.
+func (q *request) matchRoute() *route {
+	if strings.EqualFold(q.upgrade(), "websocket") {
+		socket := q.url
+		socket.Scheme = strings.Replace(socket.Scheme, "http", "ws", 1)
+		if r := q.setup.match(socket, q.port); r != nil && r.From.Scheme != "" {
+			return r
+		}
+	}
+	return q.setup.match(q.url, q.port)
+}
+
+// allowed reports whether the filters let the request use its route.
+func (q *request) allowed() bool {
+	return q.setup.table.Allows(q.route.Rule, q.url, q.port, q.method, q.lookup.Client)
+}
+
+// start takes a request that the lane has not looked up as far as its lookup, and on from there.
+func (x *exchange) start() {
+	host, target := x.r.Host, originForm(x.r.RequestURI)
+	if x.hostless = host == "" && x.r.Proto == "HTTP/1.0"; x.hostless {
+		host = x.localHost()
+	}
+	switch valid := x.locate(host, target); {
 	case x.method == http.MethodConnect:
 		x.refuse(http.StatusNotImplemented, "this is not a forward proxy")
 	case target == "*" && x.method == http.MethodOptions:
@@ -23,11 +61,22 @@ func (x *exchange) findRoute() bool {
 		x.refuse(http.StatusBadRequest, "the request has no valid path")
 	case x.looped():
 		x.refuse(http.StatusLoopDetected, "the request has been through this cache before")
+	case x.route != nil && !x.allowed():
+		x.deny("the rule does not allow this request")
+	case x.method == methodPurge && !x.mayPurge() && x.forwards():
+		x.deny("this client may not purge")
 	default:
-		x.route = x.matchRoute()
-		return x.applyRule()
+		x.lookedUp = true
+		x.follow(x.begin())
 	}
-	return false
+}
+
+// localHost stands for the Host that HTTP/1.0 may leave out: it is the address that the client connected to (RFC 9112, 3.3).
+func (x *exchange) localHost() string {
+	if local, isTCP := x.r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); isTCP {
+		return netip.AddrPortFrom(local.AddrPort().Addr().Unmap().WithZone(""), local.AddrPort().Port()).String()
+	}
+	return "localhost"
 }
 
 // originForm drops the scheme and host of an absolute target. net/http has put that host in Host.
@@ -42,51 +91,31 @@ func originForm(target string) string {
 	return "/"
 }
 
-// matchRoute offers a WebSocket to ws:// and wss:// rules first.
-func (x *exchange) matchRoute() *route {
-	if strings.EqualFold(x.upgrade(), "websocket") {
-		socket := x.url
-		socket.Scheme = strings.Replace(socket.Scheme, "http", "ws", 1)
-		if r := x.setup.match(socket, x.listener.Port); r != nil && r.From.Scheme != "" {
-			return r
-		}
-	}
-	return x.setup.match(x.url, x.listener.Port)
+// deny refuses a request. Hooks see it, but cannot overrule that.
+func (x *exchange) deny(why string) {
+	x.prepare()
+	x.lookup.Access, x.lookedUp = engine.NoAccess, true
+	x.server.cache.Settle(x.lookup, engine.Denied)
+	x.keyed = true
+	x.refuse(http.StatusForbidden, why)
 }
 
-func (x *exchange) applyRule() bool {
+// answerByRule answers a request that no rule takes to an origin, and that hooks have left so.
+func (x *exchange) answerByRule() {
+	x.lookup.Outcome = engine.OutcomeAnswered
 	switch {
-	case x.route == nil:
-		x.server.counters.unmatched.Add(1)
-		x.settle(engine.Answered, refusal(http.StatusNotFound, "no rule matches this host, port and path"))
-	case !x.route.Filter.Allows(x.method, x.address):
-		x.settle(engine.Denied, refusal(http.StatusForbidden, "the rule does not allow this request"))
-	case !x.route.Forwards():
+	case x.route != nil:
 		status := http.StatusMovedPermanently
 		if x.route.Kind == remap.RedirectTemporary {
 			status = http.StatusTemporaryRedirect
 		}
 		redirect := notice(status, "see Location")
 		redirect.header.Set("Location", x.route.Rewrite(x.url))
-		x.settle(engine.Answered, redirect)
-	case x.method == methodPurge && !x.mayPurge():
-		x.settle(engine.Denied, refusal(http.StatusForbidden, "this client may not purge"))
+		x.write(redirect)
+	case x.hostless:
+		x.refuse(http.StatusBadRequest, "the request has no Host, and no rule is for any host")
 	default:
-		return true
-	}
-	return false
-}
-
-// settle sends the rules' own answer. Hooks see the request, and may overrule anything but a denial.
-func (x *exchange) settle(verdict engine.Status, answer *reply) {
-	x.lookup.Client, x.lookup.Access, x.lookedUp = x.address, engine.NoAccess, true
-	if x.route != nil && x.route.Forwards() {
-		x.lookup.Route = &x.route.Route
-	}
-	switch result := x.server.cache.Settle(x.lookup, verdict); {
-	case verdict == engine.Denied, result.Status == engine.Answered && x.answer == nil:
-		x.write(answer)
-	default:
-		x.follow(result, x.header)
+		x.server.counters.unmatched.Add(1)
+		x.refuse(http.StatusNotFound, "no rule matches this host, port and path")
 	}
 }

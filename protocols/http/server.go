@@ -13,7 +13,6 @@ import (
 	"context"
 	"crypto/rand"
 	"log/slog"
-	"net/http"
 	"strconv"
 	"strings"
 	"sync"
@@ -21,10 +20,12 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/accesslog"
+	"github.com/hearthcache/hearth/protocols/http/internal/coding"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
 	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
 	"github.com/hearthcache/hearth/protocols/http/internal/sliced"
 	"github.com/hearthcache/hearth/protocols/http/internal/transfer"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
 
 // Server is the front end. It answers 404 until a Setup is applied.
@@ -41,8 +42,11 @@ type Server struct {
 	background context.Context
 	stop       context.CancelFunc
 
-	clients  inbound.Server
-	requests sync.Pool // of *laneRequest
+	clients    inbound.Server
+	origins    upstream.Client
+	compressor coding.Compressor
+	hints      hints
+	requests   sync.Pool // of *laneRequest
 	// buffered is the memory held by responses on their way into the cache.
 	buffered atomic.Int64
 	pins     transfer.Pins
@@ -54,11 +58,11 @@ type Server struct {
 }
 
 type counters struct {
-	responses           [4]*engine.Counter // 2xx to 5xx
-	laneHits, unmatched *engine.Counter
+	responses               [4]*engine.Counter // 2xx to 5xx
+	laneHits, unmatched     *engine.Counter
+	revalidated, compressed *engine.Counter
 	// originFetches is the engine's, which does not see the fetches of slices.
 	sliceFetches, originFetches *engine.Counter
-	revalidated, failovers      *engine.Counter
 }
 
 // NewServer attaches a server with no listeners to the engine's "http" cache.
@@ -68,6 +72,7 @@ func NewServer(e *engine.Engine) *Server {
 	s.slices = sliced.NewPool(s.background, s.cache)
 	s.requests.New = func() any { return &laneRequest{request: s.newRequest()} }
 	s.clients.Log, s.clients.Limits = s.log, func() *inbound.Limits { return &s.setup.Load().limits }
+	s.origins.Clock, s.origins.Log = s.clock, s.log
 	s.registerMetrics(e.Metrics())
 	empty, _ := Prepare(Options().Defaults(), nil) // names no file, so cannot fail
 	s.setup.Store(empty)
@@ -95,9 +100,13 @@ func (s *Server) registerMetrics(registry *engine.Metrics) {
 	s.counters.revalidated = counter("revalidated", "Stored responses that the origin confirmed with 304.")
 	s.counters.sliceFetches = counter("slice_fetches", "Requests to the origin for a slice that a stored response lacked.")
 	s.counters.originFetches = counter("origin_fetches", "")
-	s.counters.failovers = counter("failovers", "Requests sent to another origin after one failed.")
+	s.counters.compressed = counter("compressed", "Responses that were compressed on their way from an origin.")
+	s.origins.Retries = counter("retries", "Requests sent again because a kept connection to an origin broke.")
+	s.origins.Overflows = counter("origin_overflows", "Requests that found an origin at max_origin_connections, and no connection in time.")
+	s.origins.Failovers = counter("failovers", "Requests sent to another origin after one failed.")
 	s.accessLog.Errors, s.accessLog.Dropped = s.log, counter("access_log_dropped", "Lines lost because the access log could not keep up.")
 	gauge("connections", "Open client connections.", &s.clients.Connections)
+	gauge("origin_queue", "Requests that wait for a connection to an origin.", &s.origins.Queued)
 	gauge("fill_bytes", "Memory held by responses on their way into the cache.", &s.buffered)
 	gauge("pinned_bytes", "Memory of large, whole bodies that clients are still reading.", &s.pins.Bytes)
 }
@@ -107,51 +116,21 @@ func (s *Server) registerMetrics(registry *engine.Metrics) {
 func (s *Server) Apply(next *Setup) {
 	s.applying.Lock()
 	defer s.applying.Unlock()
-	old := s.setup.Load()
-	next.transports = map[dialling]*http.Transport{}
-	known, listed := map[string]*health{}, map[string]bool{}
-	for _, h := range old.origins {
-		known[h.address] = h
-	}
+	var groups []*upstream.Group
 	for _, r := range next.routes {
-		if !r.Forwards() {
-			continue
-		}
-		r.transport = next.transportFor(r, old)
-		for _, target := range r.To {
-			address := target.Scheme + "://" + target.Authority
-			if known[address] == nil {
-				known[address] = &health{address: address}
-			}
-			if r.origins = append(r.origins, known[address]); !listed[address] {
-				next.origins, listed[address] = append(next.origins, known[address]), true
-			}
+		if r.Forwards() {
+			groups = append(groups, r.origins)
 		}
 	}
+	s.origins.Apply(groups)
 	s.cache.SetRoutes(next.Routes())
 	s.accessLog.Open(next.accessLog)
 	s.setup.Store(next)
-	for key, transport := range old.transports {
-		if next.transports[key] == nil {
-			transport.CloseIdleConnections()
-		}
-	}
-}
-
-func (s *Setup) transportFor(r *route, old *Setup) *http.Transport {
-	if s.transports[r.dialling] == nil {
-		if s.transports[r.dialling] = old.transports[r.dialling]; s.transports[r.dialling] == nil {
-			s.transports[r.dialling] = newTransport(r.dialling, r.authorities)
-		}
-	}
-	return s.transports[r.dialling]
 }
 
 // Close implements engine.Frontend.
 func (s *Server) Close() {
 	s.stop()
-	for _, transport := range s.setup.Load().transports {
-		transport.CloseIdleConnections()
-	}
+	s.origins.Close()
 	s.accessLog.Open("")
 }

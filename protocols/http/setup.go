@@ -1,28 +1,22 @@
 package http
 
 import (
-	"crypto/sha256"
-	"crypto/x509"
-	"encoding/hex"
+	"cmp"
+	"errors"
 	"fmt"
-	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
-	"sync/atomic"
+	"strings"
+	"sync"
 
 	"github.com/hearthcache/hearth/engine"
-	"github.com/hearthcache/hearth/engine/textfile"
+	"github.com/hearthcache/hearth/engine/tlsclient"
 	"github.com/hearthcache/hearth/protocols/http/internal/inbound"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
-const (
-	maxCAFile       = 8 << 20
-	leastFillBudget = 64 << 20
-	// printSize is the length of a key's fingerprint, with the space after it.
-	printSize = 13
-)
+const leastFillBudget = 64 << 20
 
 // Setup is a checked set of rules and settings. It never changes once it is applied.
 type Setup struct {
@@ -34,10 +28,6 @@ type Setup struct {
 	purgers, proxies remap.Addresses
 	accessLog        string
 	fastLane         bool
-
-	// Filled in by Apply.
-	transports map[dialling]*http.Transport
-	origins    []*health
 }
 
 // route is a rule at work.
@@ -45,14 +35,14 @@ type route struct {
 	engine.Route
 	*remap.Rule
 	policy
-	dialling    dialling
-	authorities *x509.CertPool
-	// prints start the keys of requests made over plain text and over TLS.
-	prints [2]string
+	origins *upstream.Group // nil unless the rule forwards
+	// formerPrints are unset for a rule with one origin. printsInUse are those that a purge must cover.
+	prints, formerPrints fingerprints
+	printsInUse          []string
 
-	transport *http.Transport
-	origins   []*health // by place in To
-	turn      atomic.Uint32
+	choosing sync.Mutex
+	// chosen are the origins that hooks have named, by URL.
+	chosen map[string]*destination
 }
 
 // Prepare checks rules against settings of Options, and reads the files that they name.
@@ -60,8 +50,8 @@ func Prepare(settings engine.Settings, rules []*remap.Rule) (*Setup, error) {
 	s := &Setup{
 		table: remap.NewTable(rules),
 		limits: inbound.Limits{
-			HeaderTimeout: duration(settings, "header_timeout"), ClientTimeout: duration(settings, "client_timeout"),
-			IdleTimeout: duration(settings, "idle_timeout"), MaxConnections: settings.Int("max_connections"),
+			HeaderTimeout: settings.Duration("header_timeout"), ClientTimeout: settings.Duration("client_timeout"),
+			IdleTimeout: settings.Duration("idle_timeout"), MaxConnections: settings.Int("max_connections"),
 		},
 		accessLog: settings.Text("access_log"), fastLane: settings.Bool("fast_lane"),
 	}
@@ -73,8 +63,8 @@ func Prepare(settings engine.Settings, rules []*remap.Rule) (*Setup, error) {
 			return nil, fmt.Errorf("access_log: %w", err)
 		}
 	}
-	options, trusted := Options(), authoritySets{}
-	if _, err := trusted.load(settings.Text("tls_ca")); err != nil {
+	options, trusted := Options(), authorities{}
+	if _, err := trusted.tlsFor(settings); err != nil {
 		return nil, err
 	}
 	for _, rule := range rules {
@@ -85,64 +75,78 @@ func Prepare(settings engine.Settings, rules []*remap.Rule) (*Setup, error) {
 				return nil, err
 			}
 		}
-		set, err := trusted.load(own.Text("tls_ca"))
+		secure, err := trusted.tlsFor(own)
 		if err != nil {
 			return nil, err
 		}
-		s.routes = append(s.routes, newRoute(rule, own, set))
+		r, err := s.newRoute(rule, own, secure)
+		if err != nil {
+			return nil, fmt.Errorf("the rule for %s: %w", rule.Name(), err)
+		}
+		s.routes = append(s.routes, r)
 		// All rules draw on one budget, so each must allow for the largest bodies of the others.
 		s.fillBudget = max(s.fillBudget, leastFillBudget, 4*own.Int("max_object"))
 	}
 	return s, nil
 }
 
-func newRoute(rule *remap.Rule, settings engine.Settings, trusted authoritySet) *route {
-	r := &route{
-		Route: engine.Route{Name: rule.Name(), Options: rule.Modules}, Rule: rule, policy: readPolicy(settings),
-		authorities: trusted.pool,
-		dialling: dialling{
-			timeout: duration(settings, "connect_timeout"), verify: settings.Bool("tls_verify"),
-			serverName: settings.Text("tls_name"), authorities: trusted.digest,
+func (s *Setup) newRoute(rule *remap.Rule, settings engine.Settings, secure tlsclient.Setup) (r *route, err error) {
+	r = &route{Route: engine.Route{Name: rule.Name(), Options: rule.Modules}, Rule: rule, policy: readPolicy(settings)}
+	if !rule.Forwards() {
+		return r, nil
+	}
+	r.origins = &upstream.Group{
+		Addresses: addressesOf(rule), Rotate: settings.Text("balance") == balanceRotating, Timeout: r.originTimeout, StreamTimeout: r.streamTimeout,
+		Dialing: upstream.Dialing{
+			ConnectTimeout: settings.Duration("connect_timeout"), PlainHTTP2: settings.Bool("origin_http2"), TLS: secure,
+			MaxConnections: int(settings.Int("max_origin_connections")), MaxQueued: int(settings.Int("max_origin_queue")),
+			QueueTimeout: settings.Duration("queue_timeout"),
 		},
 	}
-	r.prints = [2]string{r.fingerprint("http"), r.fingerprint("https")}
-	return r
+	r.setFingerprints(len(s.proxies) > 0)
+	r.origins.Check, err = r.readCheck(settings)
+	return r, err
 }
 
-// fingerprint stands for all, beside the URL in the key, that decides what an origin answers and
-// what of it is stored. It is the same in every process, and for rules with the same origins.
-func (r *route) fingerprint(scheme string) string {
-	var origins []string
-	for _, target := range r.To {
-		origins = append(origins, target.Scheme+"://"+target.Authority)
+func addressesOf(rule *remap.Rule) (addresses []upstream.Address) {
+	for _, to := range rule.To {
+		addresses = append(addresses, upstream.Address{Scheme: to.Scheme, Authority: to.Authority, Socket: to.Socket})
 	}
-	slices.Sort(origins)
-	if !r.forwardedProto {
-		scheme = ""
-	}
-	digest := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %t %t", origins, r.dialling.serverName, scheme, r.pristineHost, r.storeCookies))
-	return hex.EncodeToString(digest[:printSize/2]) + " "
+	return addresses
 }
 
-// appendKey appends the fingerprint and the rewritten URL.
-func (r *route) appendKey(dst []byte, u *remap.URL) []byte {
-	dst = append(append(append(dst, r.printFor(u.Scheme)...), r.To[0].Scheme...), "://"...)
-	return r.AppendTarget(append(dst, r.hostFor(0, u)...), u.Path)
+func (r *route) readCheck(settings engine.Settings) (upstream.Check, error) {
+	given := settings.Table("health_check")
+	switch {
+	case len(settings.Value("health_check").Fields()) == 0:
+		return upstream.Check{}, nil
+	case given.Text("path") == "":
+		return upstream.Check{}, errors.New("health_check needs a path, as in { path = '/up' }")
+	case r.Captures():
+		return upstream.Check{}, errors.New("health_check cannot test an origin whose host depends on the request; set it to {} for this rule")
+	}
+	check := upstream.Check{
+		Path: given.Text("path"), Host: given.Text("host"), UserAgent: ownAgent,
+		Interval: given.Duration("interval"), Timeout: given.Duration("timeout"), Fails: int(given.Int("fails")), Passes: int(given.Int("passes")),
+	}
+	if host, edited := r.requestHeaders.Find("Host"); edited {
+		check.Host = cmp.Or(check.Host, host[0])
+	} else if r.pristineHost && r.From.Host != "" && !strings.HasPrefix(r.Type, "regex_") {
+		check.Host = cmp.Or(check.Host, r.From.Authority)
+	}
+	return check, nil
 }
 
-func (r *route) printFor(scheme string) string {
-	if scheme == "https" {
-		return r.prints[1]
+// Warnings describes the rules that can never apply.
+func (s *Setup) Warnings() (warnings []string) {
+	for hidden, by := range s.table.Hidden() {
+		why := "comes first"
+		if by.Index() > hidden.Index() {
+			why = "is of a type that is tried first"
+		}
+		warnings = append(warnings, fmt.Sprintf("the rule %s %s is never used: %s %s %s and takes all its requests", hidden.Type, hidden.Name(), by.Type, by.Name(), why))
 	}
-	return r.prints[0]
-}
-
-// hostFor returns the Host that a member of To is sent.
-func (r *route) hostFor(target int, u *remap.URL) string {
-	if r.pristineHost {
-		return u.Authority
-	}
-	return r.Authority(target, u.Host)
+	return warnings
 }
 
 // match returns the route for a URL, or nil.
@@ -173,27 +177,18 @@ func (s *Setup) RouteOf(url string) *engine.Route {
 	return nil
 }
 
-// authoritySet is a tls_ca file. The zero value stands for the system's authorities.
-type authoritySet struct {
-	pool   *x509.CertPool
-	digest [sha256.Size]byte
-}
+// authorities holds the contents of tls_ca files, so that each is read once.
+type authorities map[string]string
 
-type authoritySets map[string]authoritySet
-
-func (a authoritySets) load(path string) (authoritySet, error) {
-	set, loaded := a[path]
-	if loaded || path == "" {
-		return set, nil
+// tlsFor returns how a rule with the settings checks its origins.
+func (a authorities) tlsFor(settings engine.Settings) (tlsclient.Setup, error) {
+	path := settings.Text("tls_ca")
+	setup := tlsclient.Setup{ServerName: settings.Text("tls_name"), Insecure: !settings.Bool("tls_verify"), Authorities: a[path]}
+	if path != "" && setup.Authorities == "" {
+		if err := setup.Trust(path); err != nil {
+			return setup, fmt.Errorf("tls_ca: %w", err)
+		}
+		a[path] = setup.Authorities
 	}
-	text, err := textfile.Read(path, maxCAFile)
-	if err != nil {
-		return set, fmt.Errorf("tls_ca: %w", err)
-	}
-	set = authoritySet{x509.NewCertPool(), sha256.Sum256([]byte(text))}
-	if !set.pool.AppendCertsFromPEM([]byte(text)) {
-		return set, fmt.Errorf("tls_ca: %s holds no PEM certificate", path)
-	}
-	a[path] = set
-	return set, nil
+	return setup, nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
 	"github.com/hearthcache/hearth/protocols/http/internal/sliced"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
+	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
 
 // A body that is fetched by ranges, or is too large for one entry, is stored as a head and slices.
@@ -257,7 +258,7 @@ func (q *request) sliceFetch(s stored.Slices) sliced.Fetch {
 		case status == http.StatusOK, a.useless, status == http.StatusNotFound, status == http.StatusGone:
 			err = sliced.ErrChanged
 		default:
-			err = statusError(status)
+			err = upstream.StatusError(status)
 		}
 		_ = response.Body.Close()
 		return sliced.Body{}, err
@@ -285,10 +286,10 @@ func (x *exchange) hasSpans(r *reply, spans []field.Span) bool {
 		return true
 	}
 	r.close()
-	_, answered := errors.AsType[statusError](err)
+	_, answered := errors.AsType[upstream.StatusError](err)
 	x.lookup.Outcome, x.cacheStatus = engine.OutcomeMiss, field.CacheStatus{Forward: "partial"}
 	switch {
-	case x.r.Context().Err() != nil:
+	case x.context().Err() != nil:
 		x.abort()
 	case answered, errors.Is(err, sliced.ErrChanged), errors.Is(err, sliced.ErrLost):
 		x.server.counters.originFetches.Add(1)
@@ -301,7 +302,7 @@ func (x *exchange) hasSpans(r *reply, spans []field.Span) bool {
 
 // startSlices has the request count as what its first slice was.
 func (x *exchange) startSlices(body *sliced.Reader) error {
-	source, err := body.Start(x.r.Context())
+	source, err := body.Start(x.context())
 	switch {
 	case err != nil || !x.cacheStatus.Hit:
 	case source == sliced.Origin:

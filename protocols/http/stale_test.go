@@ -91,7 +91,7 @@ func TestStaleIfError(t *testing.T) {
 
 func TestStaleIsForbidden(t *testing.T) {
 	t.Parallel()
-	for control, status := range map[string]int{"public": 200, "must-revalidate": 504, "proxy-revalidate": 504, "s-maxage=10": 504} {
+	for control, status := range map[string]int{"public": 200, "must-revalidate": 504, "proxy-revalidate": 504, "s-maxage=10": 200} {
 		r := newRig(t, setting("stale_if_error", engine.Number(60_000)))
 		r.answer(200, "good", "Cache-Control: max-age=10, stale-while-revalidate=1, "+control)
 		r.get("/")

@@ -25,6 +25,13 @@ func (x *exchange) tunnel(response *http.Response, offered string) {
 		x.refuse(http.StatusBadGateway, "the origin switched to a protocol that was not asked for")
 		return
 	}
+	field.DropHopByHop(response.Header)
+	x.status = response.StatusCode
+	if _, allowed := x.personaliseHeader(x.status, response.Header); !allowed {
+		x.finish()
+		x.refuse(http.StatusForbidden, "the request is denied")
+		return
+	}
 	client, buffered, err := x.client.Hijack()
 	if err != nil {
 		x.abort()
@@ -34,10 +41,9 @@ func (x *exchange) tunnel(response *http.Response, offered string) {
 		_ = origin.Close()
 	}
 	defer hangUp()
-	x.status = response.StatusCode
 	x.finish()
 	_ = client.SetWriteDeadline(time.Now().Add(x.setup.limits.ClientTimeout))
-	if x.writeSwitch(buffered.Writer, response, chosen) != nil {
+	if writeSwitch(buffered.Writer, response, chosen) != nil {
 		return
 	}
 	_ = client.SetDeadline(time.Time{})
@@ -59,10 +65,8 @@ func (x *exchange) tunnel(response *http.Response, offered string) {
 	uplink.Wait()
 }
 
-func (x *exchange) writeSwitch(out *bufio.Writer, response *http.Response, protocol string) error {
+func writeSwitch(out *bufio.Writer, response *http.Response, protocol string) error {
 	header := response.Header
-	field.DropHopByHop(header)
-	x.server.stamp(response)
 	header["Connection"], header["Upgrade"] = []string{"Upgrade"}, []string{protocol}
 	_, _ = out.WriteString("HTTP/1.1 101 Switching Protocols\r\n") // Flush reports any error
 	_ = header.Write(out)

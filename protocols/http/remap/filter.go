@@ -69,3 +69,5 @@ func (a Addresses) Contains(address netip.Addr) bool {
 		return span.first.Compare(address) <= 0 && address.Compare(span.last) <= 0
 	})
 }
+
+func (f *Filter) restricts() bool { return f.Deny || len(f.Methods) > 0 || len(f.Clients) > 0 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -107,6 +108,13 @@ func NewRule(ruleType, from string, to ...string) (*Rule, error) {
 
 func (r *Rule) addTarget(text string) error {
 	target, err := parseTo(text, r.pattern != nil)
+	if file, isSocket := strings.CutPrefix(strings.TrimSpace(text), socketPrefix); isSocket && r.Forwards() {
+		usualPath := "/"
+		if len(r.To) > 0 {
+			usualPath = r.To[0].Path
+		}
+		target, err = parseSocket(file, usualPath)
+	}
 	switch {
 	case err != nil:
 		return err
@@ -126,6 +134,11 @@ func (r *Rule) Forwards() bool { return r.Kind == Map || r.Kind == MapByListener
 
 // Index is the rule's place in its table, from 0.
 func (r *Rule) Index() int { return r.index }
+
+// Captures reports whether the host of a member of To depends on the request's.
+func (r *Rule) Captures() bool {
+	return r.pattern != nil && slices.ContainsFunc(r.To, func(to URL) bool { return strings.Contains(to.Authority, "$") })
+}
 
 // Authority returns the host and port of a member of To, for a request to host.
 func (r *Rule) Authority(target int, host string) string {

@@ -20,11 +20,18 @@ type URL struct {
 	Authority string
 	// Path starts with a slash. In a request it includes the query.
 	Path string
+	// Socket is the file of an origin that is a Unix socket. Its Host is localhost.
+	Socket string
 }
 
 func (u URL) String() string {
-	if u.Scheme == "" {
+	switch {
+	case u.Scheme == "":
 		return u.Path
+	case u.Socket != "" && u.Path == "/":
+		return socketPrefix + u.Socket
+	case u.Socket != "":
+		return socketPrefix + u.Socket + ":" + u.Path
 	}
 	return u.Scheme + "://" + u.Authority + u.Path
 }

@@ -122,6 +122,9 @@ func ResponseControl(header http.Header) (c Control, targeted bool) {
 		return c, true
 	}
 	c = ParseControl(Joined(header, "Cache-Control"))
+	if header["Cache-Control"] == nil { // an origin from before that field
+		c.NoCache = Has(Joined(header, "Pragma"), "no-cache")
+	}
 	surrogate := parseSurrogate(Joined(header, "Surrogate-Control"))
 	if !surrogate.NoStore && !surrogate.MaxAge.Given {
 		return c, false

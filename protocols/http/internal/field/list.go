@@ -11,8 +11,19 @@ import (
 // LongestDelta stands for any greater number of seconds (RFC 9111, 1.2.2).
 const LongestDelta = 1 << 31 * time.Second
 
-// Joined returns all the lines of a field, given by its canonical name, as one list.
-func Joined(header http.Header, name string) string { return strings.Join(header[name], ", ") }
+// Joined returns all the lines of a field, given by its canonical name, as one.
+func Joined(header http.Header, name string) string { return Join(name, header[name]) }
+
+// Join returns the lines of a field as one.
+func Join(name string, lines []string) string { return strings.Join(lines, Separator(name)) }
+
+// Separator returns what joins the lines of a field, given by its canonical name.
+func Separator(name string) string {
+	if name == "Cookie" {
+		return "; "
+	}
+	return ", "
+}
 
 // Trim removes optional white space.
 func Trim(text string) string { return strings.Trim(text, " \t") }
@@ -75,7 +86,7 @@ func Delta(digits string) (time.Duration, bool) {
 }
 
 // Date reads the first line of a field in any of the three formats of HTTP.
-func Date(header http.Header, name string) (time.Time, bool) { return ParseDate(header.Get(name)) }
+func Date(header http.Header, name string) (time.Time, bool) { return ParseDate(First(header, name)) }
 
 // ParseDate is Date for a field's value.
 func ParseDate(text string) (time.Time, bool) {
@@ -89,14 +100,24 @@ func ParseDate(text string) (time.Time, bool) {
 // DropHopByHop removes the fields that concern one connection only.
 func DropHopByHop(header http.Header) {
 	for name := range Members(Joined(header, "Connection")) {
-		header.Del(name)
+		if !strings.EqualFold(name, "keep-alive") {
+			header.Del(name)
+		}
 	}
-	for _, name := range [...]string{
-		"Connection", "Keep-Alive", "Proxy-Connection", "Te", "Transfer-Encoding", "Upgrade",
-		"Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization",
-	} {
-		delete(header, name)
+	for name := range header {
+		if isHopByHop(name) {
+			delete(header, name)
+		}
 	}
+}
+
+func isHopByHop(name string) bool {
+	switch name {
+	case "Connection", "Keep-Alive", "Proxy-Connection", "Te", "Transfer-Encoding", "Upgrade",
+		"Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization":
+		return true
+	}
+	return false
 }
 
 // ETagMatches makes the weak comparison of If-None-Match.

@@ -108,10 +108,24 @@ func (h *RequestHead) Field(name string) (value string, present bool) {
 		switch {
 		case len(f.name) != len(name) || !strings.EqualFold(f.name, name):
 		case present:
-			value += ", " + f.value
+			value += field.Separator(name) + f.value
 		default:
 			value, present = f.value, true
 		}
 	}
 	return value, present
+}
+
+// Header returns the fields, but for Host, as net/http would. Its strings are views of the head.
+func (h *RequestHead) Header() http.Header {
+	header, values := make(http.Header, h.count), make([]string, h.count)
+	for i, f := range h.fields[:h.count] {
+		name := http.CanonicalHeaderKey(f.name)
+		if values[i] = f.value; header[name] == nil {
+			header[name] = values[i : i+1 : i+1]
+		} else {
+			header[name] = append(header[name], f.value)
+		}
+	}
+	return header
 }

@@ -5,7 +5,8 @@
 //	length of the wire part                 4 bytes
 //	length of the entry's body              8 bytes
 //	wire part     the status line and fields as HTTP/1.1 sends them, without Age or the empty line
-//	hidden part   fields in the same form that clients do not see
+//	hidden part   fields in the same form that clients do not see in the head; the names
+//	              of those from the trailer start with "Trailer:"
 //
 // Numbers are big-endian. Entries come back from disk and from other nodes, so Open checks them.
 package stored
@@ -21,6 +22,9 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 )
 
 const (
@@ -37,9 +41,17 @@ const (
 	Immutable Flags = 1 << iota
 	// Located is set if there is a Location or a Content-Location.
 	Located
-	// Anonymous is set if only a module gave the response a lifetime. It then answers no
+	// Anonymous is set if the origin did not state the response's lifetime. It then answers no
 	// request that has credentials or cookies.
 	Anonymous
+	// HasTrailer is set if Trailer returns anything.
+	HasTrailer
+	// Credentialed is set if the origin has shared the response with a request that had credentials or cookies.
+	Credentialed
+	// Edited is set if a hook changed the response, so that the origin's 304 would not describe it.
+	Edited
+	// SharedMaxAge is set if the lifetime is from s-maxage. Only the origin or the operator can then allow a stale answer.
+	SharedMaxAge
 )
 
 // Terms are the conditions on reusing a response.
@@ -72,11 +84,7 @@ func Encode(status int, header http.Header, length int64, terms Terms) []byte {
 	value = binary.BigEndian.AppendUint32(value, uint32(terms.StaleIfError/time.Second))
 	value = binary.BigEndian.AppendUint64(append(value, 0, 0, 0, 0), uint64(length))
 
-	text := http.StatusText(status)
-	if text == "" {
-		text = "status code " + strconv.Itoa(status)
-	}
-	value = append(value, "HTTP/1.1 "+strconv.Itoa(status)+" "+text+"\r\n"...)
+	value = http1.AppendStatusLine(value, status)
 	var hidden []byte
 	for _, name := range slices.Sorted(maps.Keys(header)) {
 		switch {
@@ -134,9 +142,63 @@ func (h Head) Header() http.Header {
 	header := make(http.Header, 12)
 	_, fields, _ := bytes.Cut(h.Wire, []byte("\r\n"))
 	for line := range strings.SplitSeq(string(fields)+string(h.hidden), "\r\n") {
-		if name, value, ok := strings.Cut(line, ": "); ok {
+		if name, value, ok := strings.Cut(line, ": "); ok && !strings.HasPrefix(name, http.TrailerPrefix) {
 			header[name] = append(header[name], value)
 		}
 	}
 	return header
+}
+
+// Values returns the lines of a field in the wire part, given by its canonical name.
+func (h Head) Values(name string) (values []string) {
+	for line := range bytes.Lines(h.Wire) {
+		if len(line) >= len(name)+len(": \r\n") && line[len(name)] == ':' && string(line[:len(name)]) == name {
+			values = append(values, string(line[len(name)+2:len(line)-2]))
+		}
+	}
+	return values
+}
+
+// AppendEdited appends the wire part with a status and changes to its fields.
+func (h Head) AppendEdited(dst []byte, status int, edits field.Edits) []byte {
+	_, fields, _ := bytes.Cut(h.Wire, []byte("\r\n"))
+	dst = http1.AppendStatusLine(dst, status)
+	for line := range bytes.Lines(fields) {
+		if !slices.ContainsFunc(edits, func(edit field.Edit) bool {
+			return len(line) > len(edit.Name) && line[len(edit.Name)] == ':' && string(line[:len(edit.Name)]) == edit.Name
+		}) {
+			dst = append(dst, line...)
+		}
+	}
+	for _, edit := range edits {
+		dst = http1.AppendField(dst, edit.Name, edit.Values...)
+	}
+	return dst
+}
+
+// ClearFlags changes a value that is not stored yet.
+func ClearFlags(value []byte, flags Flags) { value[1] &^= byte(flags) }
+
+// WithTrailer adds a trailer to a value that Encode returned.
+func WithTrailer(value []byte, trailer http.Header) []byte {
+	for _, name := range slices.Sorted(maps.Keys(trailer)) {
+		value[1] |= byte(HasTrailer)
+		value = appendField(value, http.TrailerPrefix+name, trailer[name]...)
+	}
+	return value
+}
+
+// Trailer returns a new copy of the trailer, or nil.
+func (h Head) Trailer() (trailer http.Header) {
+	if h.Flags&HasTrailer == 0 {
+		return nil
+	}
+	trailer = http.Header{}
+	for line := range strings.SplitSeq(string(h.hidden), "\r\n") {
+		if line, trails := strings.CutPrefix(line, http.TrailerPrefix); trails {
+			name, value, _ := strings.Cut(line, ": ")
+			trailer[name] = append(trailer[name], value)
+		}
+	}
+	return trailer
 }
