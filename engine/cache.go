@@ -28,6 +28,8 @@ type Cache struct {
 	jobs     workQueue[*Job]
 	notices  workQueue[departure]
 	counters cacheCounters
+	// endedSignals serve every fill that ended with no one waiting.
+	endedSignals *signals
 }
 
 type attachment struct {
@@ -36,7 +38,7 @@ type attachment struct {
 }
 
 func newCache(e *Engine, name string) *Cache {
-	c := &Cache{engine: e, name: name, store: newStore()}
+	c := &Cache{engine: e, name: name, store: newStore(), endedSignals: newSignals().end()}
 	c.chain.Store(&chain{})
 	c.front.Store(&attachment{})
 	c.jobs = workQueue[*Job]{engine: e, capacity: maxQueuedJobs, maxWorkers: maxRunningJobs, handle: c.runJob}

@@ -183,12 +183,9 @@ func (e *Entry) Draft(now Instant) Draft {
 }
 
 func newEntry(key string, splitLen int, hash uint64, draft *Draft, now Instant) *Entry {
-	data := slices.Grow([]byte(nil), len(key)+len(draft.Value)) // capacity shows the true allocation
-	e := &Entry{
-		hash: hash, data: append(append(data, key...), draft.Value...),
-		keyLen: uint32(len(key)), // Lookup bounds keys
-		once:   draft.Once || splitLen > 0, neverStale: draft.NeverStale, local: draft.Local,
-	}
+	e := allocateEntry(len(key) + len(draft.Value))
+	e.hash, e.data, e.keyLen = hash, append(append(e.data, key...), draft.Value...), uint32(len(key)) // Lookup bounds keys
+	e.once, e.neverStale, e.local = draft.Once || splitLen > 0, draft.NeverStale, draft.Local
 	e.born = now.Add(-clampLifetime(draft.Age))
 	e.expires = e.born.Add(draft.lifetime())
 	e.drops = e.expires.Add(clampLifetime(draft.Stale))

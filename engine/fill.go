@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -39,43 +38,22 @@ type Fill struct {
 	// askedTier is set once earnedTier says whether the response may be written to the tier.
 	askedTier, earnedTier bool
 
-	// Guarded by the shard's lock. The shard's fills form a list, newest first.
-	before, after *Fill
-	voided        bool
+	// Guarded by the shard's lock. older is the next fill with the same hash.
+	older                  *Fill
+	listed, shared, voided bool
 	// overtakenBy holds what fills of the same key that began later have stored.
 	overtakenBy []variantID
 
-	ended     atomic.Bool
-	readyOnce sync.Once
-	ready     chan struct{}
-	progress  Progress // written before ready is closed
-
-	done chan struct{}
-	// Written before done is closed.
+	ended   atomic.Bool
+	signals atomic.Pointer[signals]
+	// Written before the end is signalled.
+	stored, borrowed, skipped bool
 	entry                     *Entry
 	err                       error
-	stored, borrowed, skipped bool
 }
 
 // fillID is what requests must have in common to share a fetch.
 type fillID struct{ key, variant string }
-
-// Done is closed when the fill has ended.
-func (f *Fill) Done() <-chan struct{} { return f.done }
-
-// Ready is closed when the leader has called Share, or the fill has ended.
-func (f *Fill) Ready() <-chan struct{} { return f.ready }
-
-// Share lets those who joined read the response while it arrives.
-func (f *Fill) Share(progress Progress) {
-	f.readyOnce.Do(func() {
-		f.progress = progress
-		close(f.ready)
-	})
-}
-
-// Progress returns, after Ready, what the leader shared, or nil.
-func (f *Fill) Progress() Progress { return f.progress }
 
 // Result returns, after Done, the response, ErrNotShared, or the origin's error.
 // The entry may not have been stored, and may be another variant: see Matches.
@@ -86,7 +64,7 @@ func (f *Fill) Stored() bool { return f.stored }
 
 func (f *Fill) entryIfDone() *Entry {
 	select {
-	case <-f.done:
+	case <-f.Done():
 		return f.entry
 	default:
 		return nil
@@ -215,8 +193,8 @@ func (f *Fill) WasUncacheable() bool {
 // its entry. A second tier's copy may be older than theirs, so it stops none. The
 // shard's lock is held.
 func (f *Fill) supersedeOlder(entry *Entry) {
-	for older := f.after; older != nil && !f.borrowed; older = older.after {
-		if older.hash != f.hash || older.id.key != f.id.key {
+	for older := f.older; older != nil && !f.borrowed; older = older.older {
+		if older.id.key != f.id.key {
 			continue
 		}
 		if id := entry.variantID(); len(older.overtakenBy) >= maxVariants {
@@ -276,7 +254,9 @@ func (f *Fill) Abandon() {
 
 func (f *Fill) end(entry *Entry, err error) {
 	c := f.cache
-	c.store.shard(f.hash).closeFill(f)
+	if f.listed { // only the leader changes it
+		c.store.shard(f.hash).closeFill(f)
+	}
 	f.entry, f.err, f.previous = entry, err, nil
 	if !f.borrowed && !f.skipped {
 		c.counters.fetches.Add(1)
@@ -289,8 +269,7 @@ func (f *Fill) end(entry *Entry, err error) {
 			f.job.report(PrefetchFailed)
 		}
 	}
-	close(f.done)
-	f.Share(nil)
+	f.signalEnd()
 	for _, h := range f.chain.settled {
 		h.call(f)
 	}

@@ -207,6 +207,9 @@ func (c *Cache) noteRefusal(req *Request) {
 
 // miss handles a request that the lock-free search could not answer.
 func (c *Cache) miss(req *Request, first bool) Result {
+	if c.needsNoAdmission(req) {
+		return c.lead(req)
+	}
 	// Joining comes before admission: a module that admits a key once, and then
 	// forgets it, must not turn away those who ask while it is fetched.
 	fill, _ := c.store.claim(req, false)
@@ -246,6 +249,12 @@ func (c *Cache) miss(req *Request, first bool) Result {
 		return c.pass(req, OutcomeMiss)
 	}
 	return c.lead(req)
+}
+
+// needsNoAdmission reports whether nothing could keep the miss from being stored. It then
+// takes the shard's lock once, not both before and after the hooks.
+func (c *Cache) needsNoAdmission(req *Request) bool {
+	return len(req.chain.miss)+len(req.chain.admit) == 0 && req.Access == ReadWrite && req.Job == nil && c.Admission() == AdmitAll
 }
 
 // resumeMiss goes on after a miss hook has waited. The entry that the lookup found

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"strings"
@@ -227,4 +228,34 @@ func BenchmarkHit(b *testing.B) {
 		})
 		e.Close()
 	}
+}
+
+// BenchmarkMiss shows how misses scale when run with -cpu 1,2. Every key is new, and the
+// cache is full, so each miss also evicts.
+func BenchmarkMiss(b *testing.B) {
+	e := New(Config{Protocols: []string{"test"}})
+	defer e.Close()
+	cache, answer := e.Cache("test"), make([]byte, 60)
+	var readers atomic.Uint64
+	reader := func() func() {
+		req, serial := &Request{Key: make([]byte, 0, 128)}, readers.Add(1)<<40
+		var draft Draft
+		return func() {
+			serial++
+			req.Key = binary.BigEndian.AppendUint64(append(req.Key[:0], "www.example.com"...), serial)
+			draft = Draft{Value: answer, Lifetime: time.Duration(60+serial%3600) * time.Second}
+			cache.Lookup(req).Fill.Complete(req, &draft)
+			cache.Finish(req)
+		}
+	}
+	for miss := reader(); cache.counters.evictions[EvictedForRoom].Value() == 0; {
+		miss()
+	}
+	b.ReportAllocs()
+	b.ResetTimer()
+	b.RunParallel(func(pb *testing.PB) {
+		for miss := reader(); pb.Next(); {
+			miss()
+		}
+	})
 }

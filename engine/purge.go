@@ -97,8 +97,10 @@ func (c *Cache) purgeWhere(match func(key []byte, tags []string) bool, soft bool
 	for i := range s.shards {
 		shard := &s.shards[i]
 		shard.mu.Lock()
-		for f := shard.fills; f != nil; f = f.after {
-			f.voided = f.voided || match([]byte(f.plainKey()), f.tags)
+		for _, newest := range shard.fills {
+			for f := newest; f != nil; f = f.older {
+				f.voided = f.voided || match([]byte(f.plainKey()), f.tags)
+			}
 		}
 		chosen := shard.collect(nil, func(e *Entry) bool { return match(e.Key(), e.Tags()) })
 		shard.mu.Unlock()

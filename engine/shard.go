@@ -26,8 +26,7 @@ type shard struct {
 
 	mu       sync.Mutex
 	count    int
-	shared   map[fillID]*Fill
-	fills    *Fill // all of them, shared or not
+	fills    map[uint64]*Fill // the newest for each hash, shared or not
 	unshared [noteSlots]unsharedKey
 	refusals [noteSlots]refusalNote
 }
@@ -116,13 +115,32 @@ func (s *shard) siblings(dst []*Entry, hash uint64, key []byte) []*Entry {
 }
 
 func (s *shard) openFill(f *Fill, shared bool) {
-	if f.after = s.fills; f.after != nil {
-		f.after.before = f
+	f.older, f.listed, f.shared = s.fills[f.hash], true, shared
+	s.fills[f.hash] = f
+}
+
+// sharedFill returns the newest fill that the request could join, or nil.
+func (s *shard) sharedFill(req *Request) *Fill {
+	f := s.fills[req.hash]
+	for f != nil && (!f.shared || f.id.key != string(req.key) || f.id.variant != string(req.variant)) {
+		f = f.older
 	}
-	s.fills = f
-	if shared {
-		s.shared[f.id] = f
+	return f
+}
+
+func (s *shard) unlistFill(f *Fill) {
+	switch newer := s.fills[f.hash]; {
+	case newer != f:
+		for newer.older != f {
+			newer = newer.older
+		}
+		newer.older = f.older
+	case f.older != nil:
+		s.fills[f.hash] = f.older
+	default:
+		delete(s.fills, f.hash)
 	}
+	f.older, f.listed = nil, false
 }
 
 func (s *shard) isUnshared(hash uint64, now Instant) bool {
@@ -155,18 +173,7 @@ func (s *shard) collect(dst []*Entry, keep func(*Entry) bool) []*Entry {
 func (s *shard) closeFill(f *Fill) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.shared[f.id] == f {
-		delete(s.shared, f.id)
-	}
-	if f.before != nil {
-		f.before.after = f.after
-	} else {
-		s.fills = f.after
-	}
-	if f.after != nil {
-		f.after.before = f.before
-	}
-	f.before, f.after = nil, nil
+	s.unlistFill(f)
 }
 
 func (s *shard) markUnshared(hash uint64, now Instant) {

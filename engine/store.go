@@ -34,7 +34,7 @@ type store struct {
 func newStore() *store {
 	s := &store{seed: maphash.MakeSeed(), tags: tagIndex{}}
 	for i := range s.shards {
-		s.shards[i].shared = map[fillID]*Fill{}
+		s.shards[i].fills = map[uint64]*Fill{}
 		s.shards[i].rehash(minBuckets)
 	}
 	return s
@@ -70,8 +70,8 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 		req.variant = req.variant[:0]
 	}
 	shared := !req.Alone && !shard.isUnshared(req.hash, req.now)
-	if shared && len(shard.shared) > 0 {
-		if fill := shard.shared[fillID{string(req.key), string(req.variant)}]; fill != nil && !s.voided(fill, fill.tags) {
+	if shared {
+		if fill := shard.sharedFill(req); fill != nil && !s.voided(fill, fill.tags) {
 			return fill, false
 		}
 	}
@@ -81,7 +81,6 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 	fill = &Fill{
 		cache: req.cache, chain: req.chain, id: fillID{string(req.key), string(req.variant)},
 		hash: req.hash, splitLen: len(req.splits), purges: s.purges.count.Load(), previous: req.found, job: req.Job,
-		ready: make(chan struct{}), done: make(chan struct{}),
 	}
 	if req.found != nil {
 		fill.previousTags = req.found.Tags()
@@ -109,6 +108,7 @@ func (s *store) insert(gone []departure, e *Entry, fill *Fill, now Instant) ([]d
 			return gone, why
 		}
 		fill.supersedeOlder(e)
+		shard.unlistFill(fill) // later requests find the entry
 	}
 	return s.place(gone, shard, e, now), ""
 }
