@@ -5,6 +5,8 @@ import (
 	"crypto/tls"
 	"net/netip"
 	"time"
+
+	"github.com/hearthcache/hearth/engine/sockets"
 )
 
 // Recipe is all that an origin needs to repeat a request. It can be compared,
@@ -62,6 +64,20 @@ type Endpoint struct {
 	// TLS is nil for plain text. It follows reloads of the certificate by itself;
 	// a front end clones it to set NextProtos.
 	TLS *tls.Config
+	// HTTP3 adds QUIC on the same port of a TLS endpoint that serves HTTP.
+	HTTP3 bool
+	// Sockets, if set, binds the address, so that it can share a port with the server's others.
+	Sockets *sockets.Table
+	// Proxies says whose PROXY protocol headers are believed. It follows reloads by itself.
+	Proxies *sockets.Senders
+	// Challenges, if set, is asked first about the requests of a certificate authority.
+	Challenges Challenges
+}
+
+// Challenges proves to a certificate authority that this server has a host name.
+type Challenges interface {
+	// Answer returns what the authority expects at a path of the host, if an order is waiting for that.
+	Answer(ctx context.Context, host, path string) (answer string, known bool)
 }
 
 // String returns the address or path.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -41,6 +42,8 @@ type Options struct {
 	// Offline runs modules, hooks and timers, but binds no socket, leaves the
 	// front ends as they are and keeps the process's user.
 	Offline bool
+	// Inherited are bound sockets from a service manager. A listener on the address of one uses it.
+	Inherited []*os.File
 
 	// Quit, if set, is called by quit(), and must not block.
 	Quit func()
@@ -83,8 +86,9 @@ func NewHost(options Options) *Host {
 	}
 	h := &Host{Options: options, log: options.Engine.Log(), baseLevel: options.LogLevel.Level()}
 	h.reloads = newReloadMetrics(options.Engine)
-	h.control = console.NewServer(h.commands())
-	h.sockets = bindnet.NewSockets(h.log, options.Offline)
+	control := console.NewServer(h.commands())
+	h.control, control.Log = control, h.log
+	h.sockets = bindnet.NewSockets(h.log, options.Offline, options.Inherited)
 	return h
 }
 

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/coreos/go-systemd/v22/activation"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/pflag"
 
@@ -105,7 +106,7 @@ func (p program) serve(options serveOptions) int {
 	// RESP entries are not kept: nothing could say which keys were written meanwhile.
 	keeper := snapshot.New(eng, dir.root, "dns", "http")
 	s := p.newStack(eng, lua.Options{
-		RunDir: dir.path, LogLevel: level, Quit: ending.begin, HandOver: dir.handOver,
+		Inherited: activation.Files(true), RunDir: dir.path, LogLevel: level, Quit: ending.begin, HandOver: dir.handOver,
 		Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,
 	})
 	defer func() {

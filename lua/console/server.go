@@ -7,27 +7,35 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"net"
 	"os"
 	"sync"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/engine/sockets"
 )
 
 const (
 	maxClients   = 128 // on each socket
 	writeTimeout = 30 * time.Second
-	acceptPause  = 100 * time.Millisecond
 	// maxSocketPath is what every system's sockaddr_un holds.
 	maxSocketPath = 103
 )
 
 // Server is the front end for listeners of kind "control".
-type Server struct{ evaluator Evaluator }
+type Server struct {
+	// Log hears of connections that cannot be accepted.
+	Log *slog.Logger
+
+	evaluator Evaluator
+}
 
 // NewServer returns a Server whose clients reach evaluator.
-func NewServer(evaluator Evaluator) *Server { return &Server{evaluator} }
+func NewServer(evaluator Evaluator) *Server {
+	return &Server{Log: slog.Default(), evaluator: evaluator}
+}
 
 // Close does nothing: all that a Server holds belongs to its listeners.
 func (*Server) Close() {}
@@ -53,7 +61,7 @@ func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
 	if err := os.Chmod(path, 0o600); err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
-	return &listener{evaluator: s.evaluator, socket: socket, clients: map[net.Conn]struct{}{}}, nil
+	return &listener{log: s.Log, evaluator: s.evaluator, socket: socket, clients: map[net.Conn]struct{}{}}, nil
 }
 
 func removeStale(path string) error {
@@ -72,6 +80,7 @@ func removeStale(path string) error {
 }
 
 type listener struct {
+	log       *slog.Logger
 	evaluator Evaluator
 	socket    net.Listener
 	busy      sync.WaitGroup
@@ -82,19 +91,7 @@ type listener struct {
 }
 
 func (l *listener) Serve() {
-	l.busy.Go(func() {
-		for {
-			conn, err := l.socket.Accept()
-			switch {
-			case errors.Is(err, net.ErrClosed):
-				return
-			case err != nil: // out of descriptors, most likely
-				time.Sleep(acceptPause)
-			default:
-				l.admit(conn)
-			}
-		}
-	})
+	l.busy.Go(func() { sockets.Accept(l.socket, l.log, l.admit) })
 }
 
 func (l *listener) admit(conn net.Conn) {

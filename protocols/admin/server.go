@@ -55,11 +55,11 @@ func NewServer(e *engine.Engine) *Server {
 
 // Listen implements engine.Frontend.
 func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
-	socket, err := listen.Stream(endpoint, s.engine.Log())
+	bound, err := listen.Stream(endpoint, s.engine.Log())
 	if err != nil {
 		return nil, err
 	}
-	socket = netutil.LimitListener(socket, maxConnections)
+	socket := netutil.LimitListener(bound, maxConnections)
 	if endpoint.TLS != nil {
 		socket = tls.NewListener(socket, endpoint.TLS)
 	}

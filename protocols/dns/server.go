@@ -86,7 +86,6 @@ type Server struct {
 	cookieSecret cookie.Secret
 
 	pending, fetches, connections semaphore
-	udpPorts                      portCounts
 	// portableUDP lets tests run the path of other systems on Linux.
 	portableUDP bool
 

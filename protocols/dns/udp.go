@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/net/ipv6"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/engine/sockets"
 	"github.com/hearthcache/hearth/protocols/dns/internal/mmsg"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/internal/listen"
@@ -28,6 +30,8 @@ const (
 	// socketBuffer rides out bursts, as far as the system allows it.
 	socketBuffer    = 4 << 20
 	maxSpareWaiters = 256
+	// Each core gets a socket, up to maxSockets.
+	maxSockets = 32
 	// One spare waiter leaves each dismissalInterval, so none stay once a burst is over.
 	dismissalInterval = 20 * time.Millisecond
 )
@@ -39,6 +43,7 @@ type udpListener struct {
 	// wildcard sockets must be told which address to answer from.
 	wildcard bool
 	sockets  []*mmsg.Socket
+	proxies  *sockets.Senders
 
 	stopping atomic.Bool
 	readers  sync.WaitGroup
@@ -52,26 +57,17 @@ type udpListener struct {
 }
 
 func (s *Server) listenUDP(endpoint engine.Endpoint) (*udpListener, error) {
-	l := &udpListener{server: s, address: endpoint.Address, wildcard: endpoint.Address.Addr().IsUnspecified(), tasks: make(chan func())}
-	count, share := socketSharing()
+	l := &udpListener{server: s, address: endpoint.Address, proxies: endpoint.Proxies, wildcard: endpoint.Address.Addr().IsUnspecified(), tasks: make(chan func())}
+	count := min(runtime.GOMAXPROCS(0), maxSockets)
 	if s.portableUDP {
-		count, share = 1, nil
+		count = 1
 	}
-	// A shared socket would bind beside another program's without complaint.
-	if ours := s.udpPorts.add(endpoint.Address.Port(), 1) > 1; share != nil && !ours {
-		trial, err := bindUDP(endpoint, nil)
-		if err != nil {
-			l.close()
-			return nil, err
-		}
-		_ = trial.Close()
+	bound, err := listen.Packets(endpoint, count)
+	if err != nil {
+		return nil, err
 	}
-	for range count {
-		socket, err := bindUDP(endpoint, share)
-		if err != nil {
-			l.close()
-			return nil, err
-		}
+	for _, socket := range bound {
+		prepareUDP(socket, endpoint.Address.Addr())
 		l.sockets = append(l.sockets, mmsg.NewSocket(socket, func(error) { s.stats.unsent.Add(1) }))
 	}
 	l.dismissals = time.NewTicker(dismissalInterval)
@@ -79,20 +75,14 @@ func (s *Server) listenUDP(endpoint engine.Endpoint) (*udpListener, error) {
 	return l, nil
 }
 
-func bindUDP(endpoint engine.Endpoint, prepare func(fd uintptr) error) (*net.UDPConn, error) {
-	conn, err := listen.Config(endpoint, prepare).ListenPacket(context.Background(), listen.Network("udp", endpoint), endpoint.String())
-	if err != nil {
-		return nil, err
-	}
-	socket := conn.(*net.UDPConn)
+func prepareUDP(socket *net.UDPConn, address netip.Addr) {
 	_, _ = socket.SetReadBuffer(socketBuffer), socket.SetWriteBuffer(socketBuffer) // the defaults work too
 	// Where the system cannot tell the address, as on Windows, it chooses one.
-	if address := endpoint.Address.Addr(); address.IsUnspecified() && address.Is4() {
+	if address.IsUnspecified() && address.Is4() {
 		_ = ipv4.NewPacketConn(socket).SetControlMessage(ipv4.FlagDst, true)
 	} else if address.IsUnspecified() {
 		_ = ipv6.NewPacketConn(socket).SetControlMessage(ipv6.FlagDst, true)
 	}
-	return socket, nil
 }
 
 // Serve implements engine.Listener.
@@ -126,13 +116,11 @@ func (l *udpListener) close() {
 	for _, socket := range l.sockets {
 		_ = socket.Close()
 	}
-	l.server.udpPorts.add(l.address.Port(), -1)
 }
 
 // readEach is the portable reader: one system call for each datagram.
 func (l *udpListener) readEach(socket *mmsg.Socket) {
 	x := l.server.newExchange(policy.UDP)
-	x.query.Server = l.address
 	message, buffer, received := make([]byte, maxQueryDatagram), make([]byte, replyRoom), make([]byte, controlRoom)
 	var upstream mmsg.Writer
 	for !l.stopping.Load() {
@@ -144,17 +132,31 @@ func (l *udpListener) readEach(socket *mmsg.Socket) {
 			continue
 		}
 		var control []byte
-		if l.wildcard {
+		if x.query.Server = l.address; l.wildcard {
 			x.query.Server, control = l.answerFrom(received[:controlLength])
 		}
-		x.query.Client = netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
-		if reply, waits := x.answer(message[:n], buffer); waits {
-			l.await(socket, x, control, &upstream)
+		if reply, waits := l.answer(x, netip.AddrPortFrom(client.Addr().Unmap(), client.Port()), message[:n], buffer); waits {
+			l.await(socket, x, client, control, &upstream)
 			upstream.Flush()
 		} else if reply != nil {
 			socket.Send(reply, control, client)
 		}
 	}
+}
+
+// answer takes a datagram from peer, which is the client or else a proxy that names the client.
+func (l *udpListener) answer(x *exchange, peer netip.AddrPort, message, buffer []byte) (reply []byte, waits bool) {
+	if x.query.Client = peer; l.proxies.Any() {
+		payload, named, ok := listen.Datagram(l.proxies, peer.Addr(), message)
+		if !ok {
+			l.server.stats.ignored.Add(1)
+			return nil, false
+		}
+		if message = payload; named.Client.IsValid() {
+			x.query.Client, x.query.Server = named.Client, named.Server
+		}
+	}
+	return x.answer(message, buffer)
 }
 
 // answerFrom returns the address that was asked, and the control message that answers from it.
@@ -197,20 +199,4 @@ func (l *udpListener) perform(task func()) {
 		}
 		l.spare.release()
 	}
-}
-
-// portCounts knows how many of our UDP listeners hold each port.
-type portCounts struct {
-	mu     sync.Mutex
-	counts map[uint16]int
-}
-
-func (p *portCounts) add(port uint16, change int) int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.counts == nil {
-		p.counts = map[uint16]int{}
-	}
-	p.counts[port] += change
-	return p.counts[port]
 }

@@ -3,7 +3,6 @@ package dns
 import (
 	"encoding/binary"
 	"net/netip"
-	"runtime"
 	"strconv"
 	"time"
 	"unsafe"
@@ -15,21 +14,13 @@ import (
 )
 
 const (
-	batchSize  = mmsg.BatchSize
-	maxSockets = 32
+	batchSize = mmsg.BatchSize
 	// After a batch of busyBatch hits or more, the reader lets the next one grow for
 	// gatherTime, as a network card holds back its interrupts. That keeps itself up
 	// only from some 40,000 queries a second, where small batches would take a whole core.
 	busyBatch  = 4
 	gatherTime = 50 * time.Microsecond
 )
-
-// socketSharing gives each core a socket, over which the kernel spreads clients.
-func socketSharing() (sockets int, share func(fd uintptr) error) {
-	return min(runtime.GOMAXPROCS(0), maxSockets), func(fd uintptr) error {
-		return unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
-	}
-}
 
 // slot is the memory of one query and its reply.
 type slot struct {
@@ -58,7 +49,6 @@ func (l *udpListener) read(socket *mmsg.Socket) {
 		return
 	}
 	b := &batch{listener: l, socket: socket, exchange: l.server.newExchange(policy.UDP)}
-	b.exchange.query.Server = l.address
 	for i := range b.slots {
 		s := &b.slots[i]
 		s.in.Base = &s.query[0]
@@ -109,12 +99,13 @@ func (b *batch) answer(count int) []mmsg.Header {
 		s, header := &b.slots[i], b.received[i].Msghdr
 		b.rearm(i)
 		control := s.control[:header.Controllen]
-		if x.query.Client = peerAddress(&s.peer); len(control) > 0 {
+		peer := peerAddress(&s.peer)
+		if x.query.Server = b.listener.address; len(control) > 0 {
 			x.query.Server = netip.AddrPortFrom(reflectControl(control), b.listener.address.Port())
 		}
-		reply, waits := x.answer(s.query[:b.received[i].Length], s.reply[:])
+		reply, waits := b.listener.answer(x, peer, s.query[:b.received[i].Length], s.reply[:])
 		if waits {
-			b.listener.await(b.socket, x, control, &b.upstream)
+			b.listener.await(b.socket, x, peer, control, &b.upstream)
 		} else if reply != nil {
 			s.out.Base = &reply[0]
 			s.out.SetLen(len(reply))

@@ -1,6 +1,7 @@
 package dns
 
 import (
+	"net/netip"
 	"sync"
 
 	"github.com/hearthcache/hearth/engine"
@@ -18,8 +19,10 @@ type udpMiss struct {
 	exchange
 	listener *udpListener
 	socket   *mmsg.Socket
-	control  []byte
-	attempt  upstream.Attempt
+	// peer gets the reply. It is the client, or its proxy.
+	peer    netip.AddrPort
+	control []byte
+	attempt upstream.Attempt
 }
 
 // replyScratch is the memory in which an upstream's reply becomes a client's.
@@ -36,10 +39,10 @@ var (
 
 // await takes over the query of a reader whose exchange has to wait. It copies
 // control, and may leave a query for an upstream in out.
-func (l *udpListener) await(socket *mmsg.Socket, x *exchange, control []byte, out *mmsg.Writer) {
+func (l *udpListener) await(socket *mmsg.Socket, x *exchange, peer netip.AddrPort, control []byte, out *mmsg.Writer) {
 	m := udpMisses.Get().(*udpMiss)
 	x.moveTo(&m.exchange)
-	m.listener, m.socket, m.control = l, socket, append(m.control[:0], control...)
+	m.listener, m.socket, m.peer, m.control = l, socket, peer, append(m.control[:0], control...)
 	l.work.Add(1)
 	if !m.start(out) {
 		l.run(m.wait)
@@ -79,7 +82,7 @@ func (m *udpMiss) Receive(packed []byte, out *mmsg.Writer) bool {
 		entry, _ := fill.Complete(&m.req, &draft)
 		if f := fromEntry(entry, s.clock.Now()); m.render(scratch.reply[:], f) && m.detour(f) == nil {
 			if reply := m.finish(); reply != nil {
-				out.Add(m.socket, reply, m.control, m.query.Client)
+				out.Add(m.socket, reply, m.control, m.peer)
 			}
 			m.release(out)
 			return true
@@ -109,6 +112,6 @@ func (m *udpMiss) HandOver() { go m.wait() }
 func (m *udpMiss) wait() {
 	defer m.listener.work.Done()
 	if reply := m.end(m.listener.waiting); reply != nil {
-		m.socket.Send(reply, m.control, m.query.Client)
+		m.socket.Send(reply, m.control, m.peer)
 	}
 }

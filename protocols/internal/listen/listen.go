@@ -1,97 +1,103 @@
-// Package listen binds the sockets of the front ends.
+// Package listen opens the endpoints of the front ends, and reads the PROXY protocol for them.
 package listen
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
-	"os"
+	"sync"
 	"sync/atomic"
-	"syscall"
-	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/engine/sockets"
 )
 
-// Network returns "tcp" or "udp" narrowed to the endpoint's family, so that the
-// IPv4 and IPv6 wildcards can be bound side by side.
-func Network(transport string, endpoint engine.Endpoint) string {
-	if endpoint.Address.Addr().Is4() {
-		return transport + "4"
+func tableOf(endpoint engine.Endpoint) *sockets.Table {
+	if endpoint.Sockets == nil {
+		return new(sockets.Table)
 	}
-	return transport + "6"
+	return endpoint.Sockets
 }
 
-// Config returns a ListenConfig that honours Freebind. prepare, if set, may set
-// further options on the socket before it is bound.
-func Config(endpoint engine.Endpoint, prepare func(fd uintptr) error) *net.ListenConfig {
-	return &net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var failure error
-		err := raw.Control(func(fd uintptr) {
-			if endpoint.Freebind {
-				failure = setFreebind(fd)
-			}
-			if failure == nil && prepare != nil {
-				failure = prepare(fd)
-			}
-		})
-		return errors.Join(err, failure)
-	}}
+// Packets binds an endpoint's UDP port with at least one socket, and more up to most where the
+// system spreads clients over them. A service manager may have passed any number.
+func Packets(endpoint engine.Endpoint, most int) ([]*net.UDPConn, error) {
+	return tableOf(endpoint).UDP(endpoint.Address, endpoint.Freebind, most)
 }
 
-// Stream binds a TCP or Unix endpoint, without TLS. Accept on the result fails
-// only once it is closed: it sits out other errors, such as a lack of descriptors.
-func Stream(endpoint engine.Endpoint, log *slog.Logger) (net.Listener, error) {
-	network, config := "unix", &net.ListenConfig{}
-	if endpoint.Path == "" {
-		network, config = Network("tcp", endpoint), Config(endpoint, nil)
+// Listener is a bound TCP or Unix endpoint, without TLS. Take its connections with
+// Serve or with Accept, not both. Those from a proxy come with their header read.
+type Listener struct {
+	socket  net.Listener
+	proxies *sockets.Senders
+	log     *slog.Logger
+
+	// open ends with Close.
+	open context.Context
+	end  context.CancelFunc
+
+	// readers are the goroutines that wait for a header, of which there are waiting.
+	readers    sync.WaitGroup
+	waiting    atomic.Int64
+	complained atomic.Int64 // Unix nanoseconds
+
+	startQueue sync.Once
+	queue      chan net.Conn
+}
+
+// Stream binds an endpoint.
+func Stream(endpoint engine.Endpoint, log *slog.Logger) (*Listener, error) {
+	l := &Listener{proxies: endpoint.Proxies, log: log, queue: make(chan net.Conn)}
+	var err error
+	if endpoint.Path != "" {
+		l.socket, err = tableOf(endpoint).Unix(endpoint.Path)
 	} else {
-		removeDeadSocket(endpoint.Path)
+		l.socket, err = tableOf(endpoint).TCP(endpoint.Address, endpoint.Freebind)
 	}
-	inner, err := config.Listen(context.Background(), network, endpoint.String())
 	if err != nil {
 		return nil, err
 	}
-	return &patientListener{Listener: inner, log: log}, nil
+	l.open, l.end = context.WithCancel(context.Background())
+	return l, nil
 }
 
-// removeDeadSocket clears a socket file that a killed process left behind.
-func removeDeadSocket(path string) {
-	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
-		return
-	}
-	dialer := net.Dialer{Timeout: time.Second}
-	if conn, err := dialer.DialContext(context.Background(), "unix", path); err == nil {
-		_ = conn.Close()
-	} else if errors.Is(err, syscall.ECONNREFUSED) {
-		_ = os.Remove(path) // if this fails, so does the bind, with a clearer error
-	}
-}
-
-const (
-	acceptPause     = 50 * time.Millisecond
-	complaintPeriod = 10 * time.Second
-)
-
-type patientListener struct {
-	net.Listener
-	log        *slog.Logger
-	complained atomic.Int64 // Unix nanoseconds
-}
-
-func (l *patientListener) Accept() (net.Conn, error) {
-	for {
-		conn, err := l.Listener.Accept()
-		if err == nil || errors.Is(err, net.ErrClosed) {
-			return conn, err
+// Serve hands each connection to admit, which must not block and may be called from
+// several goroutines at once. It returns after Close, when the last call has ended.
+func (l *Listener) Serve(admit func(net.Conn)) {
+	sockets.Accept(l.socket, l.log, func(conn net.Conn) {
+		if may, must := l.proxies.Expect(senderOf(conn)); may {
+			l.awaitHeader(conn, must, admit)
+		} else {
+			admit(conn)
 		}
-		if now := time.Now().UnixNano(); now-l.complained.Load() > int64(complaintPeriod) {
-			l.complained.Store(now)
-			l.log.Warn(fmt.Sprintf("cannot accept connections on %s, still trying", l.Addr()), "error", err)
-		}
-		time.Sleep(acceptPause)
+	})
+	l.readers.Wait()
+}
+
+// Accept is for servers that take a net.Listener. It fails only after Close.
+func (l *Listener) Accept() (net.Conn, error) {
+	l.startQueue.Do(func() {
+		go l.Serve(func(conn net.Conn) {
+			select {
+			case l.queue <- conn:
+			case <-l.open.Done():
+				_ = conn.Close()
+			}
+		})
+	})
+	select {
+	case conn := <-l.queue:
+		return conn, nil
+	case <-l.open.Done():
+		return nil, net.ErrClosed
 	}
 }
+
+// Close frees the address, and closes the connections whose header has not come.
+func (l *Listener) Close() error {
+	l.end()
+	return l.socket.Close()
+}
+
+// Addr returns the bound address.
+func (l *Listener) Addr() net.Addr { return l.socket.Addr() }

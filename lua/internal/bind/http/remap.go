@@ -30,7 +30,7 @@ type Binding struct {
 // Bind adds the listener kind and the global.
 func Bind(rt *core.Runtime, net *bindnet.Binding, server *http.Server) *Binding {
 	b := &Binding{rt: rt, net: net}
-	net.AddKind(bindnet.Kind{Name: "http", Protocol: "http", Frontend: server})
+	net.AddKind(bindnet.Kind{Name: "http", Protocol: "http", Frontend: server, Web: true})
 	rt.OnVerify(b.verify)
 	b.changed = rt.OnSwap(func() { server.Apply(b.prepared) })
 

@@ -28,6 +28,7 @@ func Bind(rt *core.Runtime, scripts *hooks.Scripts, net *bindnet.Binding, cache 
 	b.bindLayers()
 	b.bindKnotModules()
 	b.bindRootHints()
+	b.bindProxyAllowed()
 	b.bindTrustAnchors()
 	rt.WhenLive(func() {
 		if dns.ExpectsValidation && !b.waivesValidation && !rt.Host.Offline {

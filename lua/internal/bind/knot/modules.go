@@ -51,7 +51,6 @@ func (b *binding) bindKnotModules() {
 		b.net.Object.Ignored(name, "net."+name+" has no effect: each process makes its own session ticket keys")
 	}
 	b.net.Object.Ignored("doh_headers", "net.doh_headers has no effect: scripts do not see the headers of DoH requests")
-	b.net.Object.Unsupported("proxy_allowed", "DNS listeners do not speak the PROXY protocol")
 	b.net.Object.Unsupported("tls_client", "give the options to policy.TLS_FORWARD")
 }
 

@@ -2,6 +2,8 @@ package net
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -51,6 +53,8 @@ type Kind struct {
 	// Transports holds "udp", "tcp" or both. Empty means "tcp".
 	Transports []string
 	Place      Place
+	// Web marks a kind that serves web sites: it takes http3, and answers certificate authorities.
+	Web bool
 	// WhyPathOnly starts the error for an IP address.
 	WhyPathOnly string
 }
@@ -74,7 +78,10 @@ func (k Kind) transports() []string {
 }
 
 func (k Kind) listener(address netip.AddrPort) Listener {
-	return Listener{Kind: k.Name, Protocol: k.Protocol, Address: address, frontend: k.Frontend}
+	return Listener{
+		Kind: k.Name, Protocol: k.Protocol, Address: address, frontend: k.Frontend, web: k.Web,
+		tcp: slices.Contains(k.transports(), "tcp"), udp: slices.Contains(k.transports(), "udp"),
+	}
 }
 
 // Listener is one socket that a config asks for. Equal ones share a socket across reloads.
@@ -86,10 +93,26 @@ type Listener struct {
 
 	frontend      engine.Frontend
 	freebind, tls bool
+	tcp, udp, web bool
+}
+
+func (l Listener) transports() (names []string) {
+	if l.udp {
+		names = append(names, "udp")
+	}
+	if l.tcp {
+		names = append(names, "tcp")
+	}
+	return names
+}
+
+// clashesWith reports whether both need the same socket.
+func (l Listener) clashesWith(other Listener) bool {
+	return l.Address == other.Address && l.Path == other.Path && (l.tcp && other.tcp || l.udp && other.udp)
 }
 
 func (l Listener) endpoint() engine.Endpoint {
-	return engine.Endpoint{Kind: l.Kind, Address: l.Address, Path: l.Path, Freebind: l.freebind}
+	return engine.Endpoint{Kind: l.Kind, Address: l.Address, Path: l.Path, Freebind: l.freebind, HTTP3: l.web && l.udp}
 }
 
 func (b *Binding) listenOptions() engine.Options {
@@ -102,11 +125,13 @@ func (b *Binding) listenOptions() engine.Options {
 		{Name: "kind", Type: engine.TextOption, Choices: append(names, aliases...), Help: "What is served: DNS, unless the port is 853."},
 		{Name: "tls", Type: engine.BoolOption, Help: "Whether to serve TLS, with the certificates of net.tls."},
 		{Name: "freebind", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Binds an address that the machine does not have yet (Linux)."},
+		{Name: "http3", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Adds HTTP/3 on the same UDP port, for kind 'http' with TLS."},
+		{Name: "proxy_protocol", Type: engine.SubnetsOption, Help: "The balancers whose connections start with a PROXY protocol header."},
 	}
 }
 
-// checkListenOptions returns a listener that lacks only its address or path.
-func (b *Binding) checkListenOptions(L *glua.LState, givenPort, options glua.LValue) Listener {
+// checkListenOptions returns a listener that lacks only its address or path, and the senders of PROXY headers.
+func (b *Binding) checkListenOptions(L *glua.LState, givenPort, options glua.LValue) (Listener, []netip.Prefix) {
 	settings := core.CheckSettings(L, "net.listen", b.listenOptions(), engine.Settings{}, options)
 	var port uint16
 	if givenPort != glua.LNil {
@@ -130,5 +155,21 @@ func (b *Binding) checkListenOptions(L *glua.LState, givenPort, options glua.LVa
 	}
 	listener := kind.listener(netip.AddrPortFrom(netip.Addr{}, cmp.Or(port, kind.Port)))
 	listener.freebind, listener.tls = settings.Bool("freebind"), tls
-	return listener
+	if err := checkTransportOptions(kind, tls, settings); err != nil {
+		core.Raisef(L, "net.listen: %w", err)
+	}
+	listener.udp = listener.udp || settings.Bool("http3")
+	return listener, settings.Subnets("proxy_protocol")
+}
+
+func checkTransportOptions(kind Kind, tls bool, settings engine.Settings) error {
+	switch proxied := len(settings.Subnets("proxy_protocol")) > 0; {
+	case settings.Bool("http3") && (!kind.Web || !tls):
+		return errors.New("http3 needs kind = 'http' and tls = true")
+	case proxied && kind.Place == PathOnly:
+		return fmt.Errorf("a %s socket takes no proxy_protocol", kind.Name)
+	case proxied && !slices.Contains(kind.transports(), "tcp"):
+		return fmt.Errorf("the PROXY protocol has no form for kind '%s'", kind.Name)
+	}
+	return nil
 }

@@ -4,6 +4,7 @@ package net
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -12,6 +13,7 @@ import (
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/internal/bind/net/certs"
 	"github.com/hearthcache/hearth/lua/internal/core"
 	"github.com/hearthcache/hearth/lua/internal/vm"
 )
@@ -35,13 +37,17 @@ type Binding struct {
 type listenerSet struct {
 	specs []Listener
 	// where holds "file:line: " for errors that come only at binding.
-	where       map[Listener]string
-	certificate *certificate
+	where map[Listener]string
+	// proxies holds who must send a PROXY header. It is no part of a Listener, so that a change keeps the socket.
+	proxies map[Listener][]netip.Prefix
+	// mayProxy holds, by protocol, who may send one.
+	mayProxy     map[string][]netip.Prefix
+	certificates certs.Setup
 }
 
 // Bind adds the global.
 func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
-	b := &Binding{rt: rt, sockets: sockets, listeners: listenerSet{where: map[Listener]string{}}}
+	b := &Binding{rt: rt, sockets: sockets, listeners: listenerSet{where: map[Listener]string{}, proxies: map[Listener][]netip.Prefix{}}}
 	b.Object = rt.GuardedObject("net", "Listeners and certificates.")
 	b.Object.Function("listen", "(address, port, options)",
 		"Serves on an address, a list, an interface such as net.lo, or a socket path.",
@@ -61,7 +67,6 @@ func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
 	b.Object.Function("interfaces", "()", "Returns the machine's interfaces, each with addr and mac.", func(L *glua.LState) int {
 		return core.Results(L, core.FromValue(L, checkInterfaces(L)))
 	})
-	b.Object.Function("tls", "(cert_file, key_file)", "Sets or returns the PEM files that TLS listeners present.", b.setCertificate)
 	b.Object.Get = func(L *glua.LState, name string) glua.LValue { return core.FromValue(L, checkInterfaces(L).Get(name)) }
 	b.Object.Set = func(L *glua.LState, key, address glua.LValue) bool {
 		if key.Type() == glua.LTNumber {
@@ -76,6 +81,7 @@ func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
 		}
 		return nil
 	})
+	b.bindTLS()
 	return b
 }
 
@@ -93,11 +99,20 @@ func (b *Binding) Where(l Listener) string { return b.listeners.where[l] }
 // OnChange has changed run when the listeners of a live server change, before new ones serve.
 func (b *Binding) OnChange(changed func()) { b.onChange = append(b.onChange, changed) }
 
+// AllowProxies lets peers in the subnets send a PROXY protocol header to a protocol's listeners, or do without.
+func (b *Binding) AllowProxies(protocol string, subnets []netip.Prefix) error {
+	next := b.listeners
+	next.mayProxy = map[string][]netip.Prefix{}
+	maps.Copy(next.mayProxy, b.listeners.mayProxy)
+	next.mayProxy[protocol] = subnets
+	return b.setListeners(next)
+}
+
 // Prepare binds the config's new sockets. Unless it fails, Commit or Abort must follow.
 func (b *Binding) Prepare() (*Change, error) { return b.sockets.prepare(b.listeners) }
 
 func (b *Binding) listen(L *glua.LState, addresses, port, options glua.LValue) {
-	template := b.checkListenOptions(L, port, options)
+	template, proxies := b.checkListenOptions(L, port, options)
 	places, err := core.ToValue(addresses)
 	core.RaiseIf(L, err)
 	texts := flattenAddresses(places)
@@ -105,13 +120,16 @@ func (b *Binding) listen(L *glua.LState, addresses, port, options glua.LValue) {
 		core.Raisef(L, "net.listen needs an address, a list of them, an interface that has some, or a socket path; it got %s", places)
 	}
 	next := b.listeners
-	next.specs = slices.Clone(next.specs)
+	next.specs, next.proxies = slices.Clone(next.specs), maps.Clone(next.proxies)
 	for _, text := range texts {
 		spec, err := b.placeListener(template, text)
 		if err != nil {
 			core.Raisef(L, "net.listen: %w", err)
 		}
-		taken := slices.IndexFunc(next.specs, func(s Listener) bool { return s.Address == spec.Address && s.Path == spec.Path })
+		taken := slices.IndexFunc(next.specs, spec.clashesWith)
+		if next.proxies[spec] = proxies; spec.Path != "" && len(proxies) > 0 { // its peers have no address to list
+			next.proxies[spec] = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}
+		}
 		if taken < 0 {
 			next.specs = append(next.specs, spec)
 			if b.rt.Staging() {
@@ -152,6 +170,8 @@ func (b *Binding) placeListener(spec Listener, text string) (Listener, error) {
 	switch {
 	case isPath && kind.Place == AddressOnly:
 		return spec, fmt.Errorf("kind '%s' needs an IP address, not %s", spec.Kind, engine.Text(text))
+	case isPath && spec.udp:
+		return spec, fmt.Errorf("http3 needs an IP address, not %s", engine.Text(text))
 	case isPath:
 		spec.Address, spec.Path = netip.AddrPort{}, b.rt.VM.Resolve(text)
 	case err != nil:
@@ -229,7 +249,7 @@ func (b *Binding) describeListeners() engine.Value {
 		if spec.Address.Addr().Is4() {
 			family = "inet4"
 		}
-		for _, transport := range b.kind(spec.Kind).transports() {
+		for _, transport := range spec.transports() {
 			add(spec, core.Field("family", engine.Text(family)), core.Field("ip", engine.Text(spec.Address.Addr().String())),
 				core.Field("port", engine.Number(spec.Address.Port())), core.Field("protocol", engine.Text(transport)),
 				core.Field("freebind", engine.Bool(spec.freebind)))

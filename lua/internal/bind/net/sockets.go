@@ -2,7 +2,6 @@ package net
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,10 +9,11 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/engine/sockets"
+	"github.com/hearthcache/hearth/lua/internal/bind/net/certs"
 )
 
 const (
@@ -25,9 +25,10 @@ const (
 
 // Sockets holds the bound listeners, which outlive configs.
 type Sockets struct {
-	log       *slog.Logger
-	offline   bool
-	presented atomic.Pointer[certificate]
+	log          *slog.Logger
+	offline      bool
+	table        sockets.Table
+	certificates *certs.Store
 	// draining ends early when the host closes.
 	draining     context.Context
 	stopDraining context.CancelFunc
@@ -35,66 +36,66 @@ type Sockets struct {
 
 	// mu is held from prepare until Commit or Abort.
 	mu     sync.Mutex
-	open   map[Listener]engine.Listener
+	open   map[Listener]boundListener
 	closed bool
+	// selfSigned is set while TLS listeners have no certificate, and started after the first commit.
+	selfSigned, started bool
 	// lastRetired is when a listener last began to shut down, which frees its address only a moment later.
 	lastRetired time.Time
 }
 
-// NewSockets returns an empty set. Offline, it never binds.
-func NewSockets(log *slog.Logger, offline bool) *Sockets {
-	s := &Sockets{log: log, offline: offline, open: map[Listener]engine.Listener{}}
+// boundListener is a Listener with its sockets.
+type boundListener struct {
+	engine.Listener
+	proxies *sockets.Senders
+}
+
+// NewSockets returns a set that has only the sockets that a service manager passed. Offline, it never binds.
+func NewSockets(log *slog.Logger, offline bool, inherited []*os.File) *Sockets {
+	s := &Sockets{log: log, offline: offline, certificates: certs.NewStore(log), open: map[Listener]boundListener{}}
+	for _, file := range inherited {
+		if err := s.table.Inherit(file); err != nil {
+			log.Warn(err.Error())
+		}
+	}
 	s.draining, s.stopDraining = context.WithCancel(context.Background())
 	return s
 }
 
 // Change is a set of listeners that is bound but not yet serving.
 type Change struct {
-	sockets     *Sockets
-	wanted      listenerSet
-	certificate *certificate
-	added       map[Listener]engine.Listener
+	sockets *Sockets
+	wanted  listenerSet
+	added   map[Listener]boundListener
 	// displaced are old listeners that were shut down to free their port.
-	displaced []Listener
+	displaced map[Listener]*sockets.Senders
 }
 
 // prepare binds what is new. Unless it fails, Commit or Abort must follow.
 func (s *Sockets) prepare(wanted listenerSet) (*Change, error) {
 	s.mu.Lock()
-	c := &Change{sockets: s, wanted: wanted, added: map[Listener]engine.Listener{}}
+	c := &Change{sockets: s, wanted: wanted, added: map[Listener]boundListener{}, displaced: map[Listener]*sockets.Senders{}}
 	if s.offline || s.closed {
 		return c, nil
 	}
-	err := c.chooseCertificate()
 	for _, spec := range wanted.specs {
-		if err == nil && s.open[spec] == nil {
-			err = c.add(spec)
+		if _, isOpen := s.open[spec]; isOpen {
+			continue
 		}
-	}
-	if err != nil {
-		c.Abort()
-		return nil, err
+		if err := c.add(spec); err != nil {
+			c.Abort()
+			return nil, err
+		}
 	}
 	return c, nil
 }
 
-func (c *Change) chooseCertificate() (err error) {
-	c.certificate = c.wanted.certificate
-	if c.certificate != nil || !slices.ContainsFunc(c.wanted.specs, func(s Listener) bool { return s.tls }) {
-		return nil
-	}
-	if c.certificate = c.sockets.presented.Load(); c.certificate == nil || c.certificate.certFile != "" {
-		c.sockets.log.Warn("no net.tls(cert_file, key_file) is set, so TLS listeners present a self-signed certificate")
-		c.certificate, err = selfSignedCertificate()
-	}
-	return err
-}
-
 func (c *Change) add(spec Listener) error {
 	s := c.sockets
-	listener, err := s.bind(spec)
+	proxies := new(sockets.Senders)
+	listener, err := s.bind(spec, proxies)
 	if err != nil && (c.displaceRivals(spec) || time.Since(s.lastRetired) < releaseTries*releasePause) {
-		listener, err = s.bindSoon(spec)
+		listener, err = s.bindSoon(spec, proxies)
 	}
 	if err != nil {
 		return fmt.Errorf("%scannot listen on %s (kind '%s'): %w", c.wanted.where[spec], spec.endpoint(), spec.Kind, rootCause(err))
@@ -106,10 +107,10 @@ func (c *Change) add(spec Listener) error {
 // displaceRivals shuts down the unwanted listeners that may hold spec's port or
 // path, and reports whether any have been.
 func (c *Change) displaceRivals(spec Listener) bool {
-	for old := range c.sockets.open {
+	for old, listener := range c.sockets.open {
 		if old.Address.Port() == spec.Address.Port() && old.Path == spec.Path && !slices.Contains(c.wanted.specs, old) {
 			c.sockets.retire(old)
-			c.displaced = append(c.displaced, old)
+			c.displaced[old] = listener.proxies
 		}
 	}
 	return len(c.displaced) > 0
@@ -126,20 +127,21 @@ func rootCause(err error) error {
 	return err
 }
 
-func (s *Sockets) bind(spec Listener) (engine.Listener, error) {
+func (s *Sockets) bind(spec Listener, proxies *sockets.Senders) (boundListener, error) {
 	endpoint := spec.endpoint()
+	endpoint.Sockets, endpoint.Proxies = &s.table, proxies
 	if spec.tls {
-		endpoint.TLS = &tls.Config{
-			MinVersion:     tls.VersionTLS12,
-			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &s.presented.Load().pair, nil },
-		}
+		endpoint.TLS = s.certificates.ServerConfig()
+	} else if spec.web {
+		endpoint.Challenges = s.certificates
 	}
-	return spec.frontend.Listen(endpoint)
+	listener, err := spec.frontend.Listen(endpoint)
+	return boundListener{listener, endpoint.Proxies}, err
 }
 
-func (s *Sockets) bindSoon(spec Listener) (listener engine.Listener, err error) {
+func (s *Sockets) bindSoon(spec Listener, proxies *sockets.Senders) (listener boundListener, err error) {
 	for range releaseTries {
-		if listener, err = s.bind(spec); err == nil {
+		if listener, err = s.bind(spec, proxies); err == nil {
 			break
 		}
 		time.Sleep(releasePause)
@@ -163,20 +165,45 @@ func (s *Sockets) retire(spec Listener) {
 func (c *Change) Commit() {
 	s := c.sockets
 	defer s.mu.Unlock()
-	if c.certificate != nil {
-		s.presented.Store(c.certificate)
+	if s.offline || s.closed {
+		return
 	}
+	s.present(c.wanted)
 	for spec := range s.open {
 		if !slices.Contains(c.wanted.specs, spec) {
 			s.retire(spec)
 		}
 	}
 	for _, spec := range c.wanted.specs {
-		if listener := c.added[spec]; listener != nil {
+		listener, isNew := c.added[spec]
+		if isNew {
 			s.open[spec] = listener
+		}
+		s.open[spec].proxies.Set(c.wanted.proxies[spec], c.wanted.mayProxy[spec.Protocol])
+		if isNew {
 			listener.Serve()
 			s.log.Info(fmt.Sprintf("listening on %s (%s)", spec.endpoint(), spec.Kind))
 		}
+	}
+	if !s.started {
+		for _, name := range s.table.Unclaimed() {
+			s.log.Warn("the service manager passed a socket on " + name + ", but no net.listen names it, so its clients get no answer")
+		}
+	}
+	s.started = true
+}
+
+// present puts the certificates in force. The lock is held.
+func (s *Sockets) present(wanted listenerSet) {
+	setup := wanted.certificates
+	before := s.selfSigned
+	if s.selfSigned = wanted.usesTLS() && setup.IsEmpty(); s.selfSigned && !before {
+		s.log.Warn("no net.tls(cert_file, key_file) is set, so TLS listeners present a self-signed certificate")
+	}
+	if wanted.usesTLS() { // otherwise listeners that are draining keep their certificates
+		s.certificates.Apply(setup, wanted.challenges())
+	} else {
+		s.certificates.StopRenewing()
 	}
 }
 
@@ -187,8 +214,8 @@ func (c *Change) Abort() {
 	for _, listener := range c.added {
 		listener.Shutdown(s.draining)
 	}
-	for _, spec := range c.displaced {
-		listener, err := s.bindSoon(spec)
+	for spec, proxies := range c.displaced {
+		listener, err := s.bindSoon(spec, proxies)
 		if err != nil {
 			s.log.Error(fmt.Sprintf("cannot listen on %s again", spec.endpoint()), "error", err)
 			continue
@@ -202,6 +229,7 @@ func (c *Change) Abort() {
 func (s *Sockets) Close(ctx context.Context) {
 	s.mu.Lock()
 	s.closed = true
+	s.certificates.StopRenewing()
 	for spec := range s.open {
 		s.retire(spec)
 	}

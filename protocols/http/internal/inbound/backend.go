@@ -1,10 +1,12 @@
 package inbound
 
 import (
+	"context"
 	"log"
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"strings"
 	"sync"
 
@@ -15,7 +17,7 @@ import (
 type backend struct {
 	*http.Server
 	queue *queue
-	// kept maps each connection given for good to a channel that is closed along with it.
+	// kept maps each connection given for good to its keptConn.
 	kept sync.Map
 }
 
@@ -23,10 +25,42 @@ func (l *Listener) newBackend() *backend {
 	return &backend{
 		queue: &queue{address: l.socket.Addr(), conns: make(chan net.Conn), closed: make(chan struct{})},
 		Server: &http.Server{
-			Handler: l.handler, Protocols: new(http.Protocols), MaxHeaderBytes: http1.MaxHeadSize, DisableGeneralOptionsHandler: true,
+			Handler: http.HandlerFunc(l.serveHTTP), Protocols: new(http.Protocols), MaxHeaderBytes: http1.MaxHeadSize, DisableGeneralOptionsHandler: true,
 			ErrorLog: log.New(complaints{l.server.Log}, "", 0),
 		},
 	}
+}
+
+// serveHTTP gives a request from behind a proxy its client's address.
+func (l *Listener) serveHTTP(w http.ResponseWriter, r *http.Request) {
+	if c := ConnOf(r.Context()); c != nil && c.Sender.IsValid() {
+		r.RemoteAddr = netip.AddrPortFrom(c.Address, 0).String()
+	}
+	l.handler.ServeHTTP(w, r)
+}
+
+type connKey struct{}
+
+// ConnOf returns the connection of a request, or nil for HTTP/3.
+func ConnOf(ctx context.Context) *Conn {
+	if loan := LoanOf(ctx); loan != nil {
+		return loan.lender
+	}
+	c, _ := ctx.Value(connKey{}).(*Conn)
+	return c
+}
+
+// keptConn is a connection that net/http has for good.
+type keptConn struct {
+	owner  *Conn
+	closed chan struct{}
+}
+
+func (b *backend) contextOf(ctx context.Context, conn net.Conn) context.Context {
+	if kept, found := b.kept.Load(conn); found {
+		return context.WithValue(ctx, connKey{}, kept.(keptConn).owner)
+	}
+	return ctx
 }
 
 // complaints is net/http's log. All but a panic is about clients, who must not be able to fill the log.
@@ -42,9 +76,9 @@ func (c complaints) Write(line []byte) (int, error) {
 }
 
 // keep returns when the server has closed the connection, or will not take it.
-func (b *backend) keep(conn net.Conn) {
+func (b *backend) keep(owner *Conn, conn net.Conn) {
 	closed := make(chan struct{})
-	b.kept.Store(conn, closed)
+	b.kept.Store(conn, keptConn{owner, closed})
 	if !b.queue.offer(conn) {
 		b.released(conn)
 	}
@@ -52,8 +86,8 @@ func (b *backend) keep(conn net.Conn) {
 }
 
 func (b *backend) released(conn net.Conn) {
-	if closed, kept := b.kept.LoadAndDelete(conn); kept {
-		close(closed.(chan struct{}))
+	if kept, found := b.kept.LoadAndDelete(conn); found {
+		close(kept.(keptConn).closed)
 	}
 }
 

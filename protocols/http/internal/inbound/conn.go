@@ -3,7 +3,6 @@ package inbound
 import (
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -38,8 +37,11 @@ const (
 // Conn reads one HTTP/1 connection. While idle it holds no buffer and, for plain TCP on Linux, no goroutine.
 type Conn struct {
 	Listener *Listener
-	// Address is that of the peer.
+	// Address is that of the peer or, after a PROXY protocol header, of the client that it names.
 	Address netip.Addr
+	// Sender is the peer that sent such a header, and Secure whether it says that the client used TLS.
+	Sender netip.Addr
+	Secure bool
 
 	socket net.Conn
 	conn   net.Conn // socket, or TLS over it
@@ -62,7 +64,7 @@ type Conn struct {
 }
 
 func (c *Conn) start() {
-	c.conn, c.Address = c.socket, ClientAddress(fmt.Sprint(c.socket.RemoteAddr()))
+	c.conn = c.socket
 	if c.Listener.tls == nil {
 		c.read()
 		return
@@ -86,7 +88,7 @@ func (c *Conn) handshake() bool {
 	}
 	_ = c.socket.SetDeadline(time.Time{})
 	if c.conn = secure; secure.ConnectionState().NegotiatedProtocol == "h2" {
-		c.Listener.http2.keep(secure)
+		c.Listener.http2.keep(c, secure)
 		return false
 	}
 	return true
@@ -233,9 +235,10 @@ func (c *Conn) lend() bool {
 	c.loan = nil
 	c.await(waitsForNothing)
 	_ = c.conn.SetReadDeadline(time.Time{})
+	loan.lender = c
 	loan.Conn, loan.reader, loan.left, loan.returned = c.conn, c.reader, loan.Frame.Size, make(chan struct{})
 	if loan.Frame.HTTP2 {
-		c.Listener.http2.keep(loan)
+		c.Listener.http2.keep(c, loan)
 		return false
 	}
 	if loan.Frame.Fault != "" { // net/http may go on reading a head that has no end

@@ -70,10 +70,13 @@ type Listener struct {
 	Scheme string
 	// Port is 0 for a Unix socket.
 	Port int
+	// AltSvc is the field that tells clients of HTTP/3, if that is served.
+	AltSvc string
 
 	server  *Server
 	handler Handler
-	socket  net.Listener
+	socket  *listen.Listener
+	quic    *quicListener // nil without HTTP/3
 	tls     *tls.Config
 
 	// Connections are lent to http1 and given to http2.
@@ -103,6 +106,15 @@ func (s *Server) Listen(endpoint engine.Endpoint, handler Handler) (*Listener, e
 		l.tls, l.Scheme = endpoint.TLS.Clone(), "https"
 		l.tls.NextProtos = []string{"h2", "http/1.1"}
 	}
+	if endpoint.Challenges != nil {
+		l.handler = challengeHandler{handler, endpoint.Challenges}
+	}
+	if endpoint.HTTP3 {
+		if err := l.listenQUIC(endpoint); err != nil {
+			_ = socket.Close()
+			return nil, err
+		}
+	}
 	return l, nil
 }
 
@@ -125,6 +137,7 @@ func (l *Listener) Serve() {
 	l.http1.ConnState = func(conn net.Conn, state http.ConnState) { conn.(*Loan).enter(state) }
 
 	limits := l.server.Limits()
+	l.http2.ConnContext = l.http2.contextOf
 	l.http2.Protocols.SetHTTP2(true)
 	l.http2.Protocols.SetUnencryptedHTTP2(true)
 	l.http2.ReadHeaderTimeout, l.http2.IdleTimeout = limits.HeaderTimeout, limits.IdleTimeout
@@ -137,33 +150,39 @@ func (l *Listener) Serve() {
 	for _, b := range []*backend{l.http1, l.http2} {
 		go func() { _ = b.Serve(b.queue) }() // it ends when the queue is closed
 	}
-	go l.accept()
+	if l.quic != nil {
+		l.quic.serve(limits)
+	}
+	go l.socket.Serve(l.accept)
 }
 
-func (l *Listener) accept() {
-	for {
-		conn, err := l.socket.Accept()
-		if err != nil {
-			return
-		}
-		c := &Conn{Listener: l, socket: conn}
-		if l.admit(c) {
-			c.start()
-		} else {
-			_ = conn.Close()
-		}
+func (l *Listener) accept(conn net.Conn) {
+	socket, peer := listen.Unwrap(conn)
+	c := &Conn{Listener: l, socket: socket, Address: peer.Client.Addr(), Sender: peer.Sender, Secure: peer.Secure}
+	if !c.Address.IsValid() {
+		c.Address = ClientAddress("")
 	}
+	if l.admit(c) {
+		c.start()
+	} else {
+		_ = conn.Close()
+	}
+}
+
+// enter counts a new connection, unless there is no room for it.
+func (s *Server) enter() bool {
+	if s.Connections.Add(1) > s.Limits().MaxConnections {
+		s.Connections.Add(-1)
+		s.Refused.Add(1)
+		return false
+	}
+	return true
 }
 
 func (l *Listener) admit(c *Conn) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.closing.Load() {
-		return false
-	}
-	if s := l.server; s.Connections.Add(1) > s.Limits().MaxConnections {
-		s.Connections.Add(-1)
-		s.Refused.Add(1)
+	if l.closing.Load() || !l.server.enter() {
 		return false
 	}
 	l.conns[c] = struct{}{}
@@ -192,6 +211,11 @@ func (l *Listener) Shutdown(ctx context.Context) {
 	_ = l.socket.Close()
 	l.closing.Store(true)
 	l.stopServing()
+	if l.quic != nil {
+		var quic sync.WaitGroup
+		defer quic.Wait()
+		quic.Go(func() { l.quic.shutdown(ctx) })
+	}
 	if l.http1 == nil {
 		return
 	}

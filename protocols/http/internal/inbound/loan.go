@@ -19,6 +19,7 @@ type loanKey struct{}
 // Loan is a connection as net/http sees it while it answers one request: the stream ends where
 // that request does. So net/http buffers nothing of the next, and its Close returns the connection.
 type Loan struct {
+	lender *Conn
 	net.Conn
 	Frame   http1.Frame
 	pending Pending
