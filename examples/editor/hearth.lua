@@ -574,6 +574,8 @@ function net.list(...) end
 ---@field kind? "dns"|"tls"|"doh2"|"resp"|"http"|"webmgmt"|"control"|"doh"|"doh_legacy"|"xdp" What is served: DNS, unless the port is 853. Takes one of 'dns', 'tls', 'doh2', 'resp', 'http', 'webmgmt', 'control', 'doh', 'doh_legacy', 'xdp'.
 ---@field tls? boolean|0|1 Whether to serve TLS, with the certificates of net.tls. Takes true or false.
 ---@field freebind? boolean|0|1 Binds an address that the machine does not have yet (Linux). Takes true or false; the default is false.
+---@field http3? boolean|0|1 Adds HTTP/3 on the same UDP port, for kind 'http' with TLS. Takes true or false; the default is false.
+---@field proxy_protocol? (string)[]|string The balancers whose connections start with a PROXY protocol header. Takes a list of subnets.
 
 ---Serves on an address, a list, an interface such as net.lo, or a socket path.
 ---@param address? any
@@ -597,9 +599,10 @@ function net.outgoing_v4(address) end
 ---@return any ...
 function net.outgoing_v6(address) end
 
----Not supported: DNS listeners do not speak the PROXY protocol.
+---Sets or returns who may send a PROXY protocol header to DNS listeners, over UDP too.
+---@param subnets? any
 ---@return any ...
-function net.proxy_allowed(...) end
+function net.proxy_allowed(subnets) end
 
 ---How long a DNS client's connection may sit idle. Takes a duration from '10ms' to '1h' (a bare number is milliseconds); the default is '10s'.
 ---@param value? number|string
@@ -611,9 +614,12 @@ function net.tcp_in_idle(value) end
 ---@return any ...
 function net.tcp_pipeline(value) end
 
----Sets or returns the PEM files that TLS listeners present.
+---@class hearth.net.tls.options
+---@field acme? table Certificates to obtain and renew automatically. Takes a table with named members.
+
+---Sets or returns the certificates of TLS listeners. A table takes several { cert_file, key_file }, chosen by server name, and acme.
 ---@param cert_file? any
----@param key_file? any
+---@param key_file? hearth.net.tls.options
 ---@return any ...
 function net.tls(cert_file, key_file) end
 

@@ -40,7 +40,7 @@ func TestAConfigErrorNamesFileLineAndCause(t *testing.T) {
 		"modules = { predict = { windw = 5 } }":            "did you mean 'window'?",
 		"modules = { 'predikt' }":                          "predict",
 		"modules = { 'predict > nothing' }":                "nothing",
-		"cache.size = 100":                                 "100 * MB",
+		"cache.size = 100":                                 "a bare number is bytes",
 		"cache.sise = 100 * MB":                            "size",
 		"cache.eviction = 'fifo'":                          "'s3fifo', 'lru'",
 		"net.listen('127.0.0.1:53')":                       "second argument",
