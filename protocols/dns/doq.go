@@ -15,6 +15,7 @@ import (
 	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
+	"github.com/hearthcache/hearth/protocols/internal/listen"
 )
 
 // The error codes of RFC 9250, 4.3.
@@ -53,12 +54,13 @@ func (s *Server) listenQUIC(endpoint engine.Endpoint) (engine.Listener, error) {
 	if endpoint.TLS == nil {
 		return nil, errors.New("DNS over QUIC needs TLS")
 	}
-	socket, err := bindUDP(endpoint, nil)
+	sockets, err := listen.Packets(endpoint, 1)
 	if err != nil {
 		return nil, err
 	}
+	socket := sockets[0]
 	l := &quicListener{server: s, socket: socket}
-	l.transport = &quic.Transport{Conn: socket, VerifySourceAddress: l.flooded}
+	l.transport = &quic.Transport{Conn: listen.ForQUIC(socket), VerifySourceAddress: l.flooded}
 	security := endpoint.TLS.Clone()
 	security.NextProtos = []string{"doq"}
 	if l.listener, err = l.transport.Listen(security, &quic.Config{GetConfigForClient: l.configure}); err != nil {

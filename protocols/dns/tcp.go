@@ -26,7 +26,8 @@ const (
 // streamListener serves DNS over TCP, TLS or a Unix socket.
 type streamListener struct {
 	server    *Server
-	listener  net.Listener
+	listener  *listen.Listener
+	tls       *tls.Config // nil for plain TCP
 	transport policy.Transport
 
 	work sync.WaitGroup
@@ -36,13 +37,13 @@ type streamListener struct {
 }
 
 func (s *Server) listenStream(endpoint engine.Endpoint) (*streamListener, error) {
-	listener, err := s.bindStream(endpoint)
+	listener, err := listen.Stream(endpoint, s.log)
 	if err != nil {
 		return nil, err
 	}
 	l := &streamListener{server: s, listener: listener, transport: policy.TCP}
 	if endpoint.TLS != nil {
-		l.listener, l.transport = tls.NewListener(listener, offerDoT(endpoint.TLS)), policy.DoT
+		l.tls, l.transport = offerDoT(endpoint.TLS), policy.DoT
 	}
 	l.waiting, l.abort = context.WithCancel(context.Background())
 	l.reading, l.stopReading = context.WithCancel(l.waiting)
@@ -57,6 +58,9 @@ func offerDoT(plain *tls.Config) *tls.Config {
 		if slices.Contains(hello.SupportedProtos, "dot") {
 			return named, nil
 		}
+		if plain.GetConfigForClient != nil {
+			return plain.GetConfigForClient(hello)
+		}
 		return nil, nil
 	}
 	return config
@@ -64,15 +68,17 @@ func offerDoT(plain *tls.Config) *tls.Config {
 
 // Serve implements engine.Listener.
 func (l *streamListener) Serve() {
-	l.work.Go(func() {
-		for {
-			conn, err := l.listener.Accept()
-			if err != nil {
-				return
-			}
-			l.work.Go(func() { (&connection{listener: l, conn: conn}).serve() })
-		}
-	})
+	l.work.Go(func() { l.listener.Serve(l.accept) })
+}
+
+func (l *streamListener) accept(conn net.Conn) {
+	if conn = l.server.admit(conn); conn == nil {
+		return
+	}
+	if l.tls != nil {
+		conn = tls.Server(conn, l.tls)
+	}
+	l.work.Go((&connection{listener: l, conn: conn}).serve)
 }
 
 // Shutdown implements engine.Listener.
@@ -197,17 +203,25 @@ func (s *Server) bindStream(endpoint engine.Endpoint) (net.Listener, error) {
 }
 
 func (l cappedListener) Accept() (net.Conn, error) {
-	for s := l.server; ; {
+	for {
 		conn, err := l.Listener.Accept()
 		if err != nil {
 			return nil, err
 		}
-		if s.connections.acquire(s.config.Load().MaxConnections) {
-			return &countedConn{conn, sync.OnceFunc(s.connections.release)}, nil
+		if conn = l.server.admit(conn); conn != nil {
+			return conn, nil
 		}
-		s.stats.refusedConnections.Add(1)
-		_ = conn.Close()
 	}
+}
+
+// admit counts a connection until it is closed. If there is no room, it closes it and returns nil.
+func (s *Server) admit(conn net.Conn) net.Conn {
+	if s.connections.acquire(s.config.Load().MaxConnections) {
+		return &countedConn{conn, sync.OnceFunc(s.connections.release)}
+	}
+	s.stats.refusedConnections.Add(1)
+	_ = conn.Close()
+	return nil
 }
 
 type countedConn struct {

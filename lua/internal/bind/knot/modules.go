@@ -27,7 +27,6 @@ func (b *binding) bindKnotModules() {
 		"cache lifetimes do not follow the wall clock":  "detect_time_jump",
 		"a webmgmt listener has /health for monitoring": "watchdog",
 		"a webmgmt listener has /metrics":               "graphite",
-		"a Lua module's finish hook can log queries":    "dnstap",
 	} {
 		for name := range strings.FieldsSeq(names) {
 			b.declareInert(name, fmt.Sprintf("module %s has no effect: %s", name, why))
