@@ -110,6 +110,13 @@ linters:
             - github.com/hearthcache/hearth/modules/stats
           deny:
             - { pkg: github.com/hearthcache/hearth/modules, desc: modules do not import each other }
+        module-diskcache:
+          list-mode: lax
+          files: ['${base-path}/modules/diskcache/**', '!$test']
+          allow:
+            - github.com/hearthcache/hearth/modules/diskcache
+          deny:
+            - { pkg: github.com/hearthcache/hearth/modules, desc: modules do not import each other }
         module-sharedcache:
           list-mode: lax
           files: ['${base-path}/modules/sharedcache/**', '!$test']

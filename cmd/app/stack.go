@@ -8,6 +8,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua"
+	"github.com/hearthcache/hearth/modules/diskcache"
 	"github.com/hearthcache/hearth/modules/predict"
 	"github.com/hearthcache/hearth/modules/promote"
 	"github.com/hearthcache/hearth/modules/querycache"
@@ -26,13 +27,17 @@ type stack struct {
 	host   *lua.Host
 }
 
-func builtInModules() []*engine.ModuleSpec {
-	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), sharedcache.Spec(), admin.Spec()}
+func builtInModules(offline bool) []*engine.ModuleSpec {
+	disk := diskcache.Spec()
+	if offline { // made-up responses must not reach a real server's folder
+		disk = diskcache.ModelSpec()
+	}
+	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), sharedcache.Spec(), disk, admin.Spec()}
 }
 
 // modules returns all that a config can load.
-func (p program) modules() []*engine.ModuleSpec {
-	kept := slices.DeleteFunc(builtInModules(), func(builtIn *engine.ModuleSpec) bool {
+func (p program) modules(offline bool) []*engine.ModuleSpec {
+	kept := slices.DeleteFunc(builtInModules(offline), func(builtIn *engine.ModuleSpec) bool {
 		return slices.ContainsFunc(p.extra, func(extra *engine.ModuleSpec) bool { return extra.Name == builtIn.Name })
 	})
 	return append(kept, p.extra...)
@@ -62,7 +67,7 @@ func newEngine(clock engine.Clock, log *slog.Logger) *engine.Engine {
 
 // newStack fills in the engine, modules, front ends and version of options.
 func (p program) newStack(eng *engine.Engine, options lua.Options) *stack {
-	options.Engine, options.Modules, options.Version = eng, p.modules(), currentVersion()
+	options.Engine, options.Modules, options.Version = eng, p.modules(options.Offline), currentVersion()
 	options.DNS, options.RESP = dns.NewServer(eng), resp.NewServer(eng)
 	options.HTTP, options.Admin = http.NewServer(eng), admin.NewServer(eng)
 	return &stack{engine: eng, host: lua.NewHost(options)}

@@ -8,6 +8,7 @@ package diskcache
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -77,14 +78,10 @@ func probe(running engine.Module, settings engine.Settings) error {
 	}
 	result := make(chan error, 1)
 	go func() {
-		dir, err := folder.Open(path, nil)
-		if err == nil {
-			dir.Close()
+		if folder.InUse(path) && !sameFolder(path, own) {
+			result <- fmt.Errorf("%s: %w", path, folder.ErrLocked)
 		}
-		if !errors.Is(err, folder.ErrLocked) || sameFolder(path, own) {
-			err = nil
-		}
-		result <- err
+		close(result)
 	}()
 	select {
 	case err := <-result:

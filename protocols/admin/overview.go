@@ -97,12 +97,12 @@ func (s *Server) panels(lineup *engine.Lineup) []panel {
 			prefetches.Figures = append(prefetches.Figures, figure{f[0], engine.Number(value)})
 		}
 	}
-	return []panel{
+	return append([]panel{
 		prefetches,
 		modulePanel(lineup, "Hot keys", "query_cache", "hot", "No key is hot."),
 		modulePanel(lineup, "Promotions", "cache_promote", "rules", "No rule has a policy."),
 		tablePanel("Upstreams", upstreamRecords(s.engine), "None is in use."),
-	}
+	}, diskPanels(s.engine.Metrics())...)
 }
 
 func (p *panel) dropColumn(name string) {

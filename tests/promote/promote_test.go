@@ -119,7 +119,7 @@ func TestRequestTenIsStoredAndElevenIsTheFirstHit(t *testing.T) {
 	}
 }
 
-// The patterns and counts are Traffic Server's.
+// The patterns and counts are Traffic Server's, except that a range can be stored, and so can promote.
 func TestSequences(t *testing.T) {
 	for _, c := range []struct {
 		name, options, cacheControl, requests, pattern string
@@ -129,9 +129,9 @@ func TestSequences(t *testing.T) {
 		{"one hit acts as two", "--policy=lru --hits=1", "max-age=600", "a a a a", "OOHH", []int{4, 2, 1, 1, 1, 0, 0, 1}},
 		{"buckets", "--policy=lru --hits=2 --buckets=10", "max-age=600", "a b c d e f g h i j k a a a", "OOOOOOOOOOOOOH", []int{14, 1, 1, 1, 12, 2, 9, 1}},
 		{"bytes", "--policy=lru --hits=100 --bytes=200", "max-age=600", "a a a a a a", "OOOOHH", []int{6, 2, 1, 3, 1, 0, 0, 1}},
-		{"methods", "--policy=lru --hits=3", "max-age=600", "R:a HEAD:a POST:a R:a a a R:a HEAD:a", "OOOOOHHH", []int{8, 3, 1, 4, 1, 0, 0, 1}},
+		{"methods", "--policy=lru --hits=3", "max-age=600", "R:a HEAD:a POST:a R:a a a R:a HEAD:a", "OOOOHHHH", []int{8, 4, 1, 3, 1, 0, 0, 1}},
 		{"no-store", "--policy=lru --hits=2", "no-store", "a a a a a", "OOOOO", []int{5, 0, 2, 2, 3, 0, 1, 0}},
-		{"chance", "--policy=chance --sample=100", "max-age=600", "R:a HEAD:a POST:a a a", "OOOOH", []int{5, 1, 4}},
+		{"chance", "--policy=chance --sample=100", "max-age=600", "HEAD:a POST:a R:a a a", "OOOHH", []int{5, 2, 3}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			s := start(t, c.cacheControl, "remap.load('remap.config')", rule("/", c.options+" --stats-enable-with-id=x"))
@@ -152,8 +152,8 @@ func TestAStaleObjectNeedsNoNewPromotion(t *testing.T) {
 	s.expectStats("x", 5, 3, 1, 1, 1, 0, 0, 1)
 }
 
-func TestOnlyAPlainGetPromotes(t *testing.T) {
-	startRemap(t, rule("/", "--policy=lru --hits=2")).expect("R:a R:a HEAD:a a a", "OOOOH")
+func TestOnlyAGetPromotes(t *testing.T) {
+	startRemap(t, rule("/", "--policy=lru --hits=2")).expect("HEAD:a HEAD:a HEAD:a R:a a", "OOOOH")
 }
 
 func TestOptionsNeverReachesTheTracker(t *testing.T) {

@@ -15,7 +15,11 @@ type plugin struct {
 }
 
 func (r Reader) applyPlugin(rule *Rule, p plugin, warn func(word, string)) error {
-	switch name := path.Base(p.name.text); {
+	name := path.Base(p.name.text)
+	switch meaning, forRanges := rangePlugin(name); {
+	case forRanges:
+		explainRangePlugin(name, meaning, p, warn)
+		return nil
 	case name == "conf_remap.so":
 		return applyOverrides(rule, p)
 	case name != "cache_promote.so" || r.Promote == nil:

@@ -58,6 +58,16 @@ func Open(path string, intercept Intercept) (*Folder, error) {
 	return f, nil
 }
 
+// InUse reports whether the directory is locked. It creates nothing.
+func InUse(path string) bool {
+	file, err := os.Open(filepath.Join(path, LockName))
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return errors.Is(lock(file), ErrLocked)
+}
+
 // Close gives up the lock.
 func (f *Folder) Close() { _ = f.lock.Close() }
 
