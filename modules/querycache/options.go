@@ -23,6 +23,7 @@ func options() engine.Options {
 		},
 		{Name: "include", Type: engine.ListOption, Default: engine.List(), Help: "If any are given, only keys with one of these prefixes are cached."},
 		{Name: "exclude", Type: engine.ListOption, Default: engine.List(), Help: "Keys with one of these prefixes are never cached."},
+		{Name: "commands", Type: engine.ListOption, Default: engine.List(), Help: "Read-only commands of Redis modules that may be cached, such as JSON.GET."},
 		{
 			Name: "max_size", Type: engine.IntOption, Min: 1 << 10, Default: engine.Number(int64(sizePerThread) * int64(runtime.GOMAXPROCS(0))),
 			Help: "The most bytes of Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default.",
@@ -42,6 +43,7 @@ type policy struct {
 	expire                   time.Duration
 	hotQPS                   int
 	invalidate               string
+	commands                 []string
 	include, exclude         []string
 	maxSize                  int64
 	qpsLimit, bandwidthLimit int64
@@ -51,7 +53,7 @@ func newPolicy(s engine.Settings) *policy {
 	return &policy{
 		enabled: s.Bool("enabled"), everyKey: s.Int("mode") == 1, expire: s.Duration("expire"),
 		hotQPS: int(s.Int("hot_qps")), invalidate: s.Text("invalidate"), include: s.Texts("include"), exclude: s.Texts("exclude"),
-		maxSize: s.Int("max_size"), qpsLimit: s.Int("qps_limit"), bandwidthLimit: s.Int("bandwidth_limit"),
+		commands: s.Texts("commands"), maxSize: s.Int("max_size"), qpsLimit: s.Int("qps_limit"), bandwidthLimit: s.Int("bandwidth_limit"),
 	}
 }
 
@@ -64,5 +66,5 @@ func (p *policy) covers(name string) bool {
 // keeps reports whether all that was stored under old may still be served.
 func (p *policy) keeps(old *policy) bool {
 	return p.enabled && p.expire >= old.expire && (p.everyKey || !old.everyKey) &&
-		slices.Equal(p.include, old.include) && slices.Equal(p.exclude, old.exclude)
+		slices.Equal(p.include, old.include) && slices.Equal(p.exclude, old.exclude) && slices.Equal(p.commands, old.commands)
 }

@@ -23,6 +23,9 @@ type invalidator interface {
 	SetInvalidation(onWrites, tracking bool, prefixes []string)
 }
 
+// commandFilter is an origin that caches some commands only if it is told to.
+type commandFilter interface{ SetCommands(names []string) }
+
 // keyed is the Detail of a request whose tags are the keys that it reads.
 type keyed interface{ Database() int }
 
@@ -93,6 +96,9 @@ func (s *scope) replaceRules(old *rules, p *policy) (next *rules) {
 	}
 	if origin, can := s.cache.Origin().(invalidator); can {
 		origin.SetInvalidation(p.enabled && p.invalidate != "none", p.enabled && p.invalidate == "tracking", p.include)
+	}
+	if origin, can := s.cache.Origin().(commandFilter); can {
+		origin.SetCommands(p.commands)
 	}
 	return next
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/commandstats"
 	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
 	"github.com/hearthcache/hearth/protocols/resp/internal/writeguard"
 )
@@ -60,6 +61,15 @@ type progress struct {
 	// with the last channel.
 	confirmations int
 
+	// counters are nil once the call has been counted, in lane. timed is set if
+	// Redis is to answer it at once, and failed if the reply is an error.
+	counters      *commandstats.Counters
+	lane          int
+	timed, failed bool
+	// undeclared is set if the call may write keys that it does not name.
+	undeclared bool
+	// marker is set while the reply to what was sent ahead of WAIT is still to come.
+	marker bool
 	// hooked is set if fetched or response hooks are to see the reply.
 	hooked bool
 
@@ -82,6 +92,7 @@ func (s *Server) newCall() *call {
 func (s *Server) finish(c *call) {
 	if c.open {
 		c.open = false
+		s.count(c)
 		s.cache.Finish(&c.req)
 	}
 }

@@ -3,6 +3,7 @@ package resp
 import (
 	"cmp"
 	"reflect"
+	"time"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
@@ -15,6 +16,8 @@ type Upstream = backend.Config
 const (
 	DefaultConnectTimeout = backend.DefaultConnectTimeout
 	DefaultTimeout        = backend.DefaultTimeout
+	DefaultCheckInterval  = backend.DefaultCheckInterval
+	DefaultSlowThreshold  = 10 * time.Millisecond
 	DefaultMaxBulk        = wire.DefaultMaxBulk
 	DefaultMaxInline      = wire.DefaultMaxInline
 	DefaultMaxInput       = 1 << 30
@@ -29,6 +32,8 @@ type Config struct {
 	// TLSIdentity must change whenever what Upstream.TLS trusts or presents does.
 	TLSIdentity string
 	Limits
+	// SlowThreshold is the time from which a command enters the slow log. Zero means the default.
+	SlowThreshold time.Duration
 }
 
 // Limits bound what clients may cost. Zero means the default.

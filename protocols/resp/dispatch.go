@@ -26,11 +26,13 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		}
 		return true
 	}
-	if s.needsQuiet = s.changing > 0 && wire.Is(args[0], "querycache") || !s.relink(); s.needsQuiet || s.ending {
+	c := s.takeCall()
+	c.describe(s.server.commands(s.upstream()), args, frame)
+	if s.needsQuiet = s.changing > 0 && wire.Is(args[0], "querycache") || !s.relink(c); s.needsQuiet || s.ending {
+		s.spare = c
 		return false
 	}
-	c := s.takeCall()
-	c.describe(s.server.commands(s.link.upstreamOrNil()), args, frame)
+	c.counters, c.lane = s.countersFor(c.command), s.lane
 	c.Scope, c.req.Client, c.req.Alone = s.state.Scope, s.client, s.link != nil && s.link.paused
 	if !s.state.Authenticated {
 		c.req.Tags = c.req.Tags[:0] // a client that has not signed in makes no key hot
@@ -40,7 +42,7 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		c.useCache()
 	}
 	result := s.server.cache.Lookup(&c.req)
-	if c.open = true; result.Status == engine.Paused {
+	if c.open, s.lastActive = true, c.req.Now(); result.Status == engine.Paused {
 		result = s.resume(c)
 	}
 	if result.Status == engine.Join {
@@ -91,8 +93,13 @@ func (s *session) cacheSource() *upstream {
 	if u == nil || u.id != s.state.Upstream {
 		return nil
 	}
-	if t := u.tracker.Load(); t.Starting() {
+	t := u.tracker.Load()
+	if t.Starting() {
 		s.unlocked(t.AwaitStart)
+	}
+	// The client must read its own writes, and only Redis's notices say what a script wrote.
+	if t != nil && s.undeclared > 0 || !s.fence.Passed() {
+		return nil
 	}
 	return u
 }
@@ -101,6 +108,7 @@ func (s *session) cacheSource() *upstream {
 // too, which keeps their order, while replies to earlier ones still reach it.
 func (s *session) unlocked(wait func()) {
 	s.flush()
+	s.conn.WillBlock()
 	s.mu.Unlock()
 	defer s.mu.Lock()
 	wait()
@@ -169,7 +177,7 @@ func (s *session) substitute(c *call, reply []byte) {
 		s.server.finish(c)
 		c.kind, c.reply = connstate.Plain, reply
 		s.enqueue(c, len(reply))
-		s.link.send(wire.Command(abortingCommand))
+		s.link.send(wire.Command(abortingCommand), 1)
 	default:
 		s.answer(c, reply)
 	}

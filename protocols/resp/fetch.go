@@ -2,9 +2,9 @@ package resp
 
 import (
 	"bytes"
-	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/resp/internal/expiry"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -13,18 +13,14 @@ const (
 	reasonErrorReply engine.Reason = "the reply is an error"
 	reasonTooLarge   engine.Reason = "the reply is larger than max_cached_reply"
 	reasonKeyExpired engine.Reason = "the key expired while it was being fetched"
-	reasonUnknownTTL engine.Reason = "Redis would not tell the key's TTL"
+	reasonUnknownTTL engine.Reason = "Redis would not tell the TTL of the key or its fields"
 )
 
 // fetch is a read on its way to Redis for the cache.
 type fetch struct {
-	fill *engine.Fill
-	sent engine.Instant
-	// probes is how many replies to PTTL still come before the read's own.
-	probes int
-	// ttl is the shortest of the keys' TTLs, if capped is set.
-	ttl                time.Duration
-	capped, ttlRefused bool
+	fill  *engine.Fill
+	sent  engine.Instant
+	probe expiry.Probe
 	// once is set if the proxy's own account cannot stand in for the client's.
 	once bool
 }
@@ -35,79 +31,60 @@ func (u *upstream) allowsCache(keys [][]byte) bool {
 	return !writes.ClaimedAll() && (!how.onWrites || !writes.Claimed(keys)) && (!how.tracking || u.tracker.Load().Covers(keys))
 }
 
-// beginFetch returns the requests of a fetch. Redis announces an expiry only
-// when it gets round to deleting the key, so each key's TTL is asked for too.
+// beginFetch returns the requests of a fetch: the read, after those for its TTLs.
 func (u *upstream) beginFetch(c *call, frame []byte) []byte {
 	c.fetch.sent = u.server.clock.Now()
 	var requests []byte
 	if u.server.invalidation.Load().onWrites {
-		requests = u.askTTLs(c)
+		requests = c.fetch.probe.Append(nil, u.readOf(c))
 	}
 	return append(u.backend.AppendFillMark(requests), frame...)
 }
 
-func (u *upstream) askTTLs(c *call) (requests []byte) {
-	for _, key := range c.req.Tags {
-		requests = wire.AppendCommand(u.backend.AppendFillMark(requests), []byte("PTTL"), key)
-	}
-	c.fetch.probes = len(c.req.Tags)
-	return requests
+func (u *upstream) readOf(c *call) expiry.Read {
+	return expiry.Read{Name: c.command.Name, Args: c.args, Keys: c.req.Tags, FieldsExpire: c.table.Has("hpttl"), Mark: u.backend.AppendFillMark}
 }
 
-func (f *fetch) noteTTL(reply []byte) {
-	f.probes--
-	milliseconds, valid := wire.ParseInt(bytes.TrimSpace(reply[1:]))
-	if reply[0] != ':' || !valid {
-		f.ttlRefused = true
-	} else if ttl := time.Duration(min(milliseconds, engine.Forever.Milliseconds())) * time.Millisecond; ttl >= 0 && (!f.capped || ttl < f.ttl) {
-		f.ttl, f.capped = ttl, true
-	}
-}
-
-// endFetch offers the reply to the cache, and takes over the call.
-func (u *upstream) endFetch(c *call, reply []byte) {
-	if c.fetch.ttlRefused && reply[0] != '-' {
-		// A user may have the right to GET and not to PTTL; the proxy's account may have both.
-		kept := bytes.Clone(reply)
+// endFetch offers a value to the cache, and takes over the call. The value is
+// Redis's reply, unless a hook has changed it.
+func (u *upstream) endFetch(c *call, reply, value []byte) {
+	if c.fetch.probe.Incomplete() && reply[0] != '-' {
+		reply, value := bytes.Clone(reply), bytes.Clone(value)
+		u.server.count(c)
 		if u.spawn(func() {
-			u.askTTLsAsService(c, kept)
-			u.store(c, kept)
+			u.completeProbe(c, reply)
+			u.store(c, value)
 			u.server.recycle(c)
 		}) {
 			return
 		}
+		c.fetch.probe.Unknown = true
 	}
-	u.store(c, reply)
+	u.store(c, value)
 	u.server.recycle(c)
 }
 
-func (u *upstream) askTTLsAsService(c *call, value []byte) {
-	requests := u.askTTLs(c)
-	replies, err := u.service.Ask(u.ctx, c.DB, 2, requests, c.fetch.probes)
-	c.fetch.ttlRefused = err != nil
-	null := bytes.Equal(value, wire.AppendNull(nil, c.Protocol))
-	for _, reply := range replies {
-		const missing = -2
-		if c.fetch.noteTTL(reply.Raw); reply.Int() == missing && !null {
-			c.fetch.ttl, c.fetch.capped = 0, true // it may have expired since the client read it
-		}
-	}
+// completeProbe asks under the proxy's own account, which may have rights that the client's user lacks.
+func (u *upstream) completeProbe(c *call, reply []byte) {
+	c.fetch.probe.Complete(u.readOf(c), reply, func(requests []byte, count int) ([]wire.Value, error) {
+		return u.service.Ask(u.ctx, c.DB, 2, requests, count)
+	})
 }
 
 func (u *upstream) store(c *call, reply []byte) {
 	f := &c.fetch
 	draft := engine.Draft{Value: reply, Unstated: true, NeverStale: true, Once: f.once}
-	if f.capped {
-		draft.MaxLifetime = f.ttl - u.server.clock.Now().Sub(f.sent)
+	if f.probe.Capped {
+		draft.MaxLifetime = f.probe.TTL - u.server.clock.Now().Sub(f.sent)
 	}
 	switch {
 	case c.req.Denied():
 		f.abandon()
 	case reply[0] == '-' || reply[0] == '!':
 		f.giveUp(&c.req, reasonErrorReply)
-	case f.ttlRefused:
+	case f.probe.Unknown:
 		f.giveUp(&c.req, reasonUnknownTTL)
-	case f.capped && draft.MaxLifetime <= 0:
+	case f.probe.Capped && draft.MaxLifetime <= 0:
 		f.giveUp(&c.req, reasonKeyExpired)
 	default:
 		f.fill.Complete(&c.req, &draft)

@@ -21,7 +21,8 @@ func (l *link) hungUp(cause error) {
 	s, err := l.session, linkError(cause)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.link == l && !l.halfClosed && !errors.Is(cause, net.ErrClosed) && l.upstream.backend.IsDirect() {
+	if s.link == l && !l.halfClosed && !l.retired() && !errors.Is(cause, net.ErrClosed) && l.upstream.backend.IsDirect() {
+		l.upstream.backend.Recheck()
 		var spared time.Duration
 		if l.bypassed {
 			spared = s.server.clock.Now().Sub(l.lastHeard)

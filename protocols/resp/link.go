@@ -1,19 +1,16 @@
 package resp
 
 import (
-	"bytes"
 	"errors"
-	"fmt"
-	"io"
-	"net"
-	"os"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
+	"github.com/hearthcache/hearth/protocols/resp/internal/clientlist"
 	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
-	"github.com/hearthcache/hearth/protocols/resp/internal/service"
+	"github.com/hearthcache/hearth/protocols/resp/internal/eventloop"
+	"github.com/hearthcache/hearth/protocols/resp/internal/multiplex"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -26,9 +23,13 @@ var (
 type link struct {
 	session  *session
 	upstream *upstream
-	conn     net.Conn
-	reader   *stream.Reader
-	writer   stream.Writer
+	origin   *backend.Conn
+	// Either conn is the session's own, or shared carries other sessions' calls too.
+	conn   eventloop.Conn
+	shared *multiplex.Conn
+	// needed is set if a call has needed conn since returnTimer was set.
+	needed      bool
+	returnTimer engine.Timer
 
 	// gathered is the requests not yet written. It is nil whenever the lock is free.
 	gathered *stream.Buffer
@@ -47,8 +48,6 @@ type link struct {
 	halfClosed bool
 	// bypassed is set if the client has sent something since Redis last did.
 	bypassed bool
-	// wrote is set once it has carried a write.
-	wrote bool
 
 	// lastHeard is when Redis last showed life, or began to owe a reply.
 	lastHeard engine.Instant
@@ -57,11 +56,21 @@ type link struct {
 
 func (l *link) isMidValue() bool { return l != nil && l.use != useNone }
 
-func (l *link) upstreamOrNil() *upstream {
-	if l == nil {
-		return nil
+// listsOwnClients reports whether the proxy answers a CLIENT LIST or CLIENT KILL, since Redis does not know its clients.
+func (l *link) listsOwnClients(c *call) bool {
+	return (l.upstream.shared != nil || !l.upstream.backend.IsDirect()) && clientlist.Concerns(c.args)
+}
+
+// retired reports whether the link is to be left.
+func (l *link) retired() bool { return l.origin.Retired() || l.shared != nil && !l.shared.Usable() }
+
+// willBlock must precede slow work on a reply.
+func (l *link) willBlock() {
+	if l.shared != nil {
+		l.shared.WillBlock()
+	} else {
+		l.conn.WillBlock()
 	}
-	return l.upstream
 }
 
 func (s *Server) timeout() time.Duration {
@@ -71,149 +80,37 @@ func (s *Server) timeout() time.Duration {
 	return DefaultTimeout
 }
 
-// relink sees to it that the session has a link to the upstream in force, or
-// knows why not. It returns false if calls under way must end first.
-func (s *session) relink() bool {
-	if l := s.link; l != nil {
-		if l.upstream == s.server.upstream.Load() || s.state.Pinned() {
-			return true
-		}
-		if s.first != nil {
-			return false
-		}
-		s.detach()
-	}
-	s.connect()
-	return true
-}
-
-// refusalError is Redis's own refusal of a connection, or of the state that a client had.
-type refusalError struct{ reply []byte }
-
-func (e refusalError) Error() string { return string(bytes.TrimSpace(e.reply[1:])) }
-
-// connect makes a link, or leaves the reason in unreachable. It releases the lock.
-func (s *session) connect() {
-	idle := s.recheck
-	s.recheck = false
-	for s.link == nil && s.unreachable == nil && !s.ending {
-		u := s.server.upstream.Load()
-		if u == nil {
-			s.unreachable, s.state.Authenticated = errNoUpstream, false
-			return
-		}
-		if s.state.Upstream != u.id {
-			s.state.Upstream, s.state.Authenticated = u.id, false
-		}
-		replay, count := s.state.AppendReplay(nil)
-		var conn net.Conn
-		var authenticated bool
-		var err error
-		s.unlocked(func() { conn, authenticated, err = s.open(u, replay, count) })
-		var refusal refusalError
-		switch {
-		case errors.As(err, &refusal) && idle:
-			s.ending = true
-		case errors.As(err, &refusal):
-			s.sendLast(refusal.reply)
-		case err == nil:
-			s.attach(u, conn, authenticated)
-		case u == s.server.upstream.Load():
-			s.unreachable = err
-		}
-	}
-}
-
-// open dials, restores the client's state, and learns from PING whether Redis
-// takes commands from it. Nothing is answered from the cache before that.
-func (s *session) open(u *upstream, replay []byte, count int) (_ net.Conn, authenticated bool, _ error) {
-	conn, err := u.backend.Dial(s.listener.ctx)
-	if err != nil {
-		return nil, false, err
-	}
-	replies, err := service.Exchange(s.listener.ctx, conn, wire.NewReader(conn, service.MaxReply), u.timeout, append(replay, wire.Command("PING")...), count+1)
-	for i, reply := range replies {
-		if failure := backend.Failure(reply.Raw); failure != nil {
-			_ = conn.Close()
-			return nil, false, failure
-		}
-		if reply.IsError() && (i < count || bytes.HasPrefix(reply.Text, []byte("DENIED")) || bytes.HasPrefix(reply.Text, []byte("ERR max number"))) {
-			_ = conn.Close()
-			return nil, false, refusalError{reply.Raw}
-		}
-	}
-	if err != nil {
-		u.backend.Count(1, 1)
-		_ = conn.Close()
-		return nil, false, linkError(err)
-	}
-	return conn, showsAuthenticated(replies[count].Raw), nil
-}
-
-// showsAuthenticated reports whether Redis gives the reply to PING only to those who may run commands.
-func showsAuthenticated(reply []byte) bool {
-	code, _, _ := bytes.Cut(reply, []byte(" "))
-	switch string(code) {
-	case "-NOPERM", "-LOADING", "-BUSY", "-MASTERDOWN", "-MISCONF":
-		return true
-	}
-	return reply[0] == '+'
-}
-
-// linkError words the failure of a connection for a client.
-func linkError(err error) error {
-	switch {
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return errTimeout
-	case err == nil || errors.Is(err, io.EOF):
-		return errClosed
-	}
-	return fmt.Errorf("%w: %w", errClosed, err)
-}
-
-func (s *session) attach(u *upstream, conn net.Conn, authenticated bool) {
-	l := &link{session: s, upstream: u, conn: conn, writer: s.server.buffers.NewWriter(conn), lastHeard: s.server.clock.Now()}
-	if s.ending || !u.adopt(l) {
-		_ = conn.Close()
-		return
-	}
-	s.link, s.state.Authenticated = l, authenticated
-	u.learnCommands()
-	l.reader = s.server.buffers.NewReader(conn)
-	l.reader.Start(l.receive, l.close)
-}
-
 func (l *link) close(err error) {
 	l.hungUp(err)
-	_ = l.conn.Close()
+	l.conn.Close()
+	_ = l.origin.Close()
 	l.upstream.release(l)
 }
 
 // closeWrite passes on the end of the client's input, if the link can. Redis
 // then answers what does not block, and closes.
 func (l *link) closeWrite() bool {
-	plain, isTCP := l.conn.(*net.TCPConn)
-	l.halfClosed, l.lastHeard = isTCP && plain.CloseWrite() == nil, l.session.server.clock.Now()
+	l.halfClosed, l.lastHeard = l.conn.CloseWrite(), l.session.server.clock.Now()
 	return l.halfClosed
 }
 
 // detach lets go of the link.
 func (s *session) detach() {
 	l := s.link
-	s.writerLost = s.writerLost || l.wrote
 	if s.link = nil; l.watchdog != nil {
 		l.watchdog.Stop()
 	}
-	// Closing waits for the link's reader, which may be waiting for the lock.
-	go func() {
-		_ = l.conn.Close()
-		l.reader.Wake()
-	}()
+	if l.returnTimer != nil {
+		l.returnTimer.Stop()
+	}
+	if l.conn != nil {
+		go l.conn.Close() // it may wait for the link's reader, which may be waiting for the lock
+	}
 	s.moved.Broadcast()
 }
 
-// fail gives up the link, unless its session has already. The lock is not held.
-func (l *link) fail(err error) {
+// Fail gives up the link, unless its session has already. The lock is not held.
+func (l *link) Fail(err error) {
 	s := l.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -230,6 +127,7 @@ func (s *session) lose(err error) {
 		return
 	}
 	s.detach()
+	s.writer.moved = false
 	left := l.halfClosed || errors.Is(err, errClientLeft) || errors.Is(err, errClosedByRedis)
 	// After half a reply, an error would be read as the rest of it.
 	silent := left || l.partlySent
@@ -252,10 +150,11 @@ func (s *session) lose(err error) {
 		s.end()
 	case s.recheck, s.state.Credentials != "": // Redis closes the connections of a user who is deleted
 		s.recheck = true
-		s.reader.Wake()
+		s.conn.Wake()
 	}
 	if errors.Is(err, errClosed) {
 		l.upstream.tableAsked.Store(false)
+		l.upstream.backend.Recheck()
 	}
 	s.out.Flush()
 	s.notify()
@@ -271,9 +170,13 @@ func (l *link) failCall(c *call, err error, clientLeft bool) []byte {
 	return c.respond(c.fail(err))
 }
 
-// send gathers the request of the last call. It releases the lock if there is no room.
-func (l *link) send(request []byte) {
+// send gathers the requests of the last call. It releases the lock if there is no room.
+func (l *link) send(request []byte, replies int) {
 	s := l.session
+	if l.shared != nil {
+		l.shared.Send(l, request, replies)
+		return
+	}
 	if s.first == s.last {
 		l.lastHeard = s.server.clock.Now()
 	}
@@ -313,7 +216,8 @@ func (l *link) write(data []byte) {
 	// A long request goes in parts, so that the watchdog sees it move.
 	const part = 256 << 10
 	s := l.session
-	for data = data[l.writer.TryWrite(data):]; len(data) > 0 && s.link == l; {
+	for data = data[l.conn.TryWrite(data):]; len(data) > 0 && s.link == l; {
+		s.conn.WillBlock()
 		s.mu.Unlock()
 		n, err := l.conn.Write(data[:min(len(data), part)])
 		s.mu.Lock()
@@ -321,7 +225,7 @@ func (l *link) write(data []byte) {
 			l.lastHeard = s.server.clock.Now()
 		}
 		if err != nil {
-			l.reader.Wake() // it takes what Redis said last, then gives up the link
+			l.conn.Wake() // it takes what Redis said last, then gives up the link
 			return
 		}
 	}
@@ -341,6 +245,7 @@ func (l *link) checkTimeout() {
 		left -= s.server.clock.Now().Sub(l.lastHeard)
 	}
 	if left <= 0 {
+		l.origin.TimedOut()
 		s.lose(errTimeout)
 		return
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"net"
-	"net/netip"
 	"sync"
 	"time"
 
@@ -63,35 +62,35 @@ func (l *listener) admit(conn net.Conn) {
 		_ = conn.Close()
 		return
 	}
-	var client netip.Addr
-	if address, isTCP := conn.RemoteAddr().(*net.TCPAddr); isTCP {
-		client = address.AddrPort().Addr().Unmap()
+	l.running.Add(1)
+	if l.tls == nil {
+		l.start(conn)
+		return
 	}
-	if l.tls != nil {
-		conn = tls.Server(conn, l.tls)
-	}
-	s := newSession(l, conn, client)
+	go func() {
+		secure := tls.Server(conn, l.tls)
+		ctx, cancel := context.WithTimeout(l.ctx, handshakeTimeout)
+		defer cancel()
+		if secure.HandshakeContext(ctx) == nil {
+			l.start(secure)
+			return
+		}
+		_ = conn.Close()
+		l.forget(nil)
+	}()
+}
+
+func (l *listener) start(conn net.Conn) {
+	s := newSession(l, conn)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.sessions[s], s.draining = struct{}{}, l.closed
-	if l.closed {
-		s.reader.Wake()
+	if l.sessions[s], s.draining = struct{}{}, l.closed; l.closed {
+		s.conn.Wake()
 	}
-	l.running.Add(1)
-	go s.serve()
+	s.conn.Start(s.receive, s.close)
 }
 
-// handshake completes the TLS handshake, if there is to be one.
-func (l *listener) handshake(conn net.Conn) error {
-	secure, isTLS := conn.(*tls.Conn)
-	if !isTLS {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(l.ctx, handshakeTimeout)
-	defer cancel()
-	return secure.HandshakeContext(ctx)
-}
-
+// forget follows the end of a client, which has no session if its handshake failed.
 func (l *listener) forget(s *session) {
 	l.mu.Lock()
 	delete(l.sessions, s)

@@ -27,6 +27,13 @@ func (o origin) SetInvalidation(onWrites, tracking bool, prefixes []string) {
 	o.server.setInvalidation(&invalidation{onWrites: onWrites || tracking, tracking: tracking, prefixes: prefixes})
 }
 
+// SetCommands names the commands of Redis modules whose replies may be cached.
+func (o origin) SetCommands(names []string) { o.server.setModuleCommands(names) }
+
+// CommandStats and SlowCommands are for the dashboard.
+func (o origin) CommandStats() []engine.Value { return o.server.CommandStats() }
+func (o origin) SlowCommands() []engine.Value { return o.server.SlowCommands() }
+
 // Repeat reads under the proxy's own account, and so only for that account's user.
 func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	s := o.server
@@ -62,7 +69,7 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	}
 	c.fetch.fill, c.open, c.sealed = result.Fill, true, true
 	requests := u.beginFetch(c, q.Frame)
-	replies, err := u.service.Ask(ctx, q.DB, q.Protocol, requests, c.fetch.probes+1)
+	replies, err := u.service.Ask(ctx, q.DB, q.Protocol, requests, c.fetch.probe.Pending()+1)
 	if err == nil {
 		err = backend.Failure(replies[len(replies)-1].Raw)
 	}
@@ -70,12 +77,15 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 		c.fail(err)
 		return err
 	}
-	for ; c.fetch.probes > 0; replies = replies[1:] {
-		c.fetch.noteTTL(replies[0].Raw)
+	for ; c.fetch.probe.Pending() > 0; replies = replies[1:] {
+		c.fetch.probe.Note(replies[0].Raw)
 	}
 	if len(replies[0].Raw) > s.limits.Load().MaxCachedReply {
 		c.fetch.giveUp(&c.req, reasonTooLarge)
 	} else {
+		if c.fetch.probe.Incomplete() && !replies[0].IsError() {
+			u.completeProbe(c, replies[0].Raw)
+		}
 		u.store(c, c.fetched(replies[0].Raw))
 	}
 	return replies[0].Err()

@@ -33,6 +33,10 @@ func (s *session) count(c *call, delta int) {
 	s.held += delta * c.weight
 	if c.blocks {
 		s.blocking += delta
+		s.listing.SetBlocked(s.blocking > 0)
+	}
+	if c.undeclared {
+		s.undeclared += delta
 	}
 	if c.barrier {
 		s.barriers += delta
@@ -49,6 +53,9 @@ func (s *session) dequeue() *call {
 		s.last = nil
 	}
 	s.count(c, -1)
+	if u := s.server.upstream.Load(); c.undeclared && u != nil {
+		s.fence = u.tracker.Load().Fence()
+	}
 	if c.next = nil; !c.partial {
 		s.state.EndCommand()
 	}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 
 	"github.com/hearthcache/hearth/protocols/internal/stream"
-	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
@@ -32,12 +31,8 @@ func (l *link) receive(input []byte) (int, stream.Next) {
 	if s.link != l {
 		return len(input), stream.Stop
 	}
-	used, err := l.take(input)
-	if err != nil {
-		s.lose(err)
-	}
-	s.out.Flush()
-	if s.notify(); s.out.Size() >= maxHeld {
+	used := l.deliver(input)
+	if s.out.Size() >= maxHeld {
 		l.pause()
 	}
 	l.lastHeard, l.bypassed = s.server.clock.Now(), false
@@ -50,6 +45,18 @@ func (l *link) receive(input []byte) (int, stream.Next) {
 	return used, stream.More
 }
 
+// deliver passes replies on to the client, and returns how much of the input it could use.
+func (l *link) deliver(input []byte) int {
+	s := l.session
+	used, err := l.take(input)
+	if err != nil {
+		s.lose(err)
+	}
+	s.out.Flush()
+	s.notify()
+	return used
+}
+
 // pause leaves replies with Redis until the client has taken some. Whoever has
 // joined one of its fetches is sent away first.
 func (l *link) pause() {
@@ -57,6 +64,7 @@ func (l *link) pause() {
 	for c := s.first; c != nil; c = c.next {
 		c.fetch.abandon()
 	}
+	l.willBlock()
 	for l.paused = true; s.link == l && s.out.Size() >= maxHeld/2; {
 		s.moved.Wait()
 	}
@@ -111,7 +119,7 @@ func (l *link) begin(input []byte) (n int) {
 		l.use = usePush
 	case c.kind == connstate.Exec:
 		return l.beginExec(c, input)
-	case c.kind != connstate.Plain || c.reply != nil || c.fetch.fill != nil || c.fetch.probes > 0 || input[0] == '-' || state.InTransaction:
+	case c.kind != connstate.Plain || c.reply != nil || c.fetch.fill != nil || c.fetch.probe.Pending() > 0 || c.marker || input[0] == '-' || state.InTransaction:
 		l.use = useCollect
 	default:
 		if !state.Authenticated && !c.inner {
@@ -173,7 +181,7 @@ func firstWord(input []byte) (word []byte, known bool) {
 // consume takes one part of the current value.
 func (l *link) consume(part []byte, last bool) {
 	s := l.session
-	if l.use == useCollect && s.first.kind == connstate.Plain && s.first.reply == nil && s.first.fetch.probes == 0 &&
+	if l.use == useCollect && s.first.kind == connstate.Plain && s.first.reply == nil && s.first.fetch.probe.Pending() == 0 && !s.first.marker &&
 		len(l.collected)+len(part) > s.server.limits.Load().MaxCachedReply {
 		s.first.fetch.giveUp(&s.first.req, reasonTooLarge)
 		s.server.writes.End(&s.first.claim)
@@ -220,6 +228,7 @@ func (s *session) confirmed(reply []byte) {
 	}
 	word := string(value.Items[0].Text)
 	left := s.state.Confirm(word, value.Items[2].Int())
+	s.publish()
 	c := s.first
 	if c == nil || c.kind != connstate.Subscription || c.command.Name != word {
 		return // Redis ends subscriptions by itself when a slot moves
@@ -228,81 +237,4 @@ func (s *session) confirmed(reply []byte) {
 	if c.confirmations--; c.confirmations == 0 || c.confirmations < 0 && left <= 0 {
 		s.server.recycle(s.dequeue())
 	}
-}
-
-// replied takes a whole reply to the first call.
-func (l *link) replied(c *call, reply []byte) {
-	s := l.session
-	inTransaction := s.transaction != nil
-	switch failure := backend.Failure(reply); {
-	case c.fetch.probes > 0:
-		c.fetch.noteTTL(reply)
-		return
-	case failure != nil && c.kind != connstate.Reset && c.kind != connstate.Probe: // one server of several is down
-		if reply = c.fail(failure); c.kind.IsBarrier() || c.kind == connstate.Multi || c.kind == connstate.Watch || s.state.Muted() {
-			s.end()
-		}
-	case c.fetch.fill != nil:
-		reply = c.fetched(reply)
-		s.relay(c.respond(reply))
-		l.upstream.endFetch(s.dequeue(), reply)
-		return
-	case c.reply != nil && inTransaction && c.reply[0] != '-', c.kind == connstate.QueryCache && inTransaction:
-		reply = wire.Error(textNotNow)
-	case c.reply != nil:
-		reply = c.reply
-	case inTransaction && string(reply) == "+QUEUED\r\n":
-		s.queued(reply)
-		return
-	case c.kind == connstate.Reset:
-		s.reset(c, reply)
-		return
-	case c.kind == connstate.Probe:
-		s.state.Authenticated = s.state.Authenticated || showsAuthenticated(reply)
-		s.server.recycle(s.dequeue())
-		return
-	default:
-		reply = c.fetched(s.apply(c, reply))
-	}
-	s.server.writes.End(&c.claim)
-	s.relay(c.respond(reply))
-	s.server.recycle(s.dequeue())
-}
-
-// apply carries out what Redis's reply means for the session, and returns the
-// reply, which for some commands is the proxy's own.
-func (s *session) apply(c *call, reply []byte) []byte {
-	refused := reply[0] == '-'
-	switch commands := s.server.queryCommands; {
-	case c.kind == connstate.QueryCache && (!s.state.Authenticated || bytes.HasPrefix(reply, []byte("-NOAUTH"))):
-		return wire.Error(textNoAuth)
-	case c.kind == connstate.QueryCache:
-		return commands.QueryCache(c.args, func(user string) bool { return !refused || user == s.state.User && !s.state.UnsureOfUser })
-	case c.kind == connstate.ConfigGet:
-		return commands.ConfigGet(c.args, reply, s.state.Protocol)
-	case c.kind == connstate.ConfigSet:
-		return commands.ConfigSet(c.args, reply)
-	case !refused && c.kind == connstate.Discard:
-		s.endTransaction()
-	case !refused && c.kind != connstate.Plain:
-		if s.state.Accept(c.kind, c.command.Name, c.args); c.kind == connstate.Multi {
-			s.transaction = &transaction{}
-		}
-	case c.kind == connstate.Hello:
-		s.state.RejectHello(c.args, reply)
-	case c.claim.All && bytes.HasPrefix(reply, []byte("-NOPERM")):
-		s.server.writes.Cancel(&c.claim)
-	}
-	return reply
-}
-
-// reset takes the reply to RESET. The call goes on as the PING that was sent
-// after it, which shows whether the default user needs a password.
-func (s *session) reset(c *call, reply []byte) {
-	if reply[0] != '-' {
-		s.endTransaction()
-		s.state.Accept(c.kind, c.command.Name, c.args)
-	}
-	s.relay(reply)
-	c.kind = connstate.Probe
 }

@@ -7,14 +7,16 @@
 //	listener.go  accepts the client
 //	session.go   reads its commands
 //	dispatch.go  looks each one up, and answers it if it is a hit
-//	forward.go   sends any other to Redis, on the session's link (link.go)
+//	forward.go   sends any other to Redis, on the session's link (link.go, connect.go)
 //	replies.go   matches what Redis says to the calls under way (queue.go)
+//	outcome.go   acts on a reply that changes the session or the cache
 //	fetch.go     offers the reply to the cache
 //
 // call.go is one command on that path, and hooks.go is how modules see it.
 package resp
 
 import (
+	"cmp"
 	"log/slog"
 	"slices"
 	"sync"
@@ -22,7 +24,10 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
+	"github.com/hearthcache/hearth/protocols/resp/internal/clientlist"
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/commandstats"
+	"github.com/hearthcache/hearth/protocols/resp/internal/eventloop"
 	"github.com/hearthcache/hearth/protocols/resp/internal/querycmd"
 	"github.com/hearthcache/hearth/protocols/resp/internal/writeguard"
 )
@@ -35,18 +40,26 @@ type Server struct {
 	log    *slog.Logger
 
 	buffers stream.Pool
+	loops   *eventloop.Group
 	calls   sync.Pool
 	builtin func() *command.Table
 	writes  *writeguard.Guard
 
 	queryCommands querycmd.Commands
 
-	limits atomic.Pointer[Limits]
+	clientList    clientlist.List
+	stats         commandstats.Registry
+	warnOfScripts sync.Once
+
+	limits        atomic.Pointer[Limits]
+	slowThreshold atomic.Int64
+	// moduleCommands are the commands of Redis modules that may be cached.
+	moduleCommands atomic.Pointer[[]string]
 	// upstream is nil if there is none.
 	upstream     atomic.Pointer[upstream]
 	invalidation atomic.Pointer[invalidation]
 
-	clients, links                         atomic.Int64
+	clients, links, sharedConns            atomic.Int64
 	protocolErrors, refusedClients, losses *engine.Counter
 	notices                                *engine.Counter
 
@@ -75,6 +88,9 @@ func NewServer(e *engine.Engine) *Server {
 	s.queryCommands = querycmd.Commands{Engine: e, Cache: s.cache}
 	s.limits.Store(Limits{}.withDefaults())
 	s.invalidation.Store(&invalidation{})
+	s.moduleCommands.Store(new([]string))
+	s.slowThreshold.Store(int64(DefaultSlowThreshold))
+	s.loops = eventloop.NewGroup(&s.buffers)
 	s.registerMetrics()
 	s.cache.Attach(origin{s}, engine.AdmitInvited)
 	return s
@@ -88,6 +104,7 @@ func (s *Server) registerMetrics() {
 	counter := func(name, help string) *engine.Counter { return metrics.Counter(engine.Metric{Name: name, Help: help}) }
 	gauge("resp.connections", "Open connections of Redis clients.", func() float64 { return float64(s.clients.Load()) })
 	gauge("resp.upstream_connections", "Redis clients that have a connection upstream.", func() float64 { return float64(s.links.Load()) })
+	gauge("resp.shared_connections", "Connections to a single Redis that clients share.", func() float64 { return float64(s.sharedConns.Load()) })
 	gauge("resp.tracking", "1 while every primary reports its writes, else 0.", func() float64 {
 		u := s.upstream.Load()
 		return engine.Bool(u != nil && u.tracker.Load().Ready()).Number()
@@ -104,6 +121,7 @@ func (s *Server) Configure(config Config) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.limits.Store(config.withDefaults())
+	s.slowThreshold.Store(int64(cmp.Or(config.SlowThreshold, DefaultSlowThreshold)))
 	if s.config.sameUpstream(config) {
 		return
 	}
@@ -147,6 +165,16 @@ func (s *Server) setInvalidation(next *invalidation) {
 	}
 }
 
+func (s *Server) setModuleCommands(names []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if old := s.moduleCommands.Swap(&names); !slices.Equal(*old, names) {
+		if u := s.upstream.Load(); u != nil {
+			u.setTable(nil)
+		}
+	}
+}
+
 // commands returns the best table there is for an upstream, which may be nil.
 func (s *Server) commands(u *upstream) *command.Table {
 	if u != nil {
@@ -166,4 +194,5 @@ func (s *Server) Close() {
 	}
 	s.mu.Unlock()
 	s.workers.Wait()
+	s.loops.Close()
 }

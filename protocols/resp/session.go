@@ -7,10 +7,16 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
+	"github.com/hearthcache/hearth/protocols/resp/internal/clientlist"
+	"github.com/hearthcache/hearth/protocols/resp/internal/command"
+	"github.com/hearthcache/hearth/protocols/resp/internal/commandstats"
 	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
+	"github.com/hearthcache/hearth/protocols/resp/internal/eventloop"
 	"github.com/hearthcache/hearth/protocols/resp/internal/outbox"
+	"github.com/hearthcache/hearth/protocols/resp/internal/tracking"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -33,9 +39,11 @@ var errClientLeft = errors.New("the client has left")
 type session struct {
 	server   *Server
 	listener *listener
-	conn     net.Conn
-	client   netip.Addr
-	reader   *stream.Reader
+	conn     eventloop.Conn
+	// lane is the event loop of the client and of its link.
+	lane    int
+	client  netip.Addr
+	listing clientlist.Client
 
 	mu sync.Mutex
 	// moved is signalled whenever calls end or the client takes replies.
@@ -56,8 +64,8 @@ type session struct {
 	first, last *call
 	pending     int
 	held        int
-	// How many of them block, change the state, or hold up later commands.
-	blocking, changing, barriers int
+	// How many of them block, change the state, hold up later commands, or may write unnamed keys.
+	blocking, changing, barriers, undeclared int
 
 	// needsQuiet holds up the next command until no call is under way.
 	needsQuiet bool
@@ -65,39 +73,48 @@ type session struct {
 	readingAhead bool
 	// recheck asks for a new link before any further command.
 	recheck bool
-	// writerLost is set when the last write went on an earlier link, which WAIT cannot cover.
-	writerLost bool
+	// writer says where the last write went, for WAIT.
+	writer writer
+	// fence is behind the client's writes to keys that it did not name. scriptQueued
+	// is set if the next EXEC may make some.
+	fence        tracking.Fence
+	scriptQueued bool
+	// backlogged is set when a shared link has brought more than the client would take.
+	backlogged bool
+	// redisID is what Redis has answered to CLIENT ID, or 0.
+	redisID int64
+	// The last command, its counters, and when it came.
+	lastCommand *command.Command
+	counters    *commandstats.Counters
+	lastActive  engine.Instant
 	// draining is set when the server is stopping, and inputEnded when no more
 	// input is read. Once ending is set, none is used either.
 	draining, inputEnded, ending bool
 }
 
-type connWriter struct {
-	net.Conn
-	stream.Writer
-}
-
-func newSession(l *listener, conn net.Conn, client netip.Addr) *session {
-	s := &session{server: l.server, listener: l, conn: conn, client: client, reader: l.server.buffers.NewReader(conn)}
+// newSession takes over a connection that has had its TLS handshake.
+func newSession(l *listener, conn net.Conn) *session {
+	server := l.server
+	s := &session{server: server, listener: l, lane: server.loops.NextLane()}
+	if address, isTCP := conn.RemoteAddr().(*net.TCPAddr); isTCP {
+		s.client = address.AddrPort().Addr().Unmap()
+	}
+	s.listing.Remote, s.listing.Local, s.listing.Since = conn.RemoteAddr(), conn.LocalAddr(), server.clock.Now()
+	s.listing.Kill = func() { go s.abort() }
 	s.state.Scope = cachekey.Scope{Protocol: 2, User: connstate.DefaultUser}
 	s.moved.L = &s.mu
-	s.out.Init(connWriter{conn, s.server.buffers.NewWriter(conn)}, &s.server.buffers, &s.mu, s.notify)
+	s.conn = server.loops.Adopt(conn, s.lane)
+	s.out.Init(s.conn, &server.buffers, &s.mu, s.notify)
+	s.publish()
+	server.clientList.Add(&s.listing)
 	return s
-}
-
-func (s *session) serve() {
-	if err := s.listener.handshake(s.conn); err != nil {
-		s.close(err)
-		return
-	}
-	s.reader.Start(s.receive, s.close)
 }
 
 // close answers what has been asked, however reading ended, and frees everything.
 func (s *session) close(error) {
 	s.mu.Lock()
 	s.inputEnded, s.readingAhead = true, false
-	s.process(s.reader.Rest())
+	s.process(s.conn.Rest())
 	// Redis must hear at once that a blocked client has left, or it pops for nobody.
 	// Any other call is waited for, so that a write's entries are dropped after it.
 	told := s.blocking > 0 && s.link.closeWrite()
@@ -111,8 +128,9 @@ func (s *session) close(error) {
 		s.moved.Wait()
 	}
 	s.mu.Unlock()
-	s.reader.Discard(len(s.reader.Rest()))
-	_ = s.conn.Close()
+	s.conn.Discard(len(s.conn.Rest()))
+	s.server.clientList.Remove(&s.listing)
+	s.conn.Close()
 	s.listener.forget(s)
 }
 
@@ -121,12 +139,12 @@ func (s *session) drain() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.draining = true
-	s.reader.Wake()
+	s.conn.Wake()
 }
 
 // abort ends the session whatever it is doing.
 func (s *session) abort() {
-	_ = s.conn.SetWriteDeadline(time.Unix(1, 0)) // it may be closed already
+	s.conn.AbortWrites()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.out.Break()
@@ -138,7 +156,7 @@ func (s *session) abort() {
 // end closes the connection once the calls under way have been answered.
 func (s *session) end() {
 	s.ending = true
-	s.reader.Wake()
+	s.conn.Wake()
 }
 
 // notify wakes whoever waits for calls to end or for the client to take replies.
@@ -149,7 +167,7 @@ func (s *session) notify() {
 	case s.out.Broken():
 		s.end()
 	case s.draining || s.ending && s.blocking == 0 || s.readingAhead && s.hasRoom():
-		s.reader.Wake()
+		s.conn.Wake()
 	}
 }
 
@@ -179,7 +197,7 @@ func (s *session) process(input []byte) (used int) {
 	limits := s.server.limits.Load()
 	s.parser.MaxBulk, s.parser.MaxInline, s.unreachable = limits.MaxBulk, limits.MaxInline, nil
 	if s.recheck && !s.ending && !s.inputEnded {
-		s.connect()
+		s.connect(nil)
 	}
 	if s.link != nil && len(input) > 0 {
 		s.link.bypassed = true
@@ -199,6 +217,7 @@ func (s *session) process(input []byte) (used int) {
 		}
 	}
 	s.parser.Release()
+	s.listing.SetActivity(s.lastCommand, s.lastActive)
 	if s.spare != nil {
 		s.server.recycle(s.spare)
 		s.spare = nil
@@ -210,7 +229,7 @@ func (s *session) process(input []byte) (used int) {
 func (s *session) parseFailed(err error) {
 	// Only Redis can say whether this client needs to authenticate.
 	if s.link == nil && (errors.Is(err, wire.ErrUnauthenticatedCount) || errors.Is(err, wire.ErrUnauthenticatedBulk)) {
-		if s.connect(); s.unreachable == nil {
+		if s.connect(nil); s.unreachable == nil {
 			return
 		}
 		s.sendLast(failureReply(s.unreachable))
@@ -247,6 +266,7 @@ func (s *session) awaitRoom() bool {
 }
 
 func (s *session) waitForRoom() {
+	s.conn.WillBlock()
 	impatient := false
 	timer := time.AfterFunc(readAheadAfter, func() {
 		s.mu.Lock()

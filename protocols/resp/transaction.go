@@ -32,7 +32,7 @@ func (s *session) queued(reply []byte) {
 	if t.special == nil {
 		t.special = map[int]*call{}
 	}
-	t.special[t.length-1], c.blocks = c, false
+	t.special[t.length-1], c.blocks, c.timed = c, false, false
 }
 
 // endTransaction ends the transaction and the watch, and the calls that were kept for EXEC.
@@ -44,6 +44,7 @@ func (s *session) endTransaction() {
 		}
 	}
 	s.transaction, s.state.InTransaction, s.state.Watching = nil, false, false
+	s.publish()
 }
 
 // beginExec is begin for the reply to EXEC. If the transaction changed the state,

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"hash/fnv"
+	"log/slog"
 	"maps"
 	"slices"
 	"sync"
@@ -14,6 +15,7 @@ import (
 	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
 	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
+	"github.com/hearthcache/hearth/protocols/resp/internal/multiplex"
 	"github.com/hearthcache/hearth/protocols/resp/internal/service"
 	"github.com/hearthcache/hearth/protocols/resp/internal/tracking"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
@@ -30,6 +32,8 @@ type upstream struct {
 	config  Upstream
 	backend *backend.Backend
 	service *service.Pool
+	// shared is nil unless clients of a single server share connections.
+	shared *multiplex.Pool
 	// name says whose data it serves, and id says the same in cache keys.
 	name    string
 	id      uint64
@@ -38,16 +42,17 @@ type upstream struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 
-	// table is nil until the server has given its own.
+	// table is nil until the server has given its own, and has the allowed commands of modules.
 	table      atomic.Pointer[command.Table]
 	tableAsked atomic.Bool
 	// tracker is nil unless tracking is wanted.
 	tracker atomic.Pointer[tracking.Tracker]
 
-	mu      sync.Mutex
-	links   map[*link]struct{}
-	retired bool
-	busy    sync.WaitGroup // links and background work
+	mu        sync.Mutex
+	described *command.Table     // as the server gave it
+	links     map[*link]struct{} // those with connections of their own
+	retired   bool
+	busy      sync.WaitGroup // links and background work
 }
 
 func newUpstream(s *Server, config Upstream) *upstream {
@@ -62,9 +67,13 @@ func newUpstream(s *Server, config Upstream) *upstream {
 	u.backend = backend.New(config, backend.Events{
 		PrimariesChanged: func() { u.tracker.Load().Follow() },
 		OwnerChanged:     s.writes.DropAll,
+		ServerChanged:    func() { u.tableAsked.Store(false) },
 		Uncacheable:      func(key []byte) { s.writes.Drop(string(key)) },
 	}, s.log)
 	u.service = service.New(u.backend, u.timeout)
+	if config.Share && u.backend.IsDirect() {
+		u.shared = u.newSharedPool()
+	}
 	return u
 }
 
@@ -105,11 +114,33 @@ func (u *upstream) learnCommands() {
 			table, err = command.FromReply(replies[0])
 		}
 		if err != nil {
-			u.server.log.Debug("COMMAND failed, so the known table of Redis commands stays in use", "error", err)
+			level := slog.LevelDebug
+			if len(*u.server.moduleCommands.Load()) > 0 {
+				level = slog.LevelWarn // none of them can be cached
+			}
+			u.server.log.Log(u.ctx, level, "COMMAND failed, so the known table of Redis commands stays in use", "error", err)
 			return
 		}
-		u.table.Store(table)
+		u.setTable(table)
 	})
+}
+
+// setTable takes the server's table, or nil if only the allowed commands have changed.
+func (u *upstream) setTable(described *command.Table) {
+	u.mu.Lock()
+	if u.described = cmp.Or(described, u.described); u.described == nil {
+		u.mu.Unlock()
+		return
+	}
+	table, refusals := u.described.Allowing(*u.server.moduleCommands.Load())
+	old := u.table.Swap(table)
+	u.mu.Unlock()
+	for _, refusal := range refusals {
+		u.server.log.Warn("a command in query_cache.commands is not cached", "reason", refusal)
+	}
+	if table.Has("hpttl") && (old == nil || !old.Has("hpttl")) && u.server.invalidation.Load().onWrites {
+		u.server.writes.DropAll() // nobody asked for the TTLs of their fields
+	}
 }
 
 // serviceUser is the user whose entries the proxy may fetch by itself.
@@ -155,9 +186,12 @@ func (u *upstream) retire(sameData bool) {
 		links := slices.Collect(maps.Keys(u.links))
 		u.mu.Unlock()
 		for _, l := range links {
-			l.fail(errReplaced)
+			l.Fail(errReplaced)
 		}
 	})
+	if u.shared != nil {
+		u.shared.Close(u.ctx)
+	}
 	u.busy.Wait()
 	stop()
 	u.cancel()

@@ -40,7 +40,7 @@ func serverArgs(more ...string) []string {
 
 func TestHearthAnswersAsRedisDoes(t *testing.T) {
 	t.Parallel()
-	for _, topology := range []string{"standalone", "replicas", "cluster"} {
+	for _, topology := range []string{"standalone", "shared", "replicas", "cluster"} {
 		for cache, module := range map[string]string{"off": "", "tracking": tracking} {
 			t.Run(topology+"/"+cache, func(t *testing.T) {
 				t.Parallel()
@@ -72,9 +72,9 @@ func compare(t *testing.T, topology, module string) {
 	}
 	clients := make([]*pair, 4)
 	// A replica may lag, so there a client is sure only of its own writes.
-	clientsAtOnce := map[string]int{"standalone": 4, "cluster": 4, "replicas": 1}[topology]
+	clientsAtOnce := map[string]int{"standalone": 4, "shared": 4, "cluster": 4, "replicas": 1}[topology]
 	var direct *pair
-	if topology == "standalone" {
+	if topology == "standalone" || topology == "shared" {
 		direct = connect(origin, 2)
 	}
 	connect(harness.Addr(port), 2).run(t, []step{{words: []string{"FUNCTION", "LOAD", library}, replies: 1}})
@@ -112,7 +112,7 @@ func startUpstream(t *testing.T, topology string) (options, primary string) {
 			t.Logf("the origin's log:\n%.4000s", origin.Log())
 		}
 	})
-	options = fmt.Sprintf("address = %q", origin.Addr)
+	options = fmt.Sprintf("address = %q, share = %t", origin.Addr, topology == "shared")
 	if topology == "replicas" {
 		replica := harness.StartRedis(t, serverArgs("--replicaof", "127.0.0.1", strconv.Itoa(origin.Port))...)
 		replica.WaitLog("Finished with success")

@@ -18,7 +18,7 @@ type binding struct {
 	upstream engine.Settings
 }
 
-func limitOptions() engine.Options {
+func settings() engine.Options {
 	size := func(name string, least float64, usual int, help string) engine.Option {
 		return engine.Option{Name: name, Type: engine.SizeOption, Min: least, Max: math.MaxInt32, Default: engine.Number(usual), Help: help}
 	}
@@ -28,6 +28,10 @@ func limitOptions() engine.Options {
 		size("max_input", 1024, resp.DefaultMaxInput, "The most that one client may have sent ahead."),
 		size("max_cached_reply", 1, resp.DefaultMaxCachedReply, "The longest reply that is cached."),
 		{Name: "max_clients", Type: engine.IntOption, Min: 1, Max: math.MaxInt32, Default: engine.Number(resp.DefaultMaxClients), Help: "The most clients at a time."},
+		{
+			Name: "slow_threshold", Type: engine.DurationOption, Min: 1, Max: math.MaxInt32, Default: engine.Number(resp.DefaultSlowThreshold.Milliseconds()),
+			Help: "A command that takes this long enters the slow log.",
+		},
 	}
 }
 
@@ -49,15 +53,17 @@ func Bind(rt *core.Runtime, net *bindnet.Binding, server *resp.Server) {
 		return core.Results(L, glua.LTrue)
 	})
 	o.Takes("upstream", upstreamOptions)
-	o.Settings(limitOptions(), func(s engine.Settings) error {
+	o.Settings(settings(), func(s engine.Settings) error {
 		get := func(name string) int { return int(s.Int(name)) }
 		b.config.Limits = resp.Limits{
 			MaxBulk: get("max_bulk"), MaxInline: get("max_inline"), MaxInput: get("max_input"),
 			MaxCachedReply: get("max_cached_reply"), MaxClients: get("max_clients"),
 		}
+		b.config.SlowThreshold = s.Duration("slow_threshold")
 		changed()
 		return nil
 	}).WithConfig()
+	bindStats(o, server)
 	rt.OnVerify(func() error {
 		if b.config.Upstream == nil && net.Serves("resp") {
 			rt.Warn(nil, "there is a resp listener but no resp.upstream(...), so every Redis command will get an error")

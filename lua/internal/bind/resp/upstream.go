@@ -33,6 +33,7 @@ func upstreamOptions() engine.Options {
 		{Name: "sentinel", Type: engine.ListOption, Help: "The Sentinels that know the primary."},
 		text("master", "The name by which the Sentinels know the primary."),
 		{Name: "replicas", Type: engine.ListOption, Help: "The replicas to read from; true finds them."},
+		{Name: "share", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Whether clients of a single Redis share connections while they hold no state."},
 		text("username", "The user of Hearth's own connections."),
 		{Name: "password", Type: engine.TextOption, Secret: true, Help: "That user's password."},
 		text("sentinel_username", "The user for the Sentinels."),
@@ -44,6 +45,7 @@ func upstreamOptions() engine.Options {
 		text("hostname", "The name to check in the server's certificate, instead of its host."),
 		span("connect_timeout", resp.DefaultConnectTimeout, "How long connecting may take."),
 		span("timeout", resp.DefaultTimeout, "How long Redis may take to reply."),
+		span("check_interval", resp.DefaultCheckInterval, "How often each server is checked for a failover or a hang."),
 	}
 }
 
@@ -104,10 +106,10 @@ func (b *binding) setUpstream(L *glua.LState) error {
 	}
 	upstream := &resp.Upstream{
 		Address: strings.TrimSpace(s.Text("address")), Cluster: s.Texts("cluster"), Sentinel: s.Texts("sentinel"), Master: s.Text("master"),
-		Replicas: s.Texts("replicas"), FindReplicas: findReplicas,
+		Replicas: s.Texts("replicas"), FindReplicas: findReplicas, Share: s.Bool("share"),
 		Username: s.Text("username"), Password: s.Text("password"),
 		SentinelUsername: s.Text("sentinel_username"), SentinelPassword: s.Text("sentinel_password"),
-		ConnectTimeout: s.Duration("connect_timeout"), Timeout: s.Duration("timeout"),
+		ConnectTimeout: s.Duration("connect_timeout"), Timeout: s.Duration("timeout"), CheckInterval: s.Duration("check_interval"),
 	}
 	if err := upstream.Check(); err != nil {
 		return err

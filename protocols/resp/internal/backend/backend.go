@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -26,6 +25,8 @@ type Events struct {
 	// entries must go and running fills be voided. It returns before any reply of
 	// the new owner can be read.
 	OwnerChanged func()
+	// ServerChanged says that the address leads to a server that may be of another version.
+	ServerChanged func()
 	// Uncacheable says that a running fill of key is answered from a slot that
 	// is moving or has just moved, and must be voided. It returns before that reply
 	// can be read.
@@ -42,13 +43,14 @@ type Backend struct {
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 
-	layout     atomic.Pointer[layout]
-	table      atomic.Pointer[command.Table]
-	discovered chan struct{} // closed once the first search for the servers has ended
-	refresh    signal        // asks for another search
-	source     atomic.Pointer[node]
-	rotation   atomic.Uint32 // spreads reads
-	noReplicas sync.Once     // for a warning
+	layout      atomic.Pointer[layout]
+	table       atomic.Pointer[command.Table]
+	discovered  chan struct{} // closed once the first search for the servers has ended
+	refresh     signal        // asks for another search
+	source      atomic.Pointer[node]
+	rotation    atomic.Uint32 // spreads reads
+	noReplicas  sync.Once     // for a warning
+	retirements atomic.Uint64
 
 	mu      sync.Mutex
 	nodes   map[string]*node
@@ -70,9 +72,7 @@ func New(config Config, events Events, log *slog.Logger) *Backend {
 	if b.routes() {
 		b.table.Store(command.Builtin())
 	}
-	if b.routes() || len(b.config.Sentinel) > 0 {
-		b.spawn(b.discover)
-	}
+	b.spawn(b.discover)
 	for _, sentinel := range b.nodesAt(b.config.Sentinel) {
 		b.spawn(func() { b.followSentinel(sentinel) })
 	}
@@ -94,17 +94,41 @@ func (b *Backend) IsDirect() bool { return !b.routes() }
 // only, cut anywhere, and never CLIENT REPLY OFF or SKIP; keep reading while
 // writing. While Redis is down, Dial fails at once or, where there are several
 // servers, the commands for that one do: see Failure.
-func (b *Backend) Dial(ctx context.Context) (net.Conn, error) {
+func (b *Backend) Dial(ctx context.Context) (*Conn, error) {
 	current, err := b.awaitLayout(ctx)
 	switch {
 	case err != nil:
 		return nil, err
 	case b.routes():
 		return b.startSession()
-	case len(b.config.Sentinel) > 0:
-		return b.dialElected(ctx, current)
 	}
-	return current.shards[0].primary.dial(ctx)
+	primary := current.shards[0].primary
+	if primary.hung.Load() {
+		primary.failures.Add(1)
+		return nil, fmt.Errorf("cannot reach %s: %w", primary.address, errHung)
+	}
+	conn, err := primary.dial(ctx)
+	switch {
+	case err != nil:
+		b.refresh.raise()
+	case current.epoch.Err() != nil: // the Sentinels named another while it was being opened
+		_ = conn.Close()
+		return b.Dial(ctx)
+	}
+	return conn, err
+}
+
+// Recheck brings the next check forward, after a sign that the primary has changed.
+func (b *Backend) Recheck() { b.refresh.raise() }
+
+// Retirements counts the times that connections have been retired. While it stays
+// the same, so do the servers as far as is known.
+func (b *Backend) Retirements() uint64 { return b.retirements.Load() }
+
+// IsDemotion reports whether a reply is a replica's refusal of a command: Redis's
+// READONLY, or the REDIRECT that Valkey gives instead.
+func IsDemotion(reply []byte) bool {
+	return hasPrefix(reply, "-READONLY ") || hasPrefix(reply, "-REDIRECT ")
 }
 
 const failurePrefix = "ERR upstream failed: "
@@ -139,12 +163,12 @@ func (b *Backend) awaitLayout(ctx context.Context) (*layout, error) {
 }
 
 // DialService is Dial, authenticated as the proxy's own account if there is one.
-func (b *Backend) DialService(ctx context.Context) (net.Conn, error) {
+func (b *Backend) DialService(ctx context.Context) (*Conn, error) {
 	conn, err := b.Dial(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return b.signIn(conn, b.config.Username, b.config.Password)
+	return signIn(conn, b.config.Timeout, b.config.Username, b.config.Password)
 }
 
 // AppendFillMark appends what must directly precede each command of a cache
@@ -162,11 +186,11 @@ func (b *Backend) Primaries() []string { return b.layout.Load().primaryAddresses
 
 // DialPrimary returns a plain connection to one of Primaries, authenticated as
 // the proxy's own account if there is one.
-func (b *Backend) DialPrimary(ctx context.Context, address string) (net.Conn, error) {
+func (b *Backend) DialPrimary(ctx context.Context, address string) (*Conn, error) {
 	if !slices.Contains(b.Primaries(), address) {
 		return nil, fmt.Errorf("%s is not a primary", address)
 	}
-	return b.node(address).dialService(ctx)
+	return b.node(address).dialService(ctx, b.config.Timeout)
 }
 
 // Count records commands written to connections from Dial, and those that got no reply.

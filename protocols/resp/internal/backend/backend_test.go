@@ -58,7 +58,8 @@ func TestRedirectsNameOnlyMembers(t *testing.T) {
 		"-MOVED 1 10.0.0.1:7000\r\n": true, "-ASK 1 one.test:7000\r\n": true, "-MOVED 1 fd00::2:7001\r\n": true, "-MOVED 1 :7001\r\n": true,
 		"-MOVED 1 10.0.0.1:7001\r\n": false, "-MOVED 1 10.0.0.1:17000\r\n": false, "-ASK 1 two.test:7000\r\n": false,
 	} {
-		if r, found := readRedirect([]byte(reply)); !found || listsMember(nodes, r.host, r.port) != member {
+		r, found := readRedirect([]byte(reply))
+		if _, listed := findMember(nodes, r.host, r.port); !found || listed != member {
 			t.Errorf("%q: read as %+v, want member = %t", reply, r, member)
 		}
 	}
@@ -74,7 +75,7 @@ func FuzzReplies(f *testing.F) {
 		if r, found := readRedirect(a); found && (r.slot < 0 || r.slot >= slotCount) {
 			t.Errorf("slot %d", r.slot)
 		}
-		listsMember(string(b), "a.test", "7000")
+		findMember(string(b), "a.test", "7000")
 		ranges, _ := readSlots(parse(a), "host")
 		for _, r := range ranges {
 			if r.first < 0 || r.last >= slotCount || len(r.addresses) == 0 {

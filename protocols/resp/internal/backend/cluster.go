@@ -18,6 +18,8 @@ type slotRange struct {
 	first, last int
 	// addresses are the primary's, then the replicas'.
 	addresses []string
+	// hostnames are those that the servers announce beside them, or empty.
+	hostnames []string
 }
 
 func (b *Backend) askCluster(source *node) (*layout, error) {
@@ -32,6 +34,9 @@ func (b *Backend) askCluster(source *node) (*layout, error) {
 	var shards []shard
 	owners := new([slotCount]*node)
 	for _, r := range ranges {
+		for i, n := range b.nodesAt(r.addresses) {
+			n.announce(r.hostnames[i])
+		}
 		primary := b.node(r.addresses[0])
 		if !slices.ContainsFunc(shards, func(s shard) bool { return s.primary == primary }) {
 			shards = append(shards, shard{primary, b.nodesAt(r.addresses[1:])})
@@ -64,6 +69,7 @@ func readSlots(reply wire.Value, askedHost string) ([]slotRange, error) {
 				return nil, fmt.Errorf("a server's host is given as %q; set its cluster-announce-hostname", host)
 			}
 			r.addresses = append(r.addresses, net.JoinHostPort(host, strconv.FormatInt(server.Items[1].Int(), 10)))
+			r.hostnames = append(r.hostnames, string(server.Items[len(server.Items)-1].Get("hostname").Text))
 		}
 		ranges = append(ranges, r)
 	}
@@ -117,28 +123,30 @@ func (b *Backend) target(r redirect, from *node) *node {
 	if n == nil {
 		// CLUSTER SLOTS leaves out a new primary until its first slot has arrived.
 		reply, err := from.learn("CLUSTER", "NODES")
-		if err != nil || !listsMember(string(reply.Text), r.host, r.port) {
+		hostname, listed := findMember(string(reply.Text), r.host, r.port)
+		if err != nil || !listed {
 			return nil
 		}
 		n = b.node(address)
+		n.announce(hostname)
 	}
 	n.lastNamed.Store(time.Now().Unix())
 	return n
 }
 
-// listsMember searches CLUSTER NODES, whose second column is like "ip:port@bus,hostname".
-func listsMember(nodes, host, port string) bool {
+// findMember searches CLUSTER NODES, whose second column is like "ip:port@bus,hostname".
+func findMember(nodes, host, port string) (hostname string, listed bool) {
 	for line := range strings.Lines(nodes) {
 		columns := strings.Fields(line)
 		if len(columns) < 2 {
 			continue
 		}
-		names := strings.Split(columns[1], ",")
+		names := append(strings.Split(columns[1], ","), "")
 		address, _, _ := strings.Cut(names[0], "@")
 		ip, samePort := strings.CutSuffix(address, ":"+port)
-		if samePort && (host == "" || host == ip || len(names) > 1 && host == names[1]) {
-			return true
+		if samePort && (host == "" || host == ip || host == names[1]) {
+			return names[1], true
 		}
 	}
-	return false
+	return "", false
 }

@@ -16,6 +16,7 @@ import (
 const (
 	DefaultConnectTimeout = 2 * time.Second
 	DefaultTimeout        = 5 * time.Second
+	DefaultCheckInterval  = time.Second
 
 	redisPort    = "6379"
 	sentinelPort = "26379"
@@ -37,6 +38,10 @@ type Config struct {
 	// FindReplicas shares reads with the replicas that the primaries report.
 	FindReplicas bool
 
+	// Share lets clients of a single server share connections while they hold no
+	// state. With a cluster or replicas they always do.
+	Share bool
+
 	// Username and Password are the proxy's own account. Clients never run under it.
 	Username, Password string
 	// SentinelUsername and SentinelPassword are its account on the Sentinels.
@@ -48,6 +53,8 @@ type Config struct {
 	ConnectTimeout time.Duration
 	// Timeout bounds the wait for a reply that does not block. Zero means the default.
 	Timeout time.Duration
+	// CheckInterval is how often the servers are checked. Zero means the default.
+	CheckInterval time.Duration
 }
 
 // Check reports the first mistake in c. It opens no socket and resolves no name.
@@ -75,7 +82,7 @@ func (c Config) Check() error {
 		return errors.New("username needs a password")
 	case c.SentinelUsername != "" && c.SentinelPassword == "":
 		return errors.New("sentinel_username needs a sentinel_password")
-	case c.ConnectTimeout < 0 || c.Timeout < 0:
+	case c.ConnectTimeout < 0 || c.Timeout < 0 || c.CheckInterval < 0:
 		return errors.New("a timeout cannot be negative")
 	}
 	return c.checkAddresses()
@@ -135,6 +142,7 @@ func (c Config) withDefaults() Config {
 	c.Cluster, c.Sentinel, c.Replicas = complete(c.Cluster), complete(c.Sentinel), complete(c.Replicas)
 	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, DefaultConnectTimeout)
 	c.Timeout = cmp.Or(c.Timeout, DefaultTimeout)
+	c.CheckInterval = cmp.Or(c.CheckInterval, DefaultCheckInterval)
 	return c
 }
 

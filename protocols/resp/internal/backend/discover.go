@@ -13,7 +13,6 @@ import (
 )
 
 const (
-	refreshInterval = time.Second
 	// refreshPause keeps a storm of redirects or failures from becoming a storm of searchs.
 	refreshPause = 50 * time.Millisecond
 	forgetAfter  = time.Minute
@@ -21,7 +20,7 @@ const (
 
 // discover keeps the layout and the servers' health up to date.
 func (b *Backend) discover() {
-	ticker := time.NewTicker(refreshInterval)
+	ticker := time.NewTicker(b.config.CheckInterval)
 	defer ticker.Stop()
 	hasTable := !b.routes()
 	for first := true; ; first = false {
@@ -159,7 +158,7 @@ func (b *Backend) maintain() {
 	b.mu.Lock()
 	known := slices.Collect(maps.Values(b.nodes))
 	for address, n := range b.nodes {
-		if now.Sub(time.Unix(n.lastNamed.Load(), 0)) > forgetAfter {
+		if now.Sub(time.Unix(n.lastNamed.Load(), 0)) > forgetAfter+b.config.CheckInterval {
 			delete(b.nodes, address)
 			n.forget()
 		}
@@ -168,33 +167,4 @@ func (b *Backend) maintain() {
 	for _, n := range known {
 		n.pool.closeIdle(now.Add(-maxIdleTime))
 	}
-}
-
-// startCheck does not wait, so that a server that hangs delays no news of the others.
-func (n *node) startCheck(replica bool) {
-	if !n.checking.CompareAndSwap(false, true) {
-		return
-	}
-	n.backend.spawn(func() {
-		defer n.checking.Store(false)
-		if !replica {
-			n.inSync.Store(false)
-			_, _ = n.ask("PING") // the outcome is recorded on the node
-			return
-		}
-		const stateAt = 3
-		role, err := n.learn("ROLE")
-		inSync := len(role.Items) > stateAt && string(role.Items[stateAt].Text) == "connected"
-		if err == nil && !inSync {
-			err = errors.New("it is not in sync with a primary")
-		}
-		n.inSync.Store(inSync)
-		if n.leftOut != !inSync && n.backend.readsReplicas() && n.ctx.Err() == nil {
-			if n.leftOut = !inSync; n.leftOut {
-				n.backend.log.Warn("a Redis replica gets no reads", "address", n.address, "reason", err)
-			} else {
-				n.backend.log.Info("a Redis replica gets reads again", "address", n.address)
-			}
-		}
-	})
 }

@@ -8,19 +8,20 @@ import (
 
 // admit finds out, on a new connection, whether Redis lets clients in without a password.
 func (s *session) admit(r request) {
-	s.onHome(func(l *link) {
-		reply := s.call(l, wire.Command("PING"))
-		s.admitted = l.err == nil && !hasPrefix(reply, "-NOAUTH")
-		l.dirty = !s.admitted
-		switch {
-		case l.err != nil || r.name == "ping" && len(r.args) == 1:
-			s.emit(reply)
-		case s.admitted:
-			s.dispatch(r)
-		default:
-			s.emit(s.call(l, r.frame))
-		}
-	})
+	l, reply := s.askPromptly(wire.Command("PING"), nil)
+	if l == nil || l.err != nil {
+		s.emit(reply)
+		return
+	}
+	s.admitted = !hasPrefix(reply, "-NOAUTH")
+	switch l.dirty = !s.admitted; {
+	case r.name == "ping" && len(r.args) == 1:
+		s.emit(reply)
+	case s.admitted:
+		s.dispatch(r)
+	default:
+		s.emit(s.call(l, r.frame))
+	}
 }
 
 // changeIdentity runs AUTH, HELLO or SELECT. Redis judges each one.
@@ -37,35 +38,31 @@ func (s *session) changeIdentity(r request) {
 	case "hello":
 		name, hasPassword = readHello(r.args, &next)
 	}
-	change := func(l *link) {
-		reply := s.call(l, r.frame)
-		if isError(reply) {
-			// HELLO may fail on one option after another has taken effect.
-			l.dirty = l.dirty || r.name == "hello"
-			s.emit(reply)
-			return
-		}
-		if name != nil {
-			s.name, l.name = string(name), string(name)
-		}
-		s.who, s.admitted, l.who = next, true, next
-		s.carryOver(l, r.frame)
-		if r.name == "hello" {
-			reply = bytes.Replace(reply, []byte("$4\r\nmode\r\n$7\r\ncluster\r\n"), []byte("$4\r\nmode\r\n$10\r\nstandalone\r\n"), 1)
+	// A link that already has the new identity gives the same verdict, and saves opening one.
+	var preferred *identity
+	if s.admitted || hasPassword {
+		preferred = &next
+	}
+	l, reply := s.askPromptly(r.frame, preferred)
+	defer s.release() // after a refusal such a link has rights that the session lacks
+	if isError(reply) {
+		// HELLO may fail on one option after another has taken effect.
+		if l != nil && r.name == "hello" {
+			l.dirty = true
 		}
 		s.emit(reply)
+		return
 	}
-	// A link that already has the new identity gives the same verdict, and saves opening one.
-	if s.release(); len(s.links) == 0 && (s.admitted || hasPassword) {
-		home := s.home()
-		s.permit.begin(&home.pool)
-		if l := home.pool.take(next); l != nil {
-			change(s.adopt(l))
-			s.release() // after a refusal it has rights that the session lacks
-			return
-		}
+	if name != nil {
+		s.name, l.name = string(name), string(name)
 	}
-	s.onHome(change)
+	s.who, s.admitted, l.who = next, true, next
+	s.carryOver(l, r.frame)
+	if r.name == "hello" {
+		mode := func(name string) []byte { return wire.AppendBulk(wire.AppendBulk(nil, "mode"), name) }
+		reply = bytes.Replace(reply, mode("cluster"), mode("standalone"), 1)
+	}
+	s.emit(reply)
 }
 
 // carryOver repeats a change of identity on the other links that the session holds.
@@ -104,14 +101,12 @@ func readHello(args [][]byte, who *identity) (name []byte, hasPassword bool) {
 
 // setName keeps the name in the session, since clients that name themselves must still share links.
 func (s *session) setName(r request) {
-	s.onHome(func(l *link) {
-		reply := s.call(l, r.frame)
-		if !isError(reply) {
-			s.name = string(r.args[2])
-			l.name = s.name
-		}
-		s.emit(reply)
-	})
+	l, reply := s.askPromptly(r.frame, nil)
+	if !isError(reply) {
+		s.name = string(r.args[2])
+		l.name = s.name
+	}
+	s.emit(reply)
 }
 
 func (s *session) getName(r request) {

@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"slices"
+	"time"
 )
 
 // shard is a primary and its replicas.
@@ -105,6 +106,11 @@ func (b *Backend) publish(next *layout) {
 	b.layout.Store(next)
 	if primariesChanged && old != nil {
 		old.endEpoch()
+		for _, n := range old.primaries() {
+			if !slices.Contains(next.primaries(), n) {
+				n.retire(time.Now(), retireGrace, ErrRetired)
+			}
+		}
 	}
 	if ownerChanged {
 		// A fill may have left for the old owner since the first call.

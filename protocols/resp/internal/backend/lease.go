@@ -1,8 +1,11 @@
 package backend
 
 import (
+	"context"
 	"errors"
+	"os"
 	"slices"
+	"time"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
@@ -60,9 +63,8 @@ func (s *session) lease(n *node, replica bool) (*link, error) {
 	if s.err != nil {
 		return nil, s.err
 	}
-	// A session that holds links does not queue, or two could wait for each other.
-	if len(s.links) == 0 {
-		s.permit.begin(&n.pool)
+	if err := s.awaitPermit(n); err != nil {
+		return nil, err
 	}
 	who := s.who
 	who.replica = replica
@@ -72,7 +74,13 @@ func (s *session) lease(n *node, replica bool) (*link, error) {
 			return s.adopt(l), nil
 		}
 	}
-	l, err := n.openLink()
+	// Unlike a deadline, a cancellation is not held against the server.
+	ctx, cancel := context.WithCancel(s.backend.ctx)
+	defer cancel()
+	if s.hurried {
+		defer time.AfterFunc(s.hurriedWait(), cancel).Stop()
+	}
+	l, err := n.openLink(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -91,6 +99,25 @@ func (s *session) lease(n *node, replica bool) (*link, error) {
 		setUp = append(setUp, encode("READONLY"))
 	}
 	return l, s.prepare(s.adopt(l), setUp)
+}
+
+// awaitPermit waits until the session may use a server, unless that hangs.
+func (s *session) awaitPermit(n *node) error {
+	// A session that holds links does not queue, or two could wait for each other.
+	if len(s.links) == 0 && !n.hung.Load() {
+		var limit <-chan time.Time
+		if s.hurried {
+			limit = s.startTimer(forReply).C
+		}
+		if !s.permit.begin(&n.pool, limit) {
+			return os.ErrDeadlineExceeded
+		}
+	}
+	if n.hung.Load() {
+		n.failures.Add(1)
+		return errHung
+	}
+	return nil
 }
 
 func (s *session) adopt(l *link) *link {
@@ -130,7 +157,7 @@ func (s *session) release() {
 		switch {
 		case l.kept || l == s.watch.link || s.multi != nil && l == s.multi.link:
 			return false
-		case l.err != nil || l.dirty || l.owed > 0 || !s.admitted || l.node.ctx.Err() != nil:
+		case l.err != nil || l.dirty || l.owed > 0 || !s.admitted || l.node.ctx.Err() != nil || l.conn.Retired():
 			l.close()
 		default:
 			l.in.setReader(nil)

@@ -20,7 +20,7 @@ const maxHeldReply = 256 << 20
 // time, so a huge reply or a slow reader holds up nobody else.
 type link struct {
 	node *node
-	conn net.Conn
+	conn *Conn
 	in   *queue
 	// claims counts the sessions that wait for this very link.
 	claims atomic.Int32
@@ -40,12 +40,16 @@ type link struct {
 	tap bool
 }
 
-func (n *node) openLink() (*link, error) {
-	conn, err := n.dial(n.backend.ctx)
+func (n *node) openLink(ctx context.Context) (*link, error) {
+	conn, err := n.dial(ctx)
 	if err != nil {
 		return nil, err
 	}
 	l := &link{node: n, conn: conn, in: newQueue(nil)}
+	conn.OnCut(func(cause error) {
+		l.in.end(cause)
+		l.close()
+	})
 	if !n.backend.spawn(l.pump) {
 		_ = conn.Close()
 		return nil, errClosed
@@ -72,7 +76,7 @@ func (l *link) close() {
 
 func (l *link) quiet() bool {
 	waiting, err := l.in.state()
-	return !waiting && err == nil && len(l.unread) == 0
+	return !waiting && err == nil && len(l.unread) == 0 && !l.conn.Retired()
 }
 
 // poll reports whether there are unread bytes.
@@ -152,6 +156,9 @@ func (s *session) fill(l *link, how waitKind) error {
 		}
 		if !s.pause(limit) {
 			if ready, _ = l.poll(); !ready {
+				if !s.hurried {
+					l.conn.TimedOut()
+				}
 				return s.lose(l, os.ErrDeadlineExceeded)
 			}
 		}
@@ -165,6 +172,9 @@ func (s *session) fill(l *link, how waitKind) error {
 func (s *session) startTimer(how waitKind) *time.Timer {
 	// The margin lets the error of one server arrive before the front end gives up on them all.
 	timeout := s.backend.config.Timeout * 9 / 10
+	if s.hurried {
+		timeout = s.hurriedWait()
+	}
 	if s.timers[how] == nil {
 		s.timers[how] = time.NewTimer(timeout)
 	} else {

@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -28,8 +29,12 @@ type node struct {
 	roundTrip          atomic.Int64
 	// down follows attempts to connect; unresponsive and inSync follow the periodic check.
 	down, unresponsive, inSync, checking atomic.Bool
-	// leftOut is what the log last said of a replica. It belongs to whoever has set checking.
-	leftOut bool
+	// hung is set once the server has been silent for the whole timeout, and slow once
+	// it has kept a handshake waiting. The next check that is answered clears both.
+	hung, slow atomic.Bool
+	health     health
+	// hostname is the name that the server announces to its cluster, if any.
+	hostname atomic.Pointer[string]
 	// lastNamed is when a layout or a redirect last named the server, in Unix seconds.
 	lastNamed atomic.Int64
 
@@ -38,10 +43,12 @@ type node struct {
 	// it at once, and only the prober waits. A refusal is quick, so it is simply tried again.
 	dialTimeout error
 	probing     bool
+	// conns are the open connections that have not been retired.
+	conns map[*Conn]struct{}
 }
 
 func newNode(b *Backend, address string) *node {
-	n := &node{backend: b, address: address, pool: pool{permits: make(chan struct{}, maxPermits)}}
+	n := &node{backend: b, address: address, conns: map[*Conn]struct{}{}, pool: pool{permits: make(chan struct{}, maxPermits)}}
 	n.ctx, n.forget = context.WithCancel(b.ctx)
 	n.lastNamed.Store(time.Now().Unix())
 	return n
@@ -49,7 +56,7 @@ func newNode(b *Backend, address string) *node {
 
 func (n *node) healthy() bool { return !n.down.Load() && !n.unresponsive.Load() }
 
-func (n *node) dial(ctx context.Context) (net.Conn, error) {
+func (n *node) dial(ctx context.Context) (*Conn, error) {
 	if n.backend.ctx.Err() != nil {
 		return nil, errClosed
 	}
@@ -60,17 +67,47 @@ func (n *node) dial(ctx context.Context) (net.Conn, error) {
 		n.failures.Add(1)
 		return nil, err
 	}
-	conn, err := n.connect(ctx)
-	if err != nil {
-		n.failures.Add(1)
-	}
+	c := &Conn{node: n, opened: time.Now()}
+	c.Conn, err = n.connect(ctx)
 	if !errors.Is(ctx.Err(), context.Canceled) {
 		n.observe(err)
 	}
-	return conn, err
+	if err != nil {
+		n.failures.Add(1)
+		return nil, err
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.conns[c] = struct{}{}
+	return c, nil
 }
 
+// connect checks a certificate against the name that the server announces. One
+// that is made out to its address will do as well.
 func (n *node) connect(ctx context.Context) (net.Conn, error) {
+	if name, settings := n.hostname.Load(), n.backend.config.TLS; name != nil && settings != nil && settings.ServerName == "" {
+		conn, err := n.connectAs(ctx, *name)
+		if _, wrongName := errors.AsType[x509.HostnameError](err); !wrongName {
+			return conn, err
+		}
+		if conn, addressErr := n.connectAs(ctx, n.host()); addressErr == nil {
+			return conn, nil
+		}
+		return nil, err
+	}
+	return n.connectAs(ctx, n.host())
+}
+
+// announce records the server's host name. An empty one means that it has none.
+func (n *node) announce(hostname string) {
+	if hostname == "" {
+		n.hostname.Store(nil)
+	} else {
+		n.hostname.Store(&hostname)
+	}
+}
+
+func (n *node) connectAs(ctx context.Context, serverName string) (net.Conn, error) {
 	config := &n.backend.config
 	ctx, cancel := context.WithTimeout(ctx, config.ConnectTimeout)
 	defer cancel()
@@ -90,7 +127,7 @@ func (n *node) connect(ctx context.Context) (net.Conn, error) {
 	settings := config.TLS
 	if settings.ServerName == "" {
 		settings = settings.Clone()
-		settings.ServerName, _, _ = net.SplitHostPort(n.address)
+		settings.ServerName = serverName
 	}
 	secure := tls.Client(conn, settings)
 	if err := secure.HandshakeContext(ctx); err != nil {

@@ -76,9 +76,14 @@ type permit struct {
 	short bool
 }
 
-func (t *permit) begin(p *pool) {
+// begin reports false if the limit, which may be nil, came first.
+func (t *permit) begin(p *pool, limit <-chan time.Time) bool {
 	t.end()
-	p.permits <- struct{}{} // no permit outlasts longHold
+	select {
+	case p.permits <- struct{}{}: // no permit outlasts longHold
+	case <-limit:
+		return false
+	}
 	t.at.Store(p)
 	t.short = false
 	if t.timer == nil {
@@ -86,6 +91,7 @@ func (t *permit) begin(p *pool) {
 	} else {
 		t.timer.Reset(longHold)
 	}
+	return true
 }
 
 func (t *permit) shorten() {

@@ -21,6 +21,9 @@ func (s *session) settle(st *step, p *part) []byte {
 	for attempt := 0; ; attempt++ {
 		failure, cause := s.open(st, p)
 		if failure == nil {
+			if st.fillKey != nil && p.link.conn.Retired() && s.backend.events.Uncacheable != nil {
+				s.backend.events.Uncacheable(st.fillKey)
+			}
 			return nil
 		}
 		again, asking := s.redirect(st, p, cause)
@@ -127,7 +130,7 @@ func (s *session) redirect(st *step, p *part, cause []byte) (again, asking bool)
 		p.node, p.replica = b.layout.Load().owner(p.slot), false
 		return true, false
 	}
-	if hasPrefix(cause, "-CLUSTERDOWN") || hasPrefix(cause, "-READONLY") {
+	if hasPrefix(cause, "-CLUSTERDOWN") || IsDemotion(cause) {
 		b.refreshFrom(nil)
 	}
 	if !b.isCluster() || p.slot == noSlot && !st.unknown {

@@ -119,7 +119,7 @@ func (s *session) fanOut(r request) (everyNode bool, merge merger) {
 		return false, nil
 	}
 	switch r.name {
-	case "ping":
+	case "ping", "client|setinfo", "client|capa":
 		return false, nil
 	case "info":
 		return false, mergeInfo

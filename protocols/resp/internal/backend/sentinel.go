@@ -2,9 +2,7 @@ package backend
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"net"
 	"time"
 
@@ -42,10 +40,10 @@ func (b *Backend) askSentinel(sentinel *node) (*layout, error) {
 // An announcement that is missed costs no more than the wait for the next search.
 func (b *Backend) followSentinel(sentinel *node) {
 	for {
-		if conn, err := sentinel.dialService(b.ctx); err == nil {
+		if conn, err := sentinel.dialService(b.ctx, b.config.Timeout); err == nil {
 			b.readSwitches(conn, sentinel)
 		}
-		if !sleep(b.ctx, refreshInterval) {
+		if !sleep(b.ctx, DefaultCheckInterval) {
 			return
 		}
 	}
@@ -67,34 +65,4 @@ func (b *Backend) readSwitches(conn net.Conn, sentinel *node) {
 			b.refreshFrom(sentinel)
 		}
 	}
-}
-
-// electedConn is a connection to the primary that the Sentinels name. It closes
-// when they name another, since the old one may go on accepting writes that will be lost.
-type electedConn struct {
-	net.Conn
-	backend *Backend
-	unpin   func() bool
-}
-
-func (b *Backend) dialElected(ctx context.Context, current *layout) (net.Conn, error) {
-	conn, err := current.shards[0].primary.dial(ctx)
-	if err != nil {
-		b.refresh.raise()
-		return nil, err
-	}
-	return &electedConn{conn, b, context.AfterFunc(current.epoch, func() { _ = conn.Close() })}, nil
-}
-
-func (c *electedConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if errors.Is(err, io.EOF) || hasPrefix(p[:n], "-READONLY ") {
-		c.backend.refreshFrom(nil)
-	}
-	return n, err
-}
-
-func (c *electedConn) Close() error {
-	c.unpin()
-	return c.Conn.Close()
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
@@ -14,7 +15,7 @@ import (
 const maxControlReply = 16 << 20
 
 // signIn authenticates conn if there is a password, and closes it on failure.
-func (b *Backend) signIn(conn net.Conn, username, password string) (net.Conn, error) {
+func signIn(conn *Conn, limit time.Duration, username, password string) (*Conn, error) {
 	if password == "" {
 		return conn, nil
 	}
@@ -22,7 +23,7 @@ func (b *Backend) signIn(conn net.Conn, username, password string) (net.Conn, er
 	if username == "" {
 		words = []string{"AUTH", password}
 	}
-	reply, err := exchange(conn, b.config.Timeout, words...)
+	reply, err := exchange(conn, limit, words...)
 	if err == nil {
 		err = reply.Err()
 	}
@@ -43,7 +44,7 @@ func exchange(conn net.Conn, limit time.Duration, words ...string) (wire.Value, 
 	return wire.NewReader(conn, maxControlReply).Value()
 }
 
-func (n *node) dialService(ctx context.Context) (net.Conn, error) {
+func (n *node) dialService(ctx context.Context, limit time.Duration) (*Conn, error) {
 	conn, err := n.dial(ctx)
 	if err != nil {
 		return nil, err
@@ -51,16 +52,18 @@ func (n *node) dialService(ctx context.Context) (net.Conn, error) {
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	config := &n.backend.config
 	if slices.Contains(config.Sentinel, n.address) {
-		return n.backend.signIn(conn, config.SentinelUsername, config.SentinelPassword)
+		return signIn(conn, limit, config.SentinelUsername, config.SentinelPassword)
 	}
-	return n.backend.signIn(conn, config.Username, config.Password)
+	return signIn(conn, limit, config.Username, config.Password)
 }
 
 // control is the connection on which the backend asks a server about itself.
 type control struct {
 	mu    sync.Mutex
-	conn  net.Conn
+	conn  *Conn
 	unpin func() bool // stops conn from being closed with the node
+	// closes counts the times that the server has closed the connection.
+	closes atomic.Int64
 }
 
 // ask runs a command that changes nothing, under the proxy's own account. An
@@ -69,28 +72,42 @@ func (n *node) ask(words ...string) (wire.Value, error) {
 	c := &n.control
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.conn != nil && c.conn.Retired() {
+		c.drop()
+	}
 	for {
 		reused := c.conn != nil
 		if !reused {
-			conn, err := n.dialService(n.ctx)
+			conn, err := n.dialService(n.ctx, n.backend.config.ConnectTimeout)
 			if err != nil {
+				n.unresponsive.Store(isTimeout(err))
 				return wire.Value{}, err
 			}
 			c.conn, c.unpin = conn, context.AfterFunc(n.ctx, func() { _ = conn.Close() })
 		}
 		began := time.Now()
 		reply, err := exchange(c.conn, n.backend.config.ConnectTimeout, words...)
-		n.unresponsive.Store(isTimeout(err))
+		retired := c.conn.Retired() // being cut says nothing about the server
+		if !retired || err == nil {
+			n.unresponsive.Store(isTimeout(err))
+		}
 		if err == nil {
 			n.roundTrip.Store(int64(time.Since(began)))
 			return reply, nil
 		}
-		c.unpin()
-		_ = c.conn.Close()
-		if c.conn = nil; !reused || isTimeout(err) {
+		if !retired && !isTimeout(err) {
+			c.closes.Add(1)
+		}
+		if c.drop(); !reused || isTimeout(err) {
 			return wire.Value{}, err
 		}
 	}
+}
+
+func (c *control) drop() {
+	c.unpin()
+	_ = c.conn.Close()
+	c.conn = nil
 }
 
 // learn is ask, with an error reply as an error that says what to do about it.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"math"
-	"net"
 	"time"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/command"
@@ -29,6 +28,8 @@ type session struct {
 	corked bool
 	// rest is the input after the request in hand.
 	rest []byte
+	// hurried shortens the waits for a server, while another could answer instead.
+	hurried bool
 	// marked says that the request in hand is part of a cache fill.
 	marked bool
 
@@ -76,7 +77,7 @@ type request struct {
 	name    string
 }
 
-func (b *Backend) startSession() (net.Conn, error) {
+func (b *Backend) startSession() (*Conn, error) {
 	s := &session{backend: b, wake: newSignal(), parser: wire.Parser{MaxBulk: math.MaxInt}}
 	p := &pipe{name: pipeAddress{&b.config}, readable: newSignal()}
 	p.requests, p.replies = newQueue(s.wake), newQueue(p.readable)
@@ -84,7 +85,7 @@ func (b *Backend) startSession() (net.Conn, error) {
 	if !b.spawn(s.serve) {
 		return nil, errClosed
 	}
-	return p, nil
+	return &Conn{Conn: p}, nil
 }
 
 func (s *session) serve() {
@@ -194,6 +195,8 @@ func (s *session) handlerFor(r request) handler {
 		return (*session).changeIdentity
 	case !s.admitted:
 		return (*session).admit
+	case s.backend.isCluster() && handshakeHandler(r.name) != nil:
+		return handshakeHandler(r.name)
 	}
 	return s.statefulHandler(r.name)
 }

@@ -3,6 +3,8 @@
 package command
 
 import (
+	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -26,13 +28,20 @@ type Command struct {
 	// values of the keys among them.
 	Cacheable bool
 
+	// WritesUndeclared is set if the command may write keys that are not among its arguments.
+	WritesUndeclared bool
+
 	blocking    bool
 	keys        []keySpec
 	subcommands map[string]*Command
 }
 
 // Table finds commands by name. It never changes.
-type Table struct{ commands map[string]*Command }
+type Table struct {
+	// Described is set if the server has given the table, so that it lacks no command.
+	Described bool
+	commands  map[string]*Command
+}
 
 // Lookup returns the command or subcommand that a request names, or nil. For an
 // unknown subcommand it returns the container.
@@ -66,9 +75,10 @@ func find(commands map[string]*Command, name []byte) *Command {
 // add files a command. A container comes before its subcommands.
 func (t *Table) add(c *Command) {
 	c.ReadOnly = c.HasFlag("readonly")
-	c.Writes = c.HasFlag("write") || c.Name == "eval" || c.Name == "evalsha" || c.Name == "fcall"
+	c.Writes = c.HasFlag("write") || c.IsScript()
+	c.WritesUndeclared = c.IsScript() || c.Writes && c.isModule()
 	c.blocking = c.HasFlag("blocking") || c.Name == "wait" || c.Name == "waitaof"
-	c.Cacheable = c.isCacheable()
+	c.Cacheable = !c.isModule() && c.isCacheable() // a module need not signal its writes
 	container, name, isSub := strings.Cut(c.Name, "|")
 	if !isSub {
 		t.commands[c.Name] = c
@@ -88,10 +98,38 @@ func (c *Command) isCacheable() bool {
 		"httl", "hpttl": // count down
 		return false
 	}
-	// Modules name their commands like "json.get", and need not signal their writes.
 	return c.ReadOnly && !c.Writes && !c.blocking && len(c.keys) > 0 &&
-		!c.HasFlag("module") && !strings.Contains(c.Name, ".") &&
 		!slices.Contains(c.Tips, "nondeterministic_output") && !slices.Contains(c.Tips, "dont_cache")
+}
+
+// IsScript reports whether the command runs a script that may write.
+func (c *Command) IsScript() bool {
+	return c.Name == "eval" || c.Name == "evalsha" || c.Name == "fcall"
+}
+
+// Modules name their commands like "json.get".
+func (c *Command) isModule() bool { return c.HasFlag("module") || strings.Contains(c.Name, ".") }
+
+// Has reports whether the table knows a command, named in lower case.
+func (t *Table) Has(name string) bool { return t.commands[name] != nil }
+
+// Allowing returns a table in which the named commands of modules are cacheable,
+// and says what is wrong with each name that cannot be.
+func (t *Table) Allowing(names []string) (_ *Table, refusals []error) {
+	next := &Table{commands: maps.Clone(t.commands), Described: t.Described}
+	for _, name := range names {
+		switch c := find(t.commands, []byte(name)); {
+		case c == nil:
+			refusals = append(refusals, fmt.Errorf("Redis does not list %q among its commands", name)) //nolint:staticcheck // a proper name
+		case !c.isCacheable():
+			refusals = append(refusals, fmt.Errorf("%q is not a read-only command that names its keys and always gives the same reply", name))
+		default:
+			allowed := *c
+			allowed.Cacheable = true
+			next.commands[c.Name] = &allowed
+		}
+	}
+	return next, refusals
 }
 
 // Accepts reports whether a request of that many words has the right arity.

@@ -76,6 +76,7 @@ func FromReply(reply wire.Value) (*Table, error) {
 		return nil, errors.New("the reply to COMMAND lists no commands")
 	}
 	t := Builtin()
+	t.Described = true
 	for _, row := range reply.Items {
 		if len(row.Items) <= rowKeyStep {
 			return nil, errors.New("the reply to COMMAND has a row that is too short")

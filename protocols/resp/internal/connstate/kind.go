@@ -41,6 +41,10 @@ const (
 	// These change nothing.
 	ConfigGet // of the query cache
 	QueryCache
+	ClientName
+	ClientList
+	ClientKill
+	Capabilities // Valkey's CLIENT CAPA
 	Unanswered
 )
 
@@ -81,6 +85,12 @@ func KindOf(name string, args [][]byte) Kind {
 		return Setting
 	case "client|id", "client|info":
 		return ClientID
+	case "client|getname":
+		return ClientName
+	case "client|list":
+		return ClientList
+	case "client|capa":
+		return Capabilities
 	case "script|debug":
 		return ScriptDebug
 	case "shutdown":
@@ -95,6 +105,10 @@ func kindByArguments(name string, args [][]byte) Kind {
 		return Reset
 	case name == "client|reply" && len(args) == 3 && (wire.Is(args[2], "on") || wire.Is(args[2], "off") || wire.Is(args[2], "skip")):
 		return ReplyMode
+	case name == "client|kill" && len(args) > 2:
+		return ClientKill
+	case name == "client" && len(args) > 2 && wire.Is(args[1], "capa"): // the server's table may not be known
+		return Capabilities
 	case name == "config|get" && slices.ContainsFunc(args[2:], querycmd.IsParameter):
 		return ConfigGet
 	case name == "config|set" && querycmd.SetsParameter(args[2:]):

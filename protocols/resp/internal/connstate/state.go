@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
@@ -25,12 +24,16 @@ type State struct {
 	Credentials string
 	// settings are other commands to send again, by what they set.
 	settings map[string][]byte
+	// hasModes is set once one of them is more than a label.
+	hasModes bool
+	// The labels that the client has given itself.
+	Name, Library, Version string
 
 	Watching, Tracking, Monitoring bool
 	// InTransaction is set between MULTI and its end.
 	InTransaction bool
 	// Counts of subscriptions.
-	channels, patterns, shards int64
+	Channels, Patterns, Shards int64
 
 	// CLIENT REPLY is carried out here, so that Redis answers every command.
 	repliesOff, skipping, skipNext bool
@@ -45,7 +48,7 @@ type State struct {
 }
 
 // Subscribed reports whether the connection has any subscription.
-func (s *State) Subscribed() bool { return s.channels+s.patterns+s.shards > 0 }
+func (s *State) Subscribed() bool { return s.Channels+s.Patterns+s.Shards > 0 }
 
 // Listening reports whether Redis may send what no command asked for.
 func (s *State) Listening() bool { return s.Subscribed() || s.Tracking || s.Monitoring }
@@ -69,15 +72,7 @@ func (s *State) EndCommand() { s.skipping, s.skipNext = s.skipNext, false }
 
 // AppendReplay appends the commands that give a new link the state, and counts them.
 func (s *State) AppendReplay(dst []byte) (_ []byte, count int) {
-	if s.Credentials != "" {
-		dst, count = append(dst, s.Credentials...), count+1
-	}
-	if s.Protocol != 2 {
-		dst, count = wire.AppendCommand(dst, "HELLO", strconv.Itoa(s.Protocol)), count+1
-	}
-	if s.DB != 0 {
-		dst, count = wire.AppendCommand(dst, "SELECT", strconv.Itoa(s.DB)), count+1
-	}
+	dst, count = s.Identity().AppendReplay(dst)
 	for _, name := range slices.Sorted(maps.Keys(s.settings)) {
 		dst = append(dst, s.settings[name]...)
 	}
@@ -169,11 +164,19 @@ func (s *State) setReplyMode(mode []byte) {
 }
 
 func (s *State) remember(name string, args [][]byte) {
-	switch {
+	s.hasModes = s.hasModes || !isLabel(name)
+	switch value := string(args[len(args)-1]); {
+	case name == "client|setname":
+		s.Name = value
 	case name == "readwrite":
 		name = "readonly"
 	case name == "client|setinfo" && len(args) > 2:
 		name += "|" + string(bytes.ToLower(args[2]))
+		if wire.Is(args[2], "lib-name") {
+			s.Library = value
+		} else {
+			s.Version = value
+		}
 	}
 	if s.settings == nil {
 		s.settings = map[string][]byte{}
@@ -186,12 +189,12 @@ func (s *State) remember(name string, args [][]byte) {
 func (s *State) Confirm(word string, total int64) int64 {
 	switch word {
 	case "ssubscribe", "sunsubscribe":
-		s.shards = total
-		return s.shards
+		s.Shards = total
+		return s.Shards
 	case "psubscribe", "punsubscribe":
-		s.patterns = total - s.channels
-		return s.patterns
+		s.Patterns = total - s.Channels
+		return s.Patterns
 	}
-	s.channels = total - s.patterns
-	return s.channels
+	s.Channels = total - s.Patterns
+	return s.Channels
 }

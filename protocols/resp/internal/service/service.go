@@ -49,7 +49,7 @@ type Pool struct {
 }
 
 type connection struct {
-	net.Conn
+	*backend.Conn
 	reader       *wire.Reader
 	db, protocol int
 }
@@ -123,12 +123,13 @@ func FirstError(replies []wire.Value) error {
 func (p *Pool) takeIdle() *connection {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if len(p.idle) == 0 {
-		return nil
+	for len(p.idle) > 0 {
+		conn := p.idle[len(p.idle)-1]
+		if p.idle = p.idle[:len(p.idle)-1]; !conn.Retired() { // the backend closes any other
+			return conn
+		}
 	}
-	conn := p.idle[len(p.idle)-1]
-	p.idle = p.idle[:len(p.idle)-1]
-	return conn
+	return nil
 }
 
 func (p *Pool) putIdle(conn *connection) {

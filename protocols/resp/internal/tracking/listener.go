@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hearthcache/hearth/protocols/resp/internal/backend"
 	"github.com/hearthcache/hearth/protocols/resp/internal/service"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
@@ -55,6 +56,9 @@ func (t *Tracker) listen(ctx context.Context, address string, wake <-chan struct
 	covered := t.config.Prefixes
 	for due := true; ; {
 		round := t.asked.Load()
+		if conn.Retired() {
+			return backend.ErrRetired
+		}
 		if due && filtersByACL(hello) {
 			covered, err = t.checkRights(l, address, covered)
 		} else {
