@@ -97,12 +97,12 @@ func (s *Server) panels(lineup *engine.Lineup) []panel {
 			prefetches.Figures = append(prefetches.Figures, figure{f[0], engine.Number(value)})
 		}
 	}
-	return append([]panel{
+	return slices.Concat([]panel{
 		prefetches,
 		modulePanel(lineup, "Hot keys", "query_cache", "hot", "No key is hot."),
 		modulePanel(lineup, "Promotions", "cache_promote", "rules", "No rule has a policy."),
 		tablePanel("Upstreams", upstreamRecords(s.engine), "None is in use."),
-	}, diskPanels(s.engine.Metrics())...)
+	}, diskPanels(s.engine.Metrics()), s.commandPanels())
 }
 
 func (p *panel) dropColumn(name string) {

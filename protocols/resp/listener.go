@@ -9,13 +9,14 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/listen"
+	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
 const handshakeTimeout = 10 * time.Second
 
 type listener struct {
 	server *Server
-	socket net.Listener
+	socket *listen.Listener
 	tls    *tls.Config
 
 	// ctx ends when Shutdown stops waiting.
@@ -39,17 +40,7 @@ func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
 	return l, nil
 }
 
-func (l *listener) Serve() {
-	l.running.Go(func() {
-		for {
-			conn, err := l.socket.Accept()
-			if err != nil {
-				return
-			}
-			l.admit(conn)
-		}
-	})
-}
+func (l *listener) Serve() { l.running.Go(func() { l.socket.Serve(l.admit) }) }
 
 func (l *listener) admit(conn net.Conn) {
 	server := l.server
@@ -57,7 +48,7 @@ func (l *listener) admit(conn net.Conn) {
 		server.clients.Add(-1)
 		server.refusedClients.Add(1)
 		if l.tls == nil { // a new socket has room, so this does not wait
-			_, _ = conn.Write([]byte("-ERR max number of clients reached\r\n"))
+			_, _ = conn.Write(wire.Error("ERR max number of clients reached"))
 		}
 		_ = conn.Close()
 		return

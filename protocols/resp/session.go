@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/internal/listen"
 	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
 	"github.com/hearthcache/hearth/protocols/resp/internal/clientlist"
@@ -103,7 +104,8 @@ func newSession(l *listener, conn net.Conn) *session {
 	s.listing.Kill = func() { go s.abort() }
 	s.state.Scope = cachekey.Scope{Protocol: 2, User: connstate.DefaultUser}
 	s.moved.L = &s.mu
-	s.conn = server.loops.Adopt(conn, s.lane)
+	bare, _ := listen.Unwrap(conn) // the addresses above are those of any PROXY header
+	s.conn = server.loops.Adopt(bare, s.lane)
 	s.out.Init(s.conn, &server.buffers, &s.mu, s.notify)
 	s.publish()
 	server.clientList.Add(&s.listing)

@@ -106,6 +106,7 @@ func TestDashboardInChromium(t *testing.T) {
 		b.expect("document.querySelector('"+card+"[data-field=requests] .line').getAttribute('d').startsWith('M')", "true")
 	}
 	b.await("[data-name='Hot keys'] td", markupKey, s.traffic)
+	b.await("[data-name='Redis commands'] tbody", "GET", idle)
 	b.expect("document.querySelectorAll('main script, main img').length", "0")
 	b.expect("document.title.startsWith('Hearth')", "true")
 	b.await("[data-name=Promotions] tbody", "lru\t1\t1", idle)
