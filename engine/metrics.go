@@ -62,6 +62,7 @@ type series struct {
 	metric    Metric
 	kind      MetricKind
 	read      func() float64
+	fill      func(*Sample)
 	counter   *Counter
 	gauge     *Gauge
 	histogram *Histogram
@@ -110,6 +111,13 @@ func (m *Metrics) Func(metric Metric, kind MetricKind, read func() float64) {
 	m.series[metric.Name] = &series{metric: metric, kind: kind, read: read}
 }
 
+// SampleFunc is Func for a metric of any kind: read fills in its Value, and a histogram's Buckets and Sum.
+func (m *Metrics) SampleFunc(metric Metric, kind MetricKind, read func(*Sample)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.series[metric.Name] = &series{metric: metric, kind: kind, fill: read}
+}
+
 // Remove forgets the named metrics.
 func (m *Metrics) Remove(names ...string) {
 	m.mu.Lock()
@@ -150,9 +158,12 @@ func (m *Metrics) Samples(prefix string) []Sample {
 
 func (s *series) sample() Sample {
 	sample := Sample{Metric: s.metric, Kind: s.kind}
-	if s.histogram != nil {
+	switch {
+	case s.histogram != nil:
 		s.histogram.read(&sample)
-	} else {
+	case s.fill != nil:
+		s.fill(&sample)
+	default:
 		sample.Value = s.read()
 	}
 	return sample

@@ -1,6 +1,7 @@
 package lua
 
 import (
+	"github.com/hearthcache/hearth/engine"
 	bindadmin "github.com/hearthcache/hearth/lua/internal/bind/admin"
 	bindcache "github.com/hearthcache/hearth/lua/internal/bind/cache"
 	binddns "github.com/hearthcache/hearth/lua/internal/bind/dns"
@@ -11,6 +12,7 @@ import (
 	"github.com/hearthcache/hearth/lua/internal/bind/std"
 	"github.com/hearthcache/hearth/lua/internal/core"
 	"github.com/hearthcache/hearth/lua/internal/hooks"
+	"github.com/hearthcache/hearth/lua/internal/lib"
 )
 
 // config is one evaluation of a config: its runtime, and the bindings that the host itself asks.
@@ -31,7 +33,7 @@ func (h *Host) newConfig(dir string) *config {
 		Current: h.currentRuntime, AwaitLoad: h.awaitLoad,
 	}, dir)
 	c := &config{Runtime: rt, scripts: hooks.Bind(rt)}
-	c.std = std.Bind(rt, std.Process{
+	c.std = std.Bind(rt, c.scripts, std.Process{
 		Version: h.Version, LogLevel: h.LogLevel, BaseLevel: h.baseLevel, Stats: &h.custom,
 		Quit: h.quit, Reload: h.Reload, HandOver: h.HandOver,
 	})
@@ -42,11 +44,19 @@ func (h *Host) newConfig(dir string) *config {
 	bindresp.Bind(rt, c.net, h.RESP)
 	c.http = bindhttp.Bind(rt, c.net, h.HTTP)
 	bindadmin.Bind(rt, c.net, h.Admin)
+	lib.Bind(rt, lib.Server{Shared: h.libraries, Query: binddns.Query(h.DNS), Listeners: c.endpoints})
 	c.net.AddKind(bindnet.Kind{
 		Name: kindControl, Frontend: h.control, TLS: bindnet.TLSNever,
 		Place: bindnet.PathOnly, WhyPathOnly: "a control socket runs any Lua it is sent",
 	})
 	return c
+}
+
+func (c *config) endpoints() (endpoints []engine.Endpoint) {
+	for _, listener := range c.net.Listeners() {
+		endpoints = append(endpoints, engine.Endpoint{Address: listener.Address, Path: listener.Path})
+	}
+	return endpoints
 }
 
 func (h *Host) currentRuntime() *core.Runtime {

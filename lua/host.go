@@ -18,6 +18,7 @@ import (
 	"github.com/hearthcache/hearth/lua/console"
 	bindnet "github.com/hearthcache/hearth/lua/internal/bind/net"
 	"github.com/hearthcache/hearth/lua/internal/bind/std"
+	"github.com/hearthcache/hearth/lua/internal/lib"
 	"github.com/hearthcache/hearth/protocols/admin"
 	"github.com/hearthcache/hearth/protocols/dns"
 	"github.com/hearthcache/hearth/protocols/http"
@@ -69,6 +70,7 @@ type Host struct {
 	sockets   *bindnet.Sockets
 	control   engine.Frontend
 	custom    std.CustomStats
+	libraries *lib.Shared
 	reloads   reloadMetrics
 	// current is the live config; nil before the first Load.
 	current atomic.Pointer[config]
@@ -85,6 +87,7 @@ func NewHost(options Options) *Host {
 		options.LogLevel = &slog.LevelVar{}
 	}
 	h := &Host{Options: options, log: options.Engine.Log(), baseLevel: options.LogLevel.Level()}
+	h.libraries = lib.NewShared()
 	h.reloads = newReloadMetrics(options.Engine)
 	control := console.NewServer(h.commands())
 	h.control, control.Log = control, h.log

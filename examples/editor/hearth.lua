@@ -129,7 +129,7 @@ function todname(name) end
 ---@return any ...
 function tojson(value) end
 
----Returns a bounded table whose entries expire, with the methods get, set, add, count and clear. Options: size, bytes, ttl (seconds).
+---Returns a bounded table whose entries expire, with the methods get, set, add, count and clear. Options: size, bytes, ttl (such as '5m', or seconds).
 ---@param options? any
 ---@return hearth.TTLTable
 function ttl_table(options) end
@@ -189,7 +189,7 @@ cache.current_size = nil
 ---@type any
 cache.current_storage = nil
 
----Says whether a domain, key or URL is cached, for how long, and if not, why. Options: protocol, type.
+---Says whether a domain, key or URL is cached, for how long, and if not, why, or which rule blocks it. Options: protocol, type, client.
 ---@param name? any
 ---@param options? any
 ---@return any ...
@@ -204,6 +204,11 @@ function cache.fssize(...) end
 ---@param options? any
 ---@return any ...
 function cache.get(name, options) end
+
+---The longest that a DNS name or type is remembered not to exist. Takes a duration from 0 to '18250d' (a bare number is seconds); the default is '1h'.
+---@param value? number|string
+---@return any ...
+function cache.max_negative_ttl(value) end
 
 ---The greatest TTL of DNS records. Takes a duration from 0 to '18250d' (a bare number is seconds); the default is '1d'.
 ---@param value? number|string
@@ -298,6 +303,21 @@ detect_time_skew = {}
 ---@return any ...
 function detect_time_skew.config(...) end
 
+---@class hearth.dnstap.options
+---@field client? table What is sent. Takes a table with named members.
+---@field identity? string What the messages call this server. Takes a string; the default is ''.
+---@field socket_path? string The Unix socket that the collector listens on. Takes a string; the default is '/tmp/dnstap.sock'.
+---@field version? string The version that the messages state. Takes a string; the default is ''.
+
+---Sends clients' DNS queries and replies to a dnstap collector.
+---@class hearth.dnstap: hearth.dnstap.options
+dnstap = {}
+
+---Changes the given settings and keeps the others. Returns them all.
+---@param options? hearth.dnstap.options
+---@return any ...
+function dnstap.config(options) end
+
 ---Only warns: module dnstap has no effect: a Lua module's finish hook can log queries.
 ---@class hearth.dnstap
 ---@field [string] any
@@ -312,7 +332,7 @@ function dnstap.config(...) end
 ---@field [string] any
 env = {}
 
----Timers, in milliseconds. They start once the config is running.
+---Timers, whose callbacks may wait. They start once the config is running. A time is text such as '5m', or milliseconds.
 ---@class hearth.event
 event = {}
 
@@ -535,8 +555,16 @@ function modules.unload(name) end
 
 ---@class hearth.net.options
 ---@field dns_clients? (string)[]|string The subnets that DNS is served to without a view. Takes a list of subnets; the default is { '127.0.0.0/8', '10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16', '100.64.0.0/10', '169.254.0.0/16', '::1/128', 'fc00::/7', 'fe80::/10' }.
----@field dns_max_connections? integer How many TCP, TLS and HTTPS connections DNS clients may hold. Takes a whole number from 1 to 1000000; the default is 16384.
+---@field dns_cookie_secret? string 32 hex digits that servers on one address share. Otherwise each process draws its own. Takes a string.
+---@field dns_cookies? boolean|0|1 Whether clients get DNS cookies, which exempt them from the rate limit. Takes true or false; the default is false.
+---@field dns_log? string The file that gets a line of JSON for each DNS query, or '' for none. Takes a string; the default is ''.
+---@field dns_log_size? number|string The size at which the query log is renamed to NAME.1 and begun again, or 0 for never. Takes a size such as '100 MB' (a bare number is bytes); the default is '1 GB'.
+---@field dns_max_connections? integer How many TCP, TLS, HTTPS and QUIC connections DNS clients may hold. Takes a whole number from 1 to 1000000; the default is 16384.
 ---@field dns_max_pending? integer How many DNS queries may wait for upstreams. Takes a whole number from 1 to 1000000; the default is 4096.
+---@field dns_rate_exempt? (string)[]|string The subnets that are never limited. Takes a list of subnets; the default is {}.
+---@field dns_rate_limit? integer How many UDP queries a second are answered for each client subnet, or 0 for any number. Takes a whole number from 0 to 1000000; the default is 0.
+---@field dns_rate_prefix_v4? integer The size in bits of the IPv4 subnets that are limited together. Takes a whole number from 1 to 32; the default is 24.
+---@field dns_rate_prefix_v6? integer The same for IPv6. Takes a whole number from 1 to 128; the default is 56.
 ---@field dns_timeout? number|string How long DNS upstreams have to answer, retries included. Takes a duration from '10ms' to '1m' (a bare number is milliseconds); the default is '4s'.
 ---@field ipv4? boolean|0|1 Whether DNS upstreams are asked over IPv4. Takes true or false; the default is true.
 ---@field ipv6? boolean|0|1 Whether DNS upstreams are asked over IPv6. Takes true or false; the default is true.
@@ -571,7 +599,7 @@ function net.interfaces(...) end
 function net.list(...) end
 
 ---@class hearth.net.listen.options
----@field kind? "dns"|"tls"|"doh2"|"resp"|"http"|"webmgmt"|"control"|"doh"|"doh_legacy"|"xdp" What is served: DNS, unless the port is 853. Takes one of 'dns', 'tls', 'doh2', 'resp', 'http', 'webmgmt', 'control', 'doh', 'doh_legacy', 'xdp'.
+---@field kind? "dns"|"tls"|"doq"|"doh2"|"resp"|"http"|"webmgmt"|"control"|"doh"|"doh_legacy"|"xdp" What is served: DNS, unless the port is 853. Takes one of 'dns', 'tls', 'doq', 'doh2', 'resp', 'http', 'webmgmt', 'control', 'doh', 'doh_legacy', 'xdp'.
 ---@field tls? boolean|0|1 Whether to serve TLS, with the certificates of net.tls. Takes true or false.
 ---@field freebind? boolean|0|1 Binds an address that the machine does not have yet (Linux). Takes true or false; the default is false.
 ---@field http3? boolean|0|1 Adds HTTP/3 on the same UDP port, for kind 'http' with TLS. Takes true or false; the default is false.
@@ -691,10 +719,20 @@ policy.DROP = nil
 ---@return any ...
 function policy.FLAGS(set, clear) end
 
+---@class hearth.policy.FORWARD.options
+---@field order? "fastest"|"first" Which upstream is asked: the one that has been fastest, or the first that is up. Takes one of 'fastest', 'first'; the default is 'fastest'.
+
 ---Asks resolvers, each given as 'ip' or 'ip@port'.
 ---@param addresses? any
+---@param options? hearth.policy.FORWARD.options
 ---@return any ...
-function policy.FORWARD(addresses) end
+function policy.FORWARD(addresses, options) end
+
+---Asks resolvers over HTTPS, each given as { 'ip', url =, hostname =, ca_file =, pin_sha256 =, insecure = }.
+---@param servers? any
+---@param options? any
+---@return any ...
+function policy.HTTPS_FORWARD(servers, options) end
 
 ---Logs the query and its client, and goes on.
 ---@type userdata
@@ -716,6 +754,12 @@ policy.PASS = nil
 ---@type userdata
 policy.QTRACE = nil
 
+---Asks resolvers over QUIC, each given as { 'ip', hostname =, ca_file =, pin_sha256 =, insecure = }.
+---@param servers? any
+---@param options? any
+---@return any ...
+function policy.QUIC_FORWARD(servers, options) end
+
 ---Answers REFUSED.
 ---@type userdata
 policy.REFUSE = nil
@@ -728,10 +772,11 @@ policy.REQTRACE = nil
 ---@return any ...
 function policy.REROUTE(...) end
 
----The same as policy.FORWARD.
+---The same as policy.FORWARD, but its answers are never validated.
 ---@param addresses? any
+---@param options? any
 ---@return any ...
-function policy.STUB(addresses) end
+function policy.STUB(addresses, options) end
 
 ---Makes a UDP client ask again over TCP.
 ---@type userdata
@@ -739,8 +784,9 @@ policy.TC = nil
 
 ---Asks resolvers over TLS, each given as { 'ip', hostname =, ca_file =, pin_sha256 =, insecure = }.
 ---@param servers? any
+---@param options? any
 ---@return any ...
-function policy.TLS_FORWARD(servers) end
+function policy.TLS_FORWARD(servers, options) end
 
 ---Puts a rule last, and returns its record: id, count, suspended.
 ---@param rule? any
@@ -751,6 +797,19 @@ function policy.add(rule) end
 ---@param action? any
 ---@return any ...
 function policy.all(action) end
+
+---@class hearth.policy.blocklist.options
+---@field allow? (string)[]|string Names that the list never blocks, with those under them and the targets of their CNAMEs. Takes a list of strings.
+---@field subdomains? boolean|0|1 Whether plain names, and those of a hosts file, also block the names under them. Takes true or false; the default is false.
+---@field refresh? number|string How often a URL is asked whether it has changed. Takes a duration from '1s' to '365d' (a bare number is seconds); the default is '1d'.
+---@field ca_file? string The authorities that an https URL is checked against, instead of the system's. Takes a string.
+
+---A rule for the names of a list in a file or at a URL: hosts, domains, AdBlock, dnsmasq, Unbound or RPZ.
+---@param action? any
+---@param source? any
+---@param options? hearth.policy.blocklist.options
+---@return any ...
+function policy.blocklist(action, source, options) end
 
 ---Removes a rule, and returns whether it was there.
 ---@param id? any
@@ -885,28 +944,40 @@ function query_cache.hot(...) end
 ---@class hearth.remap.options
 ---@field access_log? string A file that gets a line for each request. Takes a string.
 ---@field balance? "first"|"round_robin" Which of several healthy origins is asked. Takes one of 'first', 'round_robin'; the default is 'first'.
----@field client_timeout? integer Milliseconds for which a client may stall a body, in either direction. Takes a whole number from 1 to 31536000000; the default is 60000.
----@field collapse_timeout? integer Milliseconds that a request waits for another's fetch before it makes its own. Takes a whole number from 1 to 31536000000; the default is 60000.
----@field connect_timeout? integer Milliseconds to connect to an origin, TLS included. Takes a whole number from 1 to 31536000000; the default is 5000.
----@field fast_lane? boolean|0|1 Answers plain HTTP/1.1 hits from stored bytes, without net/http. Takes true or false; the default is true.
+---@field bypass_cookies? (string)[]|string Cookies that take a request past the cache; a final * matches any ending. Takes a list of strings; the default is {}.
+---@field client_timeout? number|string How long a client may stall a body, in either direction. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '1m'.
+---@field collapse_timeout? number|string How long a request waits for another's fetch before it makes its own. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '1m'.
+---@field compress? boolean|0|1 Compresses text with zstd or gzip, once for each entry. Takes true or false; the default is false.
+---@field connect_timeout? number|string The time to connect to an origin, and again for its TLS handshake. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '5s'.
+---@field default_ttl? number|string The lifetime of a response that states none, in place of a guess. Takes a duration from 0 to '365d' (a bare number is milliseconds).
+---@field fast_lane? boolean|0|1 Answers plain HTTP/1.1 requests without net/http. Takes true or false; the default is true.
 ---@field forwarded_proto? boolean|0|1 Sends the client's scheme in X-Forwarded-Proto, and keeps it in the key. Takes true or false; the default is false.
----@field header_timeout? integer Milliseconds for a client's TLS handshake, and for the head of a request. Takes a whole number from 1 to 31536000000; the default is 10000.
----@field heuristic_max? integer Milliseconds that a lifetime guessed from Last-Modified may reach; 0 never guesses. Takes a whole number from 0 to 31536000000; the default is 86400000.
----@field idle_timeout? integer Milliseconds for which a connection is kept between requests. Takes a whole number from 1 to 31536000000; the default is 120000.
+---@field header_timeout? number|string The time for a client's TLS handshake, and for the head of a request. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '10s'.
+---@field health_check? table A request that tests each origin at intervals; {} is none. Takes a table with named members.
+---@field heuristic_max? number|string The longest lifetime that is guessed from Last-Modified; 0 never guesses. Takes a duration from 0 to '365d' (a bare number is milliseconds); the default is '1d'.
+---@field idle_timeout? number|string How long a connection is kept between requests. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '2m'.
+---@field ignore_cookies? boolean|0|1 Shares responses that state no lifetime among requests with cookies too. Takes true or false; the default is false.
+---@field ignore_query? (string)[]|string Query parameters that neither the key nor the origin gets; a final * matches any ending. Takes a list of strings; the default is {}.
 ---@field ignore_reloads? boolean|0|1 Ignores a request's no-cache, max-age and min-fresh. Takes true or false; the default is false.
----@field keep_stale? integer Milliseconds for which an expired response is kept, to be revalidated. Takes a whole number from 0 to 31536000000; the default is 3600000.
+---@field keep_stale? number|string How long an expired response is kept, to be revalidated. Takes a duration from 0 to '365d' (a bare number is milliseconds); the default is '1h'.
 ---@field max_connections? integer Client connections, on all HTTP listeners together. Takes a whole number of at least 1; the default is 50000.
----@field max_object? integer Bytes in the largest body that is stored. Takes a whole number from 0 to 1073741824; the default is 16777216.
----@field origin_timeout? integer Milliseconds for which an origin may make no progress. Takes a whole number from 1 to 31536000000; the default is 60000.
+---@field max_object? number|string The largest body that is stored in memory. Takes a size from 0 to '1 GB' (a bare number is bytes); the default is '16 MB'.
+---@field max_origin_connections? integer Requests under way at each origin; 0 is no limit. Takes a whole number from 0 to 1048576; the default is 0.
+---@field max_origin_queue? integer Requests that may wait for each origin once it has max_origin_connections. Takes a whole number from 0 to 1048576; the default is 1024.
+---@field origin_http2? boolean|0|1 Speaks HTTP/2 to an origin without TLS, as gRPC servers need. Takes true or false; the default is false.
+---@field origin_timeout? number|string How long an origin may make no progress. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '1m'.
 ---@field pristine_host_hdr? boolean|0|1 Sends the client's Host to the origin, and keeps it in the key. Takes true or false; the default is false.
 ---@field purge_from? (string)[]|string The clients that may send PURGE. Takes a list of strings; the default is { '127.0.0.0/8', '::1' }.
----@field stale_if_error? integer Milliseconds of stale-if-error for a response that states none. Takes a whole number from 0 to 31536000000; the default is 0.
+---@field queue_timeout? number|string How long a request waits in that queue. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '10s'.
+---@field request_headers? table Headers to set, or with false to remove, on the way to the origin. Takes a table with named members.
+---@field response_headers? table Headers to set, or with false to remove, on the way to the client. Takes a table with named members.
+---@field stale_if_error? number|string The stale-if-error of a response that states none. Takes a duration from 0 to '365d' (a bare number is milliseconds); the default is 0.
 ---@field store_cookies? boolean|0|1 Stores Set-Cookie, and so sends one client's cookie to the next. Takes true or false; the default is false.
----@field stream_timeout? integer Milliseconds for which a WebSocket or an event stream may be silent. Takes a whole number from 1 to 31536000000; the default is 3600000.
+---@field stream_timeout? number|string How long a WebSocket or an event stream may be silent. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '1h'.
 ---@field tls_ca? string A PEM file of the authorities to trust instead of the system's. Takes a string.
 ---@field tls_name? string The name to ask an https origin for and to check, instead of its host. Takes a string.
 ---@field tls_verify? boolean|0|1 Checks the certificate of an https origin. Takes true or false; the default is true.
----@field trusted_proxies? (string)[]|string The clients whose Forwarded, X-Forwarded-Host and similar fields reach the origin. Takes a list of strings; the default is {}.
+---@field trusted_proxies? (string)[]|string The proxies whose word on a client's address, scheme and host is taken. Takes a list of strings; the default is {}.
 
 ---Maps the URLs that HTTP clients ask for to origins.
 ---@class hearth.remap: hearth.remap.options
@@ -1176,6 +1247,11 @@ function workarounds.config(...) end
 ---@class hearth.worker
 worker = {}
 
+---Runs a function in the background, where it may wait for as long as it likes.
+---@param callback? any
+---@return any ...
+function worker.coroutine(callback) end
+
 ---The number of processes: 1.
 ---@type number
 worker.count = nil
@@ -1188,6 +1264,281 @@ worker.id = nil
 ---@type number
 worker.pid = nil
 
+---Waits, while other Lua runs. It works in req:wait, in timers, in worker.coroutine and on the console.
+---@param seconds? any
+---@return any ...
+function worker.sleep(seconds) end
+
 ---Returns queries, origin_fetches, err (requests that the origin failed), rss (bytes that Go holds) and goroutines.
 ---@return any ...
 function worker.stats(...) end
+
+---The table that a Lua module returns. Everything in it is optional.
+---@class hearth.Module
+---@field hooks? hearth.Hooks The functions that see requests: help('hooks').
+---@field options? table<string, hearth.Option> Declares options, which are then checked, and read as M.NAME.
+---@field protocols? ("dns"|"resp"|"http")[] Where the hooks run; all by default.
+---@field fail? "open"|"closed" With 'closed', a request whose hook fails is denied. With 'open', one whose wait fails goes on.
+---@field deadline? number|string How long each hook may run; '50ms' by default.
+---@field help? string What help(NAME) says.
+---@field init? fun() Runs on load.
+---@field config? fun(options?: any) Receives the options of modules = { NAME = options }.
+---@field deinit? fun() Runs on unload, reload and shutdown.
+---@field [string] any
+
+---Declares an option of a module.
+---@class hearth.Option
+---@field default? any The value until one is given.
+---@field help? string What it is for.
+---@field type? string string, number, integer, boolean, list, table, duration, size, path or subnets; by default that of the default.
+---@field min? number|string The least value.
+---@field max? number|string The greatest value.
+---@field choices? string[] The texts that are allowed.
+---@field unit? "seconds"|"milliseconds" Makes a duration read back as a number of these, instead of as text.
+---@field secret? boolean Keeps the value out of help and errors.
+---@field required? boolean Fails a config that does not give it.
+
+---The functions in a module's M.hooks. A hit meets request, hit, response and finish. A miss meets request, miss, admit, fetched, store, response and finish.
+---@class hearth.Hooks
+---@field request? fun(req: hearth.Request) Sees every request first. It may change it, decide it or wait.
+---@field hit? fun(req: hearth.Request, entry: hearth.Entry) An entry answers the request.
+---@field miss? fun(req: hearth.Request) No entry answers it. It may decide the request or wait.
+---@field admit? fun(req: hearth.Request): boolean?, string? Return false, and why, to serve without storing; or true to invite a Redis reply.
+---@field fetched? fun(req: hearth.Request, res: hearth.Response) Sees the origin's response before anything is decided about it. Changes are stored.
+---@field store? fun(req: hearth.Request, entry: hearth.Entry): boolean?, string? The response is about to be stored. Return false, and why, to keep it out.
+---@field response? fun(req: hearth.Request, res: hearth.Response) Sees each answer on its way to one client. Changes are never stored.
+---@field finish? fun(req: hearth.Request) Sees every request last.
+---@field evict? fun(entry: hearth.Entry, reason: "size"|"expired"|"purged"|"replaced") An entry has left.
+
+---The request that a hook is given. It works during the hook and its req:wait. A member of another protocol is nil.
+---@class hearth.Request
+---@field protocol "dns"|"resp"|"http" Which cache the request is for.
+---@field name string The domain with its final dot, the Redis key or the URL.
+---@field client string The client's IP address, or '' if there is none.
+---@field internal boolean Whether Hearth made the request itself.
+---@field renewal boolean In admit: whether the response would replace an entry.
+---@field ctx table A table that lasts for the request, shared by all modules.
+---@field outcome "hit"|"stale"|"miss"|"bypass"|"denied"|"answered"|"error" In response and finish.
+---@field bypass fun(self, why?: any) Sends the request to the origin, past the cache.
+---@field deny fun(self, why?: any) Refuses the request.
+---@field answer fun(self, ...: any) Answers the request; the arguments depend on the protocol.
+---@field vary fun(self, text?: any) Keeps a separate entry for each text. In request only.
+---@field wait fun(self, f: function, timeout?: any) In request and miss: runs f after the hook, where it may wait. If f fails or passes the timeout, '1s' by default, the request is denied.
+---@field qtype string DNS: the type asked for, such as 'AAAA'.
+---@field qclass string DNS: the class, such as 'IN'.
+---@field transport string DNS: how the query came.
+---@field dnssec boolean DNS: whether the client asked for signatures.
+---@field rcode string DNS: such as 'NXDOMAIN', in finish.
+---@field command string RESP: the command, in upper case.
+---@field args string[] RESP: the arguments after the command. Can be changed in request.
+---@field keys string[] RESP: the keys among them.
+---@field key_positions integer[] RESP: where in args the keys are.
+---@field user string RESP: the authenticated user.
+---@field db integer RESP: the selected database.
+---@field method string HTTP: such as 'GET'.
+---@field url string HTTP: the same as name.
+---@field port integer HTTP: the port asked for.
+---@field scheme string HTTP: 'http' or 'https'.
+---@field host string HTTP: the host asked for.
+---@field path string HTTP: the path as it was sent, without the query. Can be set in request.
+---@field clean_path string HTTP: the path decoded, with dots and double slashes resolved. Judge access by this.
+---@field query string HTTP: the query, without its '?'. Can be set in request.
+---@field status integer HTTP: the response's status, in finish.
+---@field header fun(self, name?: any): string? HTTP: a request header, with repeated fields joined.
+---@field headers fun(self): table<string, string> HTTP: a copy of all the headers.
+---@field set_header fun(self, name?: any, value?: any) HTTP: replaces a header, or with nil removes it. In request only.
+---@field cookie fun(self, name?: any): string? HTTP: a cookie's value.
+---@field param fun(self, name?: any): string? HTTP: a query parameter, decoded.
+---@field origin fun(self, url?: any) HTTP: sends the request to another origin, which has its own entries. In request only.
+---@field body fun(self): string?, string? HTTP: the body, or nil and why. In req:wait only.
+---@field ignore_query fun(self, ...: any) HTTP: drops query parameters; 'utm_*' is a prefix. In request only.
+
+---The response that the fetched and response hooks are given. Its fields can be set. A member of another protocol is nil.
+---@class hearth.Response
+---@field rcode string DNS: such as 'NXDOMAIN'.
+---@field records hearth.Record[] DNS: the answer section. A changed answer loses AD.
+---@field value any RESP: the reply, in the form that req:answer takes.
+---@field oversize boolean RESP: whether the reply is too large to read, so that value is nil.
+---@field status integer HTTP: such as 200.
+---@field header fun(self, name?: any): string? HTTP: a response header, with repeated fields joined.
+---@field headers fun(self): table<string, string|string[]> HTTP: a copy of all the headers.
+---@field set_header fun(self, name?: any, value?: any) HTTP: replaces a header by a text or a list of them, or with nil removes it.
+---@field body fun(self): string?, string? HTTP: the body, or nil and why. In fetched only.
+---@field set_body fun(self, text?: any) HTTP: replaces the body. In fetched only.
+
+---A DNS record.
+---@class hearth.Record
+---@field name? string The owner, with its final dot.
+---@field type? string Such as 'A'.
+---@field ttl? integer Seconds.
+---@field data? string As a zone file has it.
+
+---The entry that the hit, store and evict hooks are given.
+---@class hearth.Entry
+---@field protocol "dns"|"resp"|"http" Which cache it is in.
+---@field name string As in req.
+---@field ttl number|string Seconds for which it is fresh in all. Can be set in store, also as '5m'.
+---@field remaining number Seconds for which it is still fresh.
+---@field keep_stale number|string Seconds for which it is kept after it expires. Can be set in store.
+---@field size integer Bytes.
+---@field tags string[] What entry:tag and the protocol have added.
+---@field refresh fun(self): boolean Fetches it again in the background. In hit only.
+---@field tag fun(self, text?: any) Lets cache.clear({ tag = text }) find it. In store only.
+
+---What ttl_table returns.
+---@class hearth.TTLTable
+---@field get fun(self, key?: any): any, number? Returns the value, and the seconds that it has left.
+---@field set fun(self, key?: any, value?: any, ttl?: any) Keeps a string, a number or a boolean; nil deletes.
+---@field add fun(self, key?: any, amount?: any, ttl?: any): number Returns the sum, and keeps the expiry of an existing entry.
+---@field count fun(self): integer Returns the number of entries.
+---@field clear fun(self) Removes them all.
+
+---@class hearth.http.request.options
+---@field url? string Starts with http:// or https://. Takes a string.
+---@field method? string By default GET, or POST if there is a body. Takes a string.
+---@field headers? table A text or a list of texts for each field's name. Takes a table with named members.
+---@field body? string What to send. Takes a string.
+---@field redirects? integer How many redirects to follow. Takes a whole number from 0 to 10; the default is 0.
+---@field timeout? number|string How long a call may take in all. Takes a duration from '1ms' to '10m' (a bare number is milliseconds); the default is '10s'.
+---@field max_size? number|string The largest reply. Takes a size from '1 B' to '256 MB' (a bare number is bytes); the default is '16 MB'.
+---@field ca_file? string The certificates to trust instead of the system's. Takes a string.
+
+---An HTTP client. It waits, so it works in req:wait, in timers and on the console.
+---@class hearth.http
+---@field get fun(url?: any, options?: any): { status: integer, headers: table<string, string>, body: string }?, string? Is request with the URL given first.
+---@field request fun(options?: hearth.http.request.options): { status: integer, headers: table<string, string>, body: string }?, string? Returns { status, headers, body } for any response, or nil and why.
+
+---@class hearth.redis.connect.options
+---@field address? string The server, as host:port or the path of a Unix socket. Takes a string; the default is '127.0.0.1:6379'.
+---@field username? string The Redis user. Takes a string.
+---@field password? string The user's password. Takes a string.
+---@field db? integer The database. Takes a whole number from 0 to 1048576; the default is 0.
+---@field tls? boolean|0|1 Whether to use TLS. Takes true or false; the default is false.
+---@field pool? integer The most connections; further calls queue. Takes a whole number from 1 to 1024; the default is 32.
+---@field timeout? number|string How long a call may take in all. Takes a duration from '1ms' to '10m' (a bare number is milliseconds); the default is '1s'.
+---@field max_size? number|string The largest reply. Takes a size from '1 B' to '256 MB' (a bare number is bytes); the default is '16 MB'.
+---@field ca_file? string The certificates to trust instead of the system's. Takes a string.
+
+---A Redis client. Its calls wait, so they work in req:wait, in timers and on the console.
+---@class hearth.redis
+---@field connect fun(options?: hearth.redis.connect.options): hearth.RedisClient Returns a client, which connects when it is first used. Clients with the same options share their connections.
+
+---Returned by a library.
+---@class hearth.RedisClient
+---@field call fun(self, command?: any, ...: any): any, string? Returns the reply: a string, a number, a list, or nil if there is no value. For an error it returns nil and why.
+
+---@class hearth.dns.query.options
+---@field timeout? number|string How long a call may take in all. Takes a duration from '1ms' to '10m' (a bare number is milliseconds); the default is '5s'.
+
+---DNS queries through Hearth's own rules and cache. They wait, so they work in req:wait, in timers and on the console.
+---@class hearth.dns
+---@field query fun(name?: any, type?: any, options?: hearth.dns.query.options): { rcode: string, records: hearth.Record[] }?, string? Returns { rcode, records } as in a DNS res, or nil and why. The type is 'A' by default. SERVFAIL and REFUSED count as failures.
+
+---@class hearth.crypto.jwt_verify.options
+---@field algorithms? ("HS256"|"HS384"|"HS512"|"RS256"|"RS384"|"RS512"|"PS256"|"PS384"|"PS512"|"ES256"|"ES384"|"ES512"|"EdDSA")[]|"HS256"|"HS384"|"HS512"|"RS256"|"RS384"|"RS512"|"PS256"|"PS384"|"PS512"|"ES256"|"ES384"|"ES512"|"EdDSA" Narrows the algorithms from all that fit the key. Takes a list of 'HS256', 'HS384', 'HS512', 'RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'.
+---@field issuer? string What the claim iss must be. Takes a string.
+---@field audience? string What the claim aud must be or hold. Takes a string.
+---@field leeway? number|string How far clocks may differ, for exp and nbf. Takes a duration from 0 to '1h' (a bare number is seconds); the default is 0.
+
+---Hashes, signatures and random bytes. Digests are bytes; hearth.encoding makes text of them.
+---@class hearth.crypto
+---@field md5 fun(text?: any): string Returns the MD5 digest.
+---@field sha1 fun(text?: any): string Returns the SHA-1 digest.
+---@field sha256 fun(text?: any): string Returns the SHA-256 digest.
+---@field sha384 fun(text?: any): string Returns the SHA-384 digest.
+---@field sha512 fun(text?: any): string Returns the SHA-512 digest.
+---@field hmac fun(algorithm?: any, key?: any, text?: any): string Returns the HMAC. The algorithm is the name of a hash, such as 'sha256'.
+---@field equal fun(a?: any, b?: any): boolean Compares two strings in a time that does not depend on where they differ. Nil equals nothing.
+---@field random fun(count?: any): string Returns that many random bytes, fit for keys.
+---@field jwt_verify fun(token?: any, key?: any, options?: hearth.crypto.jwt_verify.options): table?, string? Returns the claims of a token that is signed by the key and valid now, or nil and why. The key is a secret, a PEM public key or certificate, or a JWK or JWK set.
+
+---Writes bytes as text, and reads them back.
+---@class hearth.encoding
+---@field hex hearth.encoding.hex
+---@field base64 hearth.encoding.base64
+---@field base64url hearth.encoding.base64url
+---@field url hearth.encoding.url
+
+---Part of hearth.encoding.
+---@class hearth.encoding.hex
+---@field encode fun(bytes?: any): string Returns two lower-case digits for each byte.
+---@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+
+---Part of hearth.encoding.
+---@class hearth.encoding.base64
+---@field encode fun(bytes?: any): string Returns Base64, with padding.
+---@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+
+---Part of hearth.encoding.
+---@class hearth.encoding.base64url
+---@field encode fun(bytes?: any): string Returns Base64 with - and _, without padding.
+---@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+
+---Part of hearth.encoding.
+---@class hearth.encoding.url
+---@field encode fun(bytes?: any): string Returns text that is safe in a path segment or a query parameter.
+---@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+
+---Regular expressions in RE2's syntax, whose time is linear in the text.
+---@class hearth.re
+---@field compile fun(pattern?: any): hearth.Pattern Returns a pattern, or raises an error.
+---@field escape fun(text?: any): string Returns a pattern that matches just this text.
+---@field match fun(text?: any, pattern?: any): string?, ... Returns the groups of the first match, the whole match if there are none, or nil.
+---@field find fun(text?: any, pattern?: any): integer?, integer? Returns where the first match starts and ends, or nil.
+---@field gmatch fun(text?: any, pattern?: any): function Returns an iterator over what match gives for each match.
+---@field gsub fun(text?: any, pattern?: any, replacement?: any): string, integer Replaces each match by a text with $1 or ${name}, or by what a function returns. Also returns the count.
+---@field split fun(text?: any, pattern?: any): string[] Returns the parts between the matches.
+
+---Returned by a library.
+---@class hearth.Pattern
+---@field match fun(self, text?: any): string?, ... Returns the groups of the first match, the whole match if there are none, or nil.
+---@field find fun(self, text?: any): integer?, integer? Returns where the first match starts and ends, or nil.
+---@field gmatch fun(self, text?: any): function Returns an iterator over what match gives for each match.
+---@field gsub fun(self, text?: any, replacement?: any): string, integer Replaces each match by a text with $1 or ${name}, or by what a function returns. Also returns the count.
+---@field split fun(self, text?: any): string[] Returns the parts between the matches.
+
+---IP addresses and sets of subnets.
+---@class hearth.ip
+---@field set fun(subnets?: any): hearth.SubnetSet Returns a set of the subnets and addresses in a list.
+---@field parse fun(text?: any): string?, integer? Returns an address in its usual spelling, and 4 or 6; or nil.
+---@field subnet fun(address?: any, ipv4_bits?: any, ipv6_bits?: any): string? Returns the subnet of that length around an address, or nil. The lengths default to 24 and 64.
+
+---Returned by a library.
+---@class hearth.SubnetSet
+---@field contains fun(self, address?: any): boolean Says whether a subnet of the set holds the address. What is no address is in none.
+---@field find fun(self, address?: any): string? Returns the narrowest subnet that holds the address, or nil.
+---@field add fun(self, subnet?: any) Adds a subnet or an address.
+---@field count fun(self): integer Returns the number of subnets.
+
+---@class hearth.metrics.counter.options
+---@field help? string What it measures. Takes a string; the default is 'Set by a Lua script.'.
+---@field labels? (string)[]|string The names of its labels. Takes a list of strings.
+
+---@class hearth.metrics.gauge.options
+---@field help? string What it measures. Takes a string; the default is 'Set by a Lua script.'.
+---@field labels? (string)[]|string The names of its labels. Takes a list of strings.
+
+---@class hearth.metrics.histogram.options
+---@field help? string What it measures. Takes a string; the default is 'Set by a Lua script.'.
+---@field labels? (string)[]|string The names of its labels. Takes a list of strings.
+---@field buckets? (string)[]|string The buckets' upper bounds, ascending. Takes a list of strings; the default is { '0.001', '0.005', '0.01', '0.025', '0.05', '0.1', '0.25', '0.5', '1', '2.5', '5', '10' }.
+
+---Metrics of your own, with labels, for /metrics and stats. Their values survive a reload.
+---@class hearth.metrics
+---@field counter fun(name?: any, options?: hearth.metrics.counter.options): hearth.Counter Declares a counter, and returns it.
+---@field gauge fun(name?: any, options?: hearth.metrics.gauge.options): hearth.Gauge Declares a gauge, and returns it.
+---@field histogram fun(name?: any, options?: hearth.metrics.histogram.options): hearth.Histogram Declares a histogram, and returns it.
+
+---Returned by a library.
+---@class hearth.Counter
+---@field inc fun(self, ...: any) Adds 1. The labels' values follow, in order or as a table.
+---@field add fun(self, amount?: any, ...: any) Adds an amount of at least 0. The labels' values follow, in order or as a table.
+
+---Returned by a library.
+---@class hearth.Gauge
+---@field add fun(self, amount?: any, ...: any) Adds an amount, which may be negative. The labels' values follow, in order or as a table.
+---@field set fun(self, value?: any, ...: any) Sets the value. The labels' values follow, in order or as a table.
+
+---Returned by a library.
+---@class hearth.Histogram
+---@field observe fun(self, value?: any, ...: any) Counts a value in its bucket. The labels' values follow, in order or as a table.

@@ -28,6 +28,7 @@ end
 
 function M.hooks.admit(req)
   if req.internal then return end -- a prefetch is not demand, and somebody wants it stored
+  if req.renewal then return true end -- it has earned its place once
   local count = asked:add(req.protocol .. ' ' .. req.name, 1, M.window)
   if count < M.hits then
     return false, ('asked for %d of %d times'):format(count, M.hits)

@@ -75,6 +75,7 @@ func luaNames(t *testing.T, h *harness.Hearth) []string {
 			end
 		end
 		walk(_G, '', 1)
+		walk(getmetatable(_G).__index, '', 1)
 		return names
 	end)()`, &walked)
 	return append(names, walked...)

@@ -35,6 +35,7 @@ func TestAnnotationsMatchTheBindings(t *testing.T) {
 		for name in (' _G _VERSION assert bit collectgarbage coroutine debug dofile error getfenv getmetatable io ipairs load loadfile'
 			.. ' loadstring math module newproxy next os package pairs pcall print rawequal rawget rawset require select setfenv'
 			.. ' setmetatable string table tonumber tostring type unpack xpcall'):gmatch('%S+') do declared[name] = true end
+		for name in pairs(getmetatable(_G).__index) do if not declared[name] then table.insert(missing, name) end end
 		for name in pairs(_G) do if not declared[name] then table.insert(missing, name) end end
 		return table.concat(missing, ' ')
 	end)()`, &missing)
@@ -46,7 +47,7 @@ func TestAnnotationsMatchTheBindings(t *testing.T) {
 // annotatedFields returns a Lua table of a class's fields, each with the protocol that it is for, or "".
 func annotatedFields(t *testing.T, class string) string {
 	t.Helper()
-	_, rest, _ := strings.Cut(readExample(t, "editor/module.lua"), "---@class hearth."+class+"\n")
+	_, rest, _ := strings.Cut(readExample(t, "editor/hearth.lua"), "---@class hearth."+class+"\n")
 	block, _, _ := strings.Cut(rest, "\n\n")
 	var fields []string
 	for _, match := range regexp.MustCompile(`(?m)^---@field (\w+)(?:.* (DNS|RESP|HTTP): )?`).FindAllStringSubmatch(block, -1) {
@@ -72,10 +73,12 @@ func TestAnnotationsOfHooksMatchWhatHooksGet(t *testing.T) {
 		for name in pairs(%s) do M.hooks[name] = function() return true end end
 		function M.hooks.finish(req) check(req.protocol, req, %s) end
 		function M.hooks.hit(req, entry) check(req.protocol, entry, %s) end
+		function M.hooks.response(req, res) check(req.protocol, res, %s) end
 		function M.hooks.store(req, entry) entry.ttl = 100 M.hooks.hit(req, entry) end`,
-		annotatedFields(t, "TTLTable"), annotatedFields(t, "Hooks"), annotatedFields(t, "Request"), annotatedFields(t, "Entry"))))
+		annotatedFields(t, "TTLTable"), annotatedFields(t, "Hooks"), annotatedFields(t, "Request"), annotatedFields(t, "Entry"),
+		annotatedFields(t, "Response"))))
 	s.redis.CLI("set", "a", "1")
 	s.askEach("a", 2)
-	s.waitFor("m.checked >= 13")
+	s.waitFor("m.checked >= 19")
 	s.expect("fields that are annotated wrongly", s.Eval("m.wrong"), "''")
 }

@@ -92,7 +92,7 @@ func TestCtl(t *testing.T) {
 		{args: []string{"predict.config({ windw = 1 })"}, stderr: "'window'", code: 1},
 		{args: []string{"predcit.config()"}, stderr: "did you mean 'predict'?", code: 1},
 		{args: []string{"query_cache"}, stdout: "nil\n", stderr: "modules.load('query_cache')"},
-		{args: []string{"tostring(help(predict)):match('predict.window = 5')"}, stdout: "'predict.window = 5'\n"},
+		{args: []string{"tostring(help(predict)):match('predict.window = .(5m)')"}, stdout: "'5m'\n"},
 		{stdin: "\ufefft = {\r\n  7,\r\n}\r\nt[1]\r\n", stdout: "7\n"},
 		{stdin: "1\nerror('stop')\n2\n", stdout: "1\n", stderr: "stop", code: 1},
 		{stdin: "t = {\n", stderr: "never closed", code: 1},

@@ -236,7 +236,7 @@ func TestBrokenHooksNeverTakeTheServerDown(t *testing.T) {
 func TestSlowCommandDoesNotStallTraffic(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, `modules = { 'm' }`, module(`M.deadline = 50 function M.hooks.request(req) req:deny() end`))
-	harness.Spawn(t, harness.Command(t, "ctl", "-s", s.Socket, "log('busy') while not io.open('release') do os.execute('sleep 0.02') end"))
+	harness.Spawn(t, harness.Command(t, "ctl", "-s", s.Socket, "log('busy') while not io.open('release') do end"))
 	s.WaitLog("busy")
 	s.expect("the request whose hook is skipped", s.get("/a").Body, "/a ")
 	s.WriteFile("release", "")

@@ -22,6 +22,9 @@ func (rt *Runtime) annotations() string {
 	for _, o := range objects {
 		rt.annotateObject(&out, o)
 	}
+	for _, class := range rt.classes {
+		class.annotate(&out)
+	}
 	return strings.TrimRight(out.String(), "\n")
 }
 
@@ -49,7 +52,7 @@ func (rt *Runtime) annotateObject(out *strings.Builder, o *Object) {
 		m, lastType := o.members[name], ""
 		switch {
 		case m.option != nil:
-			m.help, lastType = describeOption(*m.option), optionType(*m.option)
+			m.help, lastType = DescribeOption(*m.option), optionType(*m.option)
 		case m.takes != nil:
 			lastType = annotateOptions(out, "hearth."+o.name+"."+name, m.takes())
 		case name == "config":
@@ -63,7 +66,7 @@ func (rt *Runtime) annotateObject(out *strings.Builder, o *Object) {
 func annotateOptions(out *strings.Builder, owner string, options engine.Options) string {
 	fmt.Fprintf(out, "\n---@class %s.options\n", owner)
 	for _, option := range options {
-		fmt.Fprintf(out, "---@field %s? %s %s\n", option.Name, optionType(option), describeOption(option))
+		fmt.Fprintf(out, "---@field %s? %s %s\n", option.Name, optionType(option), DescribeOption(option))
 	}
 	return owner + ".options"
 }

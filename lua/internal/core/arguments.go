@@ -55,6 +55,7 @@ func CheckValues(L *glua.LState, first int) []engine.Value {
 func CheckSettings(L *glua.LState, owner string, options engine.Options, current engine.Settings, table glua.LValue) engine.Settings {
 	changes, err := ToChanges(table)
 	if err == nil {
+		warnOfUnits(L, options, changes)
 		current, err = options.Apply(current, changes)
 	}
 	if err != nil {
@@ -70,6 +71,7 @@ func CheckOption(L *glua.LState, option engine.Option, given glua.LValue) engine
 	if err != nil {
 		Raisef(L, "%s must be %s: %w", option.Name, option.Expects(), err)
 	}
+	warnOfUnit(L, option, value)
 	if value, err = option.Parse(value); err != nil {
 		Raisef(L, "%s %w", option.Name, err)
 	}
@@ -98,6 +100,7 @@ func CheckSubnet(L *glua.LState, caller, text string) netip.Prefix {
 // CheckDuration reads text such as '5m' or a number of units, from 0 to engine.Forever.
 func CheckDuration(L *glua.LState, name string, given glua.LValue, unit time.Duration) time.Duration {
 	if n, isNumber := vm.ToNumber(given); isNumber && n >= 0 {
+		WarnOfMilliseconds(L, name, n, unit)
 		return time.Duration(min(n*float64(unit), float64(engine.Forever)))
 	}
 	option := engine.Option{Name: name, Type: engine.DurationOption, Unit: unit}

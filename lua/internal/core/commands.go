@@ -46,6 +46,7 @@ func (c Commands) Evaluate(source string, style console.Style) console.Reply {
 	if forPerson {
 		rt.VM.Redirect(&printed)
 	}
+	rt.VM.AllowWaiting(rt.VM.Context())
 	_, err = rt.VM.CallOne(CommandDeadline, rt.VM.L.NewFunction(func(L *glua.LState) int {
 		L.Push(chunk)
 		L.Call(0, glua.MultRet)

@@ -15,7 +15,8 @@ type globals struct {
 	objects map[*glua.LTable]*Object
 	// guarded objects are reached through the metatable of _G, so that assigning
 	// a table to one sets its keys instead of replacing it.
-	guarded       map[string]*Object
+	guarded map[string]*Object
+	// guardedTables holds their tables, and those of the loaded modules.
 	guardedTables *glua.LTable
 	// plain describes the global functions and constants.
 	plain map[string]member
@@ -67,6 +68,9 @@ func (rt *Runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
 		o.assignAll(L, value)
 		return
 	}
+	if m := rt.known[name]; m != nil && rt.guardedTables.RawGetString(name) != glua.LNil && rt.assignModule(L, m, value) {
+		return
+	}
 	if value.Type() == glua.LTTable && rt.phase == staging {
 		// Short names such as "set" and "nets" are too often meant.
 		const shortestSuspect = 5
@@ -78,6 +82,30 @@ func (rt *Runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
 		}
 	}
 	L.G.Global.RawSet(key, value)
+}
+
+// assignModule is `NAME = value` for a module that is loaded. It reports false for
+// a value that is no table of options, which then replaces the global.
+func (rt *Runtime) assignModule(L *glua.LState, m *Module, value glua.LValue) (handled bool) {
+	options, isTable := value.(*glua.LTable)
+	if !isTable || options == m.Table {
+		return isTable
+	}
+	object, config := rt.objects[m.Table], L.GetField(m.Table, "config")
+	if _, err := ToValue(options); options.Metatable != glua.LNil || err != nil && object == nil {
+		return false // such as the module itself, required a second time
+	}
+	switch {
+	case object != nil && (!m.builtIn || !rt.IsLoaded(m.Spec.Name)):
+		object.assignAll(L, options)
+	case config != glua.LNil:
+		CallOne(L, config, options)
+	default:
+		for key, item := range Pairs(options) {
+			L.SetTable(m.Table, key, item)
+		}
+	}
+	return true
 }
 
 // GuardedObject makes a global object that scripts cannot replace.

@@ -65,6 +65,9 @@ func (rt *Runtime) helpTopics() map[string]helpTopic {
 		topics[name] = helpTopic{value, func() string { return m.describe(name + m.usage) }}
 	}
 	topics["settings"] = helpTopic{text: rt.listSettings}
+	for _, class := range rt.classes {
+		class.addTopics(topics)
+	}
 	for name, m := range rt.plain {
 		add(name, m, rt.VM.L.G.Global.RawGetString(name))
 	}
@@ -83,7 +86,14 @@ func (rt *Runtime) helpTopics() map[string]helpTopic {
 }
 
 func (rt *Runtime) overview() string {
-	var tables, modules, functions, constants []string
+	var tables, modules, functions, constants, libraries, others []string
+	for _, class := range rt.classes {
+		if class.Table != nil {
+			libraries = append(libraries, class.Name)
+		} else {
+			others = append(others, class.Name)
+		}
+	}
 	for _, o := range rt.objects {
 		m := rt.known[o.name]
 		switch isModule := m != nil && !m.Permanent && m.Table == o.Table; {
@@ -116,7 +126,8 @@ func (rt *Runtime) overview() string {
 	}
 	return "Type Lua: an expression shows its value, and changes apply at once. Tab completes names.\n" +
 		"For more, try help(cache), help(cache.explain), help('predict') or help('settings').\n\n" +
-		list("Tables", tables) + list("Modules (* is loaded)", modules) + list("Functions", functions) + list("Constants", constants)
+		list("Tables", tables) + list("Modules (* is loaded)", modules) + list("Functions", functions) + list("Constants", constants) +
+		list("For writing modules, as in help('req')", others) + list("Libraries, as in help('hearth.http')", libraries)
 }
 
 func (rt *Runtime) describeObject(o *Object) string {
@@ -142,13 +153,13 @@ func (rt *Runtime) describeObject(o *Object) string {
 
 func (m member) describe(title string) string {
 	if m.option != nil {
-		return HelpEntry(title, describeOption(*m.option))
+		return HelpEntry(title, DescribeOption(*m.option))
 	}
 	text := HelpEntry(title, m.help)
 	if m.takes != nil {
 		text += "\n"
 		for name, option := range flatten("", m.takes()) {
-			text += HelpEntry(name, describeOption(option))
+			text += HelpEntry(name, DescribeOption(option))
 		}
 	}
 	return text

@@ -22,6 +22,8 @@ type Module struct {
 	// module joins the lineup. Stop runs on unload, and before a repeated Start.
 	Start func(L *glua.LState) error
 	Stop  func(L *glua.LState)
+	// Preset, if set, is given the options of `modules = { ... }` before Start.
+	Preset func(L *glua.LState, options glua.LValue) error
 	// Permanent keeps the global whether or not the module is loaded.
 	Permanent bool
 	// Anchor lets 'a > b' name the module as b even when it is not loaded.
@@ -62,7 +64,7 @@ func bindModules(rt *Runtime) {
 	}
 	modules := rt.GuardedObject("modules", "Loads modules: modules = { 'stats', predict = { window = 15 } }.")
 	modules.Function("load", "(name)", "Loads a module, last or as placed by 'a > b' (after b) or 'a < b' (before b).", func(L *glua.LState) int {
-		_, err := rt.loadModule(L, L.CheckString(1), nil)
+		_, err := rt.loadModule(L, L.CheckString(1), nil, glua.LNil)
 		RaiseIf(L, err)
 		return Results(L, glua.LTrue)
 	})
@@ -108,13 +110,16 @@ func (rt *Runtime) moduleNames() []string {
 }
 
 func (rt *Runtime) showModule(m *Module, loaded bool) {
-	switch name := m.Spec.Name; {
-	case m.Table == nil || rt.guarded[name] != nil:
-	case loaded || m.Permanent:
-		rt.setGlobal(name, m.Table)
-	default:
-		rt.setGlobal(name, glua.LNil)
+	name, table := m.Spec.Name, glua.LValue(glua.LNil)
+	if m.Table == nil || rt.guarded[name] != nil {
+		return
 	}
+	if loaded || m.Permanent {
+		table = m.Table
+	}
+	// The global is reached through the metatable of _G, so that assigning a table to it configures the module.
+	rt.setGlobal(name, glua.LNil)
+	rt.guardedTables.RawSetString(name, table)
 }
 
 // lineup returns the loaded modules, staged or running, for reading.
@@ -185,7 +190,7 @@ func (rt *Runtime) RequireModule(L *glua.LState, name string) error {
 	if rt.IsLoaded(name) {
 		return nil
 	}
-	_, err := rt.loadModule(L, name, nil)
+	_, err := rt.loadModule(L, name, nil, glua.LNil)
 	return err
 }
 
@@ -224,8 +229,8 @@ func (rt *Runtime) findModule(L *glua.LState, name string) (*Module, error) {
 }
 
 // loadModule loads a module, or restarts and moves one that is loaded. changes
-// are a built-in module's options, applied in the same step.
-func (rt *Runtime) loadModule(L *glua.LState, text string, changes []engine.Field) (*Module, error) {
+// are a built-in module's options, and options those for a Preset; both apply in the same step.
+func (rt *Runtime) loadModule(L *glua.LState, text string, changes []engine.Field, options glua.LValue) (*Module, error) {
 	p, err := parsePlacement(text)
 	if err != nil {
 		return nil, err
@@ -248,6 +253,11 @@ func (rt *Runtime) loadModule(L *glua.LState, text string, changes []engine.Fiel
 	}
 	if err := join(rt.lineup().Clone()); err != nil { // a trial, before anything is stopped
 		return nil, err
+	}
+	if m.Preset != nil {
+		if err := m.Preset(L, options); err != nil {
+			return nil, err
+		}
 	}
 	rt.stopModule(L, m)
 	rt.known[p.name] = m
@@ -272,10 +282,10 @@ func (rt *Runtime) loadAndConfigure(L *glua.LState, text string, options glua.LV
 		if err != nil {
 			return fmt.Errorf("[%s] %w", p.name, err)
 		}
-		_, err = rt.loadModule(L, text, rt.ReadChanges(L, m.Spec.Options, changes))
+		_, err = rt.loadModule(L, text, rt.ReadChanges(L, m.Spec.Options, changes), glua.LNil)
 		return err
 	}
-	m, err := rt.loadModule(L, text, nil)
+	m, err := rt.loadModule(L, text, nil, options)
 	if err != nil || m.Table == nil {
 		return err
 	}

@@ -69,6 +69,7 @@ type Runtime struct {
 
 	globals
 	moduleSet
+	classes []*Class
 
 	warned    map[string]bool
 	verifiers []func() error
@@ -85,6 +86,7 @@ func New(host Host, dir string) *Runtime {
 		Host: host, Engine: host.Engine, Log: host.Engine.Log(), warned: map[string]bool{}, started: make(chan struct{}),
 		VM: vm.New(vm.Options{Dir: dir, Stdout: host.Stdout, Wall: host.Engine.Clock().Wall}),
 	}
+	rt.VM.Warn = func(L *glua.LState, text string) { rt.Warn(L, "%s", text) }
 	bindGlobals(rt)
 	bindModules(rt)
 	bindHelp(rt)

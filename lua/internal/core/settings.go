@@ -111,8 +111,9 @@ func (o *Object) Takes(function string, options func() engine.Options) {
 }
 
 // ReadChanges is the one step between what a script has written and Options.Apply.
-// It makes the names of files absolute.
-func (rt *Runtime) ReadChanges(_ *glua.LState, options engine.Options, changes []engine.Field) []engine.Field {
+// It makes the names of files absolute, and warns of milliseconds given for seconds.
+func (rt *Runtime) ReadChanges(L *glua.LState, options engine.Options, changes []engine.Field) []engine.Field {
+	warnOfUnits(L, options, changes)
 	changes = slices.Clone(changes)
 	for i, change := range changes {
 		if option, known := options.Find(change.Name); known {
@@ -147,8 +148,8 @@ func WholeNumber(value engine.Value) error {
 	return nil
 }
 
-// describeOption says what an option is for and what it takes.
-func describeOption(option engine.Option) string {
+// DescribeOption says what an option is for and what it takes.
+func DescribeOption(option engine.Option) string {
 	text := option.Help + " Takes " + option.Expects()
 	if usual := defaultOf(option); usual != "" {
 		text += "; the default is " + usual

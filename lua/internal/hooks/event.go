@@ -1,6 +1,8 @@
 package hooks
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -34,8 +36,8 @@ type timer struct {
 	// interval is 0 for a timer that fires once.
 	interval time.Duration
 	pending  engine.Timer
-	// turn changes whenever the timer is set, so that a call already on its way gives up.
-	turn int
+	// generation changes whenever the timer is set, so that a call already on its way gives up.
+	generation int
 }
 
 func (timers *timerSet) bind(scripts *Scripts) {
@@ -47,7 +49,7 @@ func (timers *timerSet) bind(scripts *Scripts) {
 			timers.cancel(t)
 		}
 	})
-	event := rt.GlobalObject("event", "Timers, in milliseconds. They start once the config is running.")
+	event := rt.GlobalObject("event", "Timers, whose callbacks may wait. They start once the config is running. A time is text such as '5m', or milliseconds.")
 	event.Function("after", "(delay, callback)", "Calls callback(id) once, after delay. Returns the id.", func(L *glua.LState) int {
 		return timers.add(L, core.CheckDuration(L, "the delay", L.Get(1), time.Millisecond), 0)
 	})
@@ -111,10 +113,12 @@ func (timers *timerSet) callingScript(L *glua.LState, callback *glua.LFunction) 
 func (timers *timerSet) set(t *timer, delay time.Duration) {
 	rt := timers.rt
 	t.disarm()
-	turn := t.turn
+	generation := t.generation
 	arm := func() {
-		if t.turn == turn && !timers.closed {
-			t.pending = rt.Engine.Clock().AfterFunc(delay, func() { timers.fire(t, turn) })
+		if t.generation == generation && !timers.closed {
+			t.pending = rt.Engine.Clock().AfterFunc(delay, func() {
+				runTask(func(running *task) { timers.fire(running, t, generation) })
+			})
 		}
 	}
 	if rt.Staging() {
@@ -125,7 +129,7 @@ func (timers *timerSet) set(t *timer, delay time.Duration) {
 }
 
 func (t *timer) disarm() {
-	if t.turn++; t.pending != nil {
+	if t.generation++; t.pending != nil {
 		t.pending.Stop()
 	}
 }
@@ -143,7 +147,7 @@ func (timers *timerSet) cancelAllOf(s *script) {
 	}
 }
 
-func (timers *timerSet) fire(t *timer, turn int) {
+func (timers *timerSet) fire(running *task, t *timer, generation int) {
 	rt := timers.rt
 	rt.VM.Lock()
 	if !rt.Live() { // a reload is under way, and may yet fail
@@ -152,17 +156,24 @@ func (timers *timerSet) fire(t *timer, turn int) {
 		rt.VM.Lock()
 	}
 	defer rt.VM.Unlock()
-	if t.turn != turn {
+	if t.generation != generation {
 		return
 	}
 	clock := rt.Engine.Clock()
 	began := clock.Now()
+	ctx := rt.VM.Context()
+	if t.owner != nil && t.owner.lifetime != nil {
+		ctx = t.owner.lifetime
+	}
+	rt.VM.AllowBackgroundWaiting(context.WithValue(ctx, taskKey{}, running))
 	_, err := rt.VM.CallAs(t.owner, core.CommandDeadline, t.callback, glua.LNumber(t.id))
-	switch {
+	switch failure, _ := errors.AsType[*vm.Error](err); {
+	case failure != nil && errors.Is(failure.Cause, vm.ErrClosed): // its module or config has ended
+		timers.cancel(t)
 	case err != nil:
 		timers.cancel(t)
 		timers.complaints.log(rt, fmt.Sprintf("timer %d", t.id), "failed and has ended", err)
-	case t.turn != turn: // the callback has moved or cancelled it
+	case t.generation != generation: // the callback has moved or cancelled it
 	case t.interval == 0:
 		timers.cancel(t)
 	default:

@@ -30,17 +30,23 @@ const (
 )
 
 // hookCounters count what goes wrong in all the Lua code that requests wait for.
-type hookCounters struct{ errors, timeouts, skipped, suspensions *engine.Counter }
+type hookCounters struct {
+	errors, timeouts, skipped, suspensions, waits, waitFailures *engine.Counter
+	waiting                                                     *engine.Gauge
+}
 
 func newHookCounters(metrics *engine.Metrics) hookCounters {
 	counter := func(name, help string) *engine.Counter {
 		return metrics.Counter(engine.Metric{Name: "lua." + name, Help: help})
 	}
 	return hookCounters{
-		errors:      counter("hook_errors", "Lua hooks that raised an error."),
-		timeouts:    counter("hook_timeouts", "Lua hooks that passed their deadline."),
-		skipped:     counter("hook_skips", "Lua hooks that did not run, because they were suspended or Lua was busy."),
-		suspensions: counter("hook_suspensions", "Times that a Lua hook was suspended."),
+		errors:       counter("hook_errors", "Lua hooks that raised an error."),
+		timeouts:     counter("hook_timeouts", "Lua hooks that passed their deadline."),
+		skipped:      counter("hook_skips", "Lua hooks that did not run, because they were suspended or Lua was busy."),
+		suspensions:  counter("hook_suspensions", "Times that a Lua hook was suspended."),
+		waits:        counter("waits", "Calls of req:wait that paused a request."),
+		waitFailures: counter("wait_failures", "Calls of req:wait that failed, timed out or found no room."),
+		waiting:      metrics.Gauge(engine.Metric{Name: "lua.waiting", Help: "Functions of req:wait that are under way."}),
 	}
 }
 
@@ -88,14 +94,9 @@ func (g *Guard) Run(body func(L *glua.LState)) bool {
 // enter takes the Lua lock, unless it reports false, and says how much time is left.
 func (g *Guard) enter() (left time.Duration, entered bool) {
 	rt := g.rt
-	if until := g.suspendedUntil.Load(); until != 0 {
-		if rt.Engine.Clock().Now() < engine.Instant(until) {
-			g.scripts.counters.skipped.Add(1)
-			return 0, false
-		}
-		if g.suspendedUntil.CompareAndSwap(until, 0) {
-			rt.Log.Info(g.label + " runs again after its suspension")
-		}
+	if g.suspended() {
+		g.scripts.counters.skipped.Add(1)
+		return 0, false
 	}
 	if g.patient {
 		rt.VM.Lock()
@@ -111,9 +112,26 @@ func (g *Guard) enter() (left time.Duration, entered bool) {
 	return max(g.deadline-waited, time.Millisecond), true
 }
 
-// call follows enter.
-func (g *Guard) call(left time.Duration, fn glua.LValue, args ...glua.LValue) (first, second glua.LValue, ok bool) {
+func (g *Guard) suspended() bool {
+	until := g.suspendedUntil.Load()
+	if until == 0 {
+		return false
+	}
+	if g.rt.Engine.Clock().Now() < engine.Instant(until) {
+		return true
+	}
+	if g.suspendedUntil.CompareAndSwap(until, 0) {
+		g.rt.Log.Info(g.label + " runs again after its suspension")
+	}
+	return false
+}
+
+// call follows enter. c is nil for code that is given no views.
+func (g *Guard) call(left time.Duration, fn glua.LValue, c *call, args ...glua.LValue) (first, second glua.LValue, ok bool) {
 	first, second, err := g.rt.VM.CallPinned(g.script, left, fn, args...)
+	if err == nil && c != nil && len(c.copies) > 0 {
+		err = positioned(fn, c.applyCopies())
+	}
 	if err != nil {
 		g.failed(err, left)
 		return glua.LNil, glua.LNil, false
@@ -128,10 +146,7 @@ func (g *Guard) call(left time.Duration, fn glua.LValue, args ...glua.LValue) (f
 
 // endedLate is for a hook that lost its time in one slow call, or waiting for a core.
 func (g *Guard) endedLate(fn glua.LValue) {
-	err := fmt.Errorf("it took more than %v", g.deadline)
-	if source, _ := fn.(*glua.LFunction); source != nil && !source.IsG {
-		err = fmt.Errorf("%s:%d: %w", source.Proto.SourceName, source.Proto.LineDefined, err)
-	}
+	err := positioned(fn, fmt.Errorf("it took more than %v", g.deadline))
 	g.scripts.counters.timeouts.Add(1)
 	g.complaints.log(g.rt, g.label, "ended late", err)
 	if g.lateInARow++; g.lateInARow >= overrunLimit {
@@ -141,7 +156,7 @@ func (g *Guard) endedLate(fn glua.LValue) {
 
 func (g *Guard) callBody(left time.Duration, body func(L *glua.LState)) bool {
 	g.scripts.body = body
-	_, _, ok := g.call(left, g.scripts.runBody)
+	_, _, ok := g.call(left, g.scripts.runBody, nil)
 	g.scripts.body = nil
 	return ok
 }
@@ -152,11 +167,17 @@ func (g *Guard) failed(err error, allowed time.Duration) {
 	if failure, _ := errors.AsType[*vm.Error](err); failure == nil || !failure.Timeout {
 		g.scripts.counters.errors.Add(1)
 		// To suspend a module that fails closed would turn some denials into all.
-		if g.failuresInARow++; g.failuresInARow >= failureLimit && (g.script == nil || !g.script.failClosed) {
+		if g.failuresInARow++; g.failuresInARow >= failureLimit && (g.script == nil || !g.script.deniesOnFailure()) {
 			g.suspend(fmt.Sprintf("%d errors in a row", failureLimit), err)
 		}
 		return
 	}
+	g.overran(err, allowed)
+}
+
+// overran is for a call that was stopped when it had used the time allowed.
+func (g *Guard) overran(err error, allowed time.Duration) {
+	rt := g.rt
 	g.scripts.counters.timeouts.Add(1)
 	// A call that spent most of its time waiting for the lock counts only in part. It
 	// must count: under steady traffic, every call of an endless hook waits for the last.
@@ -201,6 +222,14 @@ func (c *complaints) log(rt *core.Runtime, subject, verb string, err error) {
 		text += fmt.Sprintf(" (and %d more times since the last such line)", unsaid)
 	}
 	rt.Log.Error(text)
+}
+
+// positioned puts the line where fn is defined before an error that has none. It passes nil on.
+func positioned(fn glua.LValue, err error) error {
+	if source, _ := fn.(*glua.LFunction); err != nil && source != nil && !source.IsG {
+		return fmt.Errorf("%s:%d: %w", source.Proto.SourceName, source.Proto.LineDefined, err)
+	}
+	return err
 }
 
 func shorten(err error) string {

@@ -22,7 +22,7 @@ func TestAnEndlessHookIsSuspendedEvenIfRequestsQueueForIt(t *testing.T) {
 	// Under steady traffic each call gets only what the wait behind the last has left.
 	for range 5 * overrunLimit {
 		rt.VM.Lock()
-		g.call(g.deadline/5, endless)
+		g.call(g.deadline/5, endless, nil)
 		rt.VM.Unlock()
 	}
 	if suspensions, _ := e.Metrics().Get("lua.hook_suspensions"); suspensions != 1 {

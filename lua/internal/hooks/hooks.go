@@ -11,22 +11,26 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua/internal/core"
-	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
 // The hooks that a Lua module may have.
 const (
-	hookRequest = "request"
-	hookHit     = "hit"
-	hookMiss    = "miss"
-	hookAdmit   = "admit"
-	hookStore   = "store"
-	hookEvict   = "evict"
-	hookFinish  = "finish"
+	hookRequest  = "request"
+	hookHit      = "hit"
+	hookMiss     = "miss"
+	hookAdmit    = "admit"
+	hookFetched  = "fetched"
+	hookResponse = "response"
+	hookStore    = "store"
+	hookEvict    = "evict"
+	hookFinish   = "finish"
 )
 
+// waitGuard names, among the guards of hooks, the one for the functions of req:wait.
+const waitGuard = "wait"
+
 func hookNames() []string {
-	return []string{hookRequest, hookHit, hookMiss, hookAdmit, hookStore, hookEvict, hookFinish}
+	return []string{hookRequest, hookHit, hookMiss, hookAdmit, hookFetched, hookStore, hookResponse, hookEvict, hookFinish}
 }
 
 // Why a Lua module kept something out of the cache, unless it says more.
@@ -39,12 +43,13 @@ const (
 
 // wiring is a module's hooks as requests see them. It never changes.
 type wiring struct {
-	protocols  []string
-	failClosed bool
-	deadline   time.Duration
-	functions  map[string]*glua.LFunction
-	guards     map[string]*Guard
-	extras     map[string]engine.Hooks
+	protocols []string
+	// fail is "open", "closed" or, by default, empty.
+	fail      string
+	deadline  time.Duration
+	functions map[string]*glua.LFunction
+	guards    map[string]*Guard
+	extras    map[string]engine.Hooks
 }
 
 // rewire reads the module's table, and reports whether the engine must ask for the hooks again.
@@ -58,18 +63,20 @@ func (s *script) rewire() (changed bool, err error) {
 		return false, fmt.Errorf("module %s (%s): %w", s.name, s.origin(), err)
 	}
 	next := &wiring{
-		protocols: settings.Texts("protocols"), failClosed: settings.Text("fail") == "closed",
-		deadline:  time.Duration(settings.Float("deadline") * float64(time.Millisecond)),
+		protocols: settings.Texts("protocols"), fail: settings.Text("fail"),
+		deadline:  settings.Duration("deadline"),
 		functions: functions, guards: map[string]*Guard{}, extras: s.extras,
 	}
-	if old := s.wiring.Load(); s.wired && old.failClosed == next.failClosed && old.deadline == next.deadline &&
+	if old := s.wiring.Load(); s.wired && old.fail == next.fail && old.deadline == next.deadline &&
 		slices.Equal(old.protocols, next.protocols) && maps.Equal(old.functions, functions) {
 		return false, nil
 	}
 	for name := range functions {
 		next.guards[name] = s.newGuard(name, next.deadline)
 	}
-	s.wired, s.failClosed = true, next.failClosed
+	next.guards[waitGuard] = s.newGuard(waitGuard, next.deadline)
+	next.guards[waitGuard].label = "req:wait of module " + s.name
+	s.wired = true
 	s.wiring.Store(next)
 	return true, nil
 }
@@ -131,6 +138,12 @@ func (s *script) Hooks(c *engine.Cache) engine.Hooks {
 	if p := w.point(hookStore, c); p != nil {
 		hooks.Store = p.store
 	}
+	if p := w.point(hookFetched, c); p != nil {
+		hooks.Fetched, hooks.Store = p.respond, refusingUnseen(hooks.Store)
+	}
+	if p := w.point(hookResponse, c); p != nil {
+		hooks.Response = p.respond
+	}
 	if p := w.point(hookEvict, c); p != nil {
 		hooks.Evict = func(entry *engine.Entry, reason engine.EvictReason) { p.call(subject{entry: entry, evicted: reason}) }
 	}
@@ -155,130 +168,6 @@ func both(first, second func(*engine.Request)) func(*engine.Request) {
 	}
 }
 
-// point is one hook of one module on one protocol.
-type point struct {
-	*Guard
-	hook       string
-	fn         *glua.LFunction
-	cache      *engine.Cache
-	protocol   glua.LValue // made once, since most hooks read it
-	failClosed bool
-}
-
-// subject is what a hook is called about.
-type subject struct {
-	req     *engine.Request
-	entry   *engine.Entry
-	draft   *engine.Draft
-	evicted engine.EvictReason
-}
-
-func (w *wiring) point(hook string, c *engine.Cache) *point {
-	if w.functions[hook] == nil || !slices.Contains(w.protocols, c.Name()) {
-		return nil
-	}
-	return &point{Guard: w.guards[hook], hook: hook, fn: w.functions[hook], cache: c, protocol: glua.LString(c.Name()), failClosed: w.failClosed}
-}
-
-func (p *point) decide(req *engine.Request) { p.call(subject{req: req}) }
-
-func (p *point) admit(req *engine.Request) engine.Vote {
-	switch verdict, why := p.call(subject{req: req}); verdict {
-	case glua.LFalse:
-		return engine.Reject(toReason(why, reasonNotWanted))
-	case glua.LNil:
-		return engine.Abstain()
-	}
-	return engine.Accept()
-}
-
-func (p *point) store(req *engine.Request, draft *engine.Draft) {
-	if verdict, why := p.call(subject{req: req, draft: draft}); verdict == glua.LFalse {
-		draft.Refuse(toReason(why, reasonNotWanted))
-	}
-}
-
-func toReason(given glua.LValue, fallback engine.Reason) engine.Reason {
-	const longest = 200 // the engine remembers reasons for many keys
-	if text, _ := vm.ToText(given); text != "" {
-		return engine.Reason([]byte(text[:min(len(text), longest)]))
-	}
-	return fallback
-}
-
-// call returns the hook's first two results, which are nil if it did not run to its end.
-func (p *point) call(about subject) (first, second glua.LValue) {
-	left, entered := p.enter()
-	if !entered {
-		if !p.rt.IsCurrent() { // its config may be busy ending
-			if next := p.successor(); next != nil {
-				return next.call(about)
-			}
-		}
-		p.missed(about)
-		return glua.LNil, glua.LNil
-	}
-	state := p.rt.VM
-	if !p.script.running {
-		state.Unlock()
-		if next := p.successor(); next != nil {
-			return next.call(about)
-		}
-		return glua.LNil, glua.LNil
-	}
-	views := &p.scripts.views
-	a, b := views.open(p, about)
-	first, second, ok := p.Guard.call(left, p.fn, a, b)
-	views.close()
-	state.Unlock()
-	if !ok {
-		p.missed(about)
-	}
-	return first, second
-}
-
-// successor finds the same hook in the module that has replaced this one, so that
-// a request under way during a reload does not slip past both.
-func (p *point) successor() *point {
-	if next := p.script.namesake(); next != nil {
-		return next.wiring.Load().point(p.hook, p.cache)
-	}
-	return nil
-}
-
-// namesake returns the engine's Lua module of the same name, if that is another.
-func (s *script) namesake() *script {
-	slot, _ := s.rt.Engine.Modules().Slot(s.name)
-	if other, _ := slot.Module.(*script); other != s {
-		return other
-	}
-	return nil
-}
-
-// join is called as the module enters the engine, while its forerunner is still there.
-func (s *script) join(*engine.Engine) engine.Module {
-	if old := s.namesake(); old != nil && old.protects.Load() {
-		s.protects.Store(true)
-	}
-	return s
-}
-
-// missed settles a request whose hook failed or could not run.
-func (p *point) missed(about subject) {
-	switch {
-	case p.hook == hookFinish || p.hook == hookEvict:
-	case p.hook == hookStore:
-		if p.failClosed {
-			about.draft.Refuse(reasonHookFailed)
-		}
-	case p.failClosed:
-		about.req.Deny(reasonHookFailed)
-	case p.hook == hookRequest && p.script.protects.Load():
-		// Without its split or bypass, one client's response could reach another.
-		about.req.Bypass(reasonHookFailed)
-	}
-}
-
 // runExtra runs a callback of an Extension as one of the module's hooks.
 func (s *script) runExtra(hook string, req *engine.Request, body func(*glua.LState)) {
 	w := s.wiring.Load()
@@ -299,7 +188,7 @@ func (s *script) runExtra(hook string, req *engine.Request, body func(*glua.LSta
 			return
 		}
 	}
-	if !ran && w.failClosed {
+	if !ran && w.fail == "closed" {
 		req.Deny(reasonHookFailed)
 	}
 }

@@ -1,8 +1,10 @@
 // Package hooks runs modules written in Lua: it finds and starts them, calls their
-// hooks within a deadline, gives them req and entry, and keeps their timers.
+// hooks within a deadline, gives them req, res and entry, lets them wait, and
+// keeps their timers.
 package hooks
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -16,6 +18,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
 // Scripts is what a runtime keeps for modules written in Lua.
@@ -27,6 +30,8 @@ type Scripts struct {
 	counters   hookCounters
 	views      viewTypes
 	timers     timerSet
+	// waiting holds a token for each function of req:wait that is under way. It needs no lock.
+	waiting chan struct{}
 
 	// runBody calls body, which saves making a Lua function for each guard.run.
 	runBody *glua.LFunction
@@ -48,12 +53,24 @@ type script struct {
 	file string
 
 	// wired is unset from each start until the module's table has been read.
-	running, wired, failClosed bool
-	extras                     map[string]engine.Hooks
-	extraGuards                sync.Map // *Guard by hook name
-	wiring                     atomic.Pointer[wiring]
+	running, wired bool
+	// options is nil unless the module declares some.
+	options *declaredOptions
+	// lifetime ends the waits of its timers when it stops.
+	lifetime    context.Context
+	endLifetime context.CancelCauseFunc
+	extras      map[string]engine.Hooks
+	extraGuards sync.Map // *Guard by hook name
+	wiring      atomic.Pointer[wiring]
 	// protects is set once the module has split a key or bypassed the cache.
 	protects atomic.Bool
+	// waits is set once the module has called req:wait.
+	waits atomic.Bool
+}
+
+func (s *script) deniesOnFailure() bool {
+	fail := s.wiring.Load().fail
+	return fail == "closed" || fail != "open" && s.waits.Load()
 }
 
 // Bind lets the runtime load Lua modules, and adds event.
@@ -63,6 +80,8 @@ func Bind(rt *core.Runtime) *Scripts {
 		scripts.body(L)
 		return 0
 	})
+	scripts.waiting = make(chan struct{}, maxWaiting)
+	declareClasses(rt)
 	scripts.views.bind(rt.VM.L)
 	scripts.timers.bind(scripts)
 	rt.Finder = scripts
@@ -70,6 +89,9 @@ func Bind(rt *core.Runtime) *Scripts {
 	rt.OnVerify(func() error { // a config may add hooks to a module that it has loaded
 		for _, s := range scripts.running {
 			if _, err := s.rewire(); err != nil {
+				return err
+			}
+			if err := s.options.checkRequired(); err != nil {
 				return err
 			}
 		}
@@ -123,12 +145,21 @@ func (scripts *Scripts) FindModule(L *glua.LState, name string) (*core.Module, e
 	if s.table, _ = returned.(*glua.LTable); err == nil && s.table == nil {
 		err = fmt.Errorf("module %s gave a %s value, not its table: end %s with 'return M'", name, returned.Type(), s.origin())
 	}
+	if err == nil {
+		if err = s.declareOptions(L); err != nil {
+			err = fmt.Errorf("module %s (%s): %w", name, s.origin(), err)
+		}
+	}
 	if err != nil {
 		scripts.timers.cancelAllOf(s)
 		return nil, err
 	}
 	spec := &engine.ModuleSpec{Name: name, Help: "A Lua module, from " + s.origin() + ".", New: s.join}
-	return &core.Module{Spec: spec, Table: s.table, Start: s.start, Stop: s.stop, Describe: s.describe}, nil
+	m := &core.Module{Spec: spec, Table: s.table, Start: s.start, Stop: s.stop, Describe: s.describe}
+	if s.options != nil {
+		m.Preset = s.options.set
+	}
+	return m, nil
 }
 
 func (s *script) locate(L *glua.LState) (*glua.LFunction, error) {
@@ -165,6 +196,7 @@ func (s *script) origin() string {
 
 func (s *script) start(L *glua.LState) error {
 	s.running, s.wired, s.extras = true, false, map[string]engine.Hooks{}
+	s.lifetime, s.endLifetime = context.WithCancelCause(s.rt.VM.Context())
 	s.extraGuards.Clear()
 	s.scripts.running = append(s.scripts.running, s)
 	for protocol, extend := range s.scripts.extensions {
@@ -175,13 +207,19 @@ func (s *script) start(L *glua.LState) error {
 			s.rt.Warn(L, "module %s has a field '%s', which Hearth does not read; did you mean '%s'?", s.name, slip, name)
 		}
 	}
-	err := s.callIfPresent(0, "init")
+	var err error
+	if !s.rt.Staging() { // a config may give them further down
+		err = s.options.checkRequired()
+	}
+	if err == nil {
+		err = s.callIfPresent(0, "init")
+	}
 	if err == nil {
 		_, err = s.rewire()
 	}
 	if err != nil {
 		s.halt()
-		s.rt.ForgetModule(s.name) // so that the next try reads the mended file
+		s.rt.ForgetModule(s.name) // so that the next try reads the corrected file
 	}
 	return err
 }
@@ -202,6 +240,7 @@ func (s *script) end() {
 
 func (s *script) halt() {
 	s.running = false
+	s.endLifetime(vm.ErrClosed)
 	s.scripts.running = slices.DeleteFunc(s.scripts.running, func(other *script) bool { return other == s })
 	s.scripts.timers.cancelAllOf(s)
 }
@@ -236,7 +275,7 @@ func (s *script) declared() (engine.Settings, error) {
 	options := engine.Options{
 		{Name: "protocols", Type: engine.ListOption, Choices: protocols, Default: engine.Texts(protocols...)},
 		{Name: "fail", Type: engine.TextOption, Choices: []string{"open", "closed"}},
-		{Name: "deadline", Type: engine.FloatOption, Min: 1, Max: 10000, Default: engine.Number(hookDeadline.Milliseconds())},
+		{Name: "deadline", Type: engine.DurationOption, Min: 1, Max: 10000, Default: engine.Number(hookDeadline.Milliseconds())},
 	}
 	var given []engine.Field
 	for _, option := range options {
@@ -261,6 +300,9 @@ func (s *script) describe() string {
 	if w != nil { // nil while init runs
 		hooks := slices.DeleteFunc(hookNames(), func(name string) bool { return w.functions[name] == nil })
 		text += core.HelpEntry("Protocols", strings.Join(w.protocols, " ")) + core.HelpEntry("Hooks", strings.Join(hooks, " "))
+	}
+	if s.options != nil {
+		text += s.options.describe()
 	}
 	return text + core.HelpEntry("Fields", strings.Join(s.rt.VM.Names(s.table), " "))
 }

@@ -1,271 +1,264 @@
 package hooks
 
 import (
-	"time"
+	"context"
+	"sync"
 
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/lib"
 	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
-// Limits of what a hook adds to a request or an entry.
-const (
-	maxTags     = 64
-	maxTagBytes = 1024
-)
-
-// viewTypes makes the req and entry that hooks are given. Each call gets new
-// userdata, which is valid only while it is the one that is held here; so a view
-// that a script keeps can never reach another request.
+// viewTypes makes the req, res and entry that hooks are given. Each call of a hook
+// gets new userdata, which points to the call only while that lasts; so a view that
+// a script keeps can never reach another request. The Lua lock guards it.
 type viewTypes struct {
-	requestMeta, entryMeta *glua.LTable
-	// forwarders holds, by name, the functions that call a protocol's own methods.
-	forwarders, requestMethods, entryMethods map[string]*glua.LFunction
+	request, response, entry viewType
+	headerMeta               *glua.LTable
+	// idle is the last call that ended, for the next to reuse.
+	idle *call
+	// arguments is lent to a protocol's methods.
+	arguments []engine.Value
+}
 
-	// The hook that is running.
-	point          *point
-	about          subject
-	request, entry *glua.LUserData
+type viewType struct {
+	name string
+	meta *glua.LTable
+	// methods are those that all protocols have.
+	methods map[string]*glua.LFunction
+}
+
+// call is one run of a hook, or of a function given to req:wait.
+type call struct {
+	subject
+	point *point
+	// request is req, and second is res or entry. Either may be nil.
+	request, second *glua.LUserData
+	// copies are the tables that the script has been given for members.
+	copies []memberCopy
+	// changes counts the members that have been set, and waits the calls of req:wait.
+	changes, waits int
+
+	// waiting is set for the function of req:wait, whose request can be taken from it
+	// without the Lua lock. mu is then held while it uses the request, and guards ended.
+	waiting context.Context
+	mu      sync.Mutex
+	ended   bool
 }
 
 func (v *viewTypes) bind(L *glua.LState) {
-	wrap := func(functions map[string]glua.LGFunction) map[string]*glua.LFunction {
-		wrapped := map[string]*glua.LFunction{}
-		for name, function := range functions {
-			wrapped[name] = L.NewFunction(function)
-		}
-		return wrapped
-	}
-	v.forwarders = map[string]*glua.LFunction{}
-	v.requestMethods = wrap(map[string]glua.LGFunction{"bypass": v.bypass, "deny": v.deny, "vary": v.vary})
-	v.entryMethods = wrap(map[string]glua.LGFunction{"refresh": v.refresh, "tag": v.tag})
-	v.requestMeta = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{
-		"__index": func(L *glua.LState) int {
-			return core.Results(L, v.requestField(L, v.checkRequest(L), L.CheckString(2)))
-		},
-		"__newindex": func(L *glua.LState) int {
-			core.Raisef(L, "req.%s cannot be set", L.Get(2))
-			return 0
-		},
-		"__tostring": func(L *glua.LState) int {
-			if L.Get(1) != v.request {
-				return core.Results(L, glua.LString("req (ended)"))
-			}
-			return core.Results(L, glua.LString("req "+v.point.cache.Name()+" "+requestName(v.about.req)))
-		},
+	v.headerMeta = lib.HeaderMetatable(L)
+	v.request.bind(L, "req", (*call).requestMember, (*call).setRequestMember, map[string]viewFunction{
+		"bypass": (*call).bypass, "deny": (*call).deny, "vary": (*call).vary, "wait": (*call).wait,
 	})
-	v.entryMeta = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{
-		"__index": func(L *glua.LState) int {
-			v.checkEntry(L)
-			return core.Results(L, v.entryField(L, L.CheckString(2)))
-		},
-		"__newindex": v.setEntryField,
-		"__tostring": func(L *glua.LState) int {
-			if L.Get(1) != v.entry {
-				return core.Results(L, glua.LString("entry (ended)"))
-			}
-			return core.Results(L, glua.LString("entry "+v.point.cache.Name()+" "+v.entryField(L, "name").String()))
-		},
+	v.response.bind(L, "res", (*call).responseMember, (*call).setResponseMember, nil)
+	v.entry.bind(L, "entry", (*call).entryMember, (*call).setEntryMember, map[string]viewFunction{
+		"refresh": (*call).refresh, "tag": (*call).tag,
 	})
 }
 
-// open returns a hook's arguments, which work until close.
-func (v *viewTypes) open(p *point, about subject) (first, second glua.LValue) {
-	v.point, v.about = p, about
-	first, second = glua.LNil, glua.LNil
-	if about.req != nil {
-		v.request = &glua.LUserData{Metatable: v.requestMeta}
-		first = v.request
-	}
-	if about.entry != nil || about.draft != nil {
-		v.entry = &glua.LUserData{Metatable: v.entryMeta}
-		second = v.entry
-	}
-	if p.hook == hookEvict {
-		return second, glua.LString(about.evicted.String())
-	}
-	return first, second
-}
+// viewFunction is a bound function whose first argument is a view of c.
+type viewFunction func(c *call, L *glua.LState) int
 
-func (v *viewTypes) close() { v.point, v.about, v.request, v.entry = nil, subject{}, nil, nil }
-
-func (v *viewTypes) checkRequest(L *glua.LState) *engine.Request {
-	checkView(L, "req", v.request, v.requestMeta)
-	return v.about.req
-}
-
-func (v *viewTypes) checkEntry(L *glua.LState) { checkView(L, "entry", v.entry, v.entryMeta) }
-
-func checkView(L *glua.LState, name string, current *glua.LUserData, meta *glua.LTable) {
-	switch given, _ := L.Get(1).(*glua.LUserData); {
-	case given == nil || given.Metatable != meta:
-		core.Raisef(L, "call this with a colon, as in %s:method(...)", name)
-	case given != current:
-		core.Raisef(L, "this %s belongs to a hook that has ended; copy the fields that you need while the hook runs", name)
+func (t *viewType) bind(L *glua.LState, name string, get, set viewFunction, methods map[string]viewFunction) {
+	t.name, t.meta, t.methods = name, L.NewTable(), map[string]*glua.LFunction{}
+	t.meta.RawSetString("__index", t.function(L, get))
+	t.meta.RawSetString("__newindex", t.function(L, set))
+	t.meta.RawSetString("__tostring", L.NewFunction(t.toString))
+	for method, function := range methods {
+		t.methods[method] = t.function(L, function)
 	}
 }
 
-func requestName(req *engine.Request) string {
-	if req.Detail == nil {
-		return string(req.Key)
-	}
-	return req.Detail.Name()
-}
-
-func (v *viewTypes) requestField(L *glua.LState, req *engine.Request, name string) glua.LValue {
-	switch name {
-	case "protocol":
-		return v.point.protocol
-	case "name":
-		return glua.LString(requestName(req))
-	case "internal":
-		return glua.LBool(req.IsInternal())
-	case "client":
-		if !req.Client.IsValid() {
-			return glua.LString("")
+func (t *viewType) function(L *glua.LState, function viewFunction) *glua.LFunction {
+	return L.NewFunction(func(L *glua.LState) int {
+		view, _ := L.Get(1).(*glua.LUserData)
+		if view == nil || view.Metatable != t.meta {
+			core.Raisef(L, "call this with a colon, as in %s:method(...)", t.name)
 		}
-		return glua.LString(req.Client.Unmap().String())
-	case "outcome":
-		if v.point.hook != hookFinish {
-			return glua.LNil
+		c, _ := view.Value.(*call)
+		if c == nil || !c.acquire() {
+			core.Raisef(L, "this %s belongs to a hook that has ended; copy the fields that you need while the hook runs", t.name)
 		}
-		return glua.LString(req.Outcome.String())
+		defer c.release()
+		return function(c, L)
+	})
+}
+
+func (t *viewType) toString(L *glua.LState) int {
+	c, _ := core.Unwrap[*call](L.Get(1))
+	if c == nil || !c.acquire() {
+		return core.Results(L, glua.LString(t.name+" (ended)"))
 	}
-	if method := v.requestMethods[name]; method != nil {
+	defer c.release()
+	return core.Results(L, glua.LString(t.name+" "+c.point.cache.Name()+" "+c.name()))
+}
+
+// acquire never blocks: whoever else has mu is ending the call, or reading a body without the Lua lock.
+func (c *call) acquire() bool {
+	if c.waiting == nil {
+		return true
+	}
+	if !c.mu.TryLock() {
+		return false
+	}
+	if c.ended {
+		c.mu.Unlock()
+		return false
+	}
+	return true
+}
+
+func (c *call) release() {
+	if c.waiting != nil {
+		c.mu.Unlock()
+	}
+}
+
+// open returns a call with a hook's arguments, which work until close.
+func (v *viewTypes) open(p *point, about subject) (c *call, first, second glua.LValue) {
+	if c, v.idle = v.idle, nil; c == nil {
+		c = &call{}
+	}
+	c.point, c.subject = p, about
+	if about.req == nil {
+		c.second = &glua.LUserData{Metatable: v.entry.meta, Value: c}
+		return c, c.second, glua.LString(about.evicted.String())
+	}
+	if about.res == nil && about.entry == nil && about.draft == nil {
+		c.request = &glua.LUserData{Metatable: v.request.meta, Value: c}
+		return c, c.request, glua.LNil
+	}
+	pair := &[2]glua.LUserData{{Metatable: v.request.meta, Value: c}, {Metatable: v.entry.meta, Value: c}}
+	if c.request, c.second = &pair[0], &pair[1]; about.res != nil {
+		c.second.Metatable = v.response.meta
+	}
+	return c, c.request, c.second
+}
+
+func (v *viewTypes) close(c *call) {
+	c.show(nil)
+	clear(c.copies)
+	c.subject, c.point, c.request, c.second, c.copies = subject{}, nil, nil, nil, c.copies[:0]
+	c.changes, c.waits = 0, 0
+	v.idle = c
+}
+
+// show points the call's views at target, or ends them if that is nil.
+func (c *call) show(target *call) {
+	if c.request != nil {
+		c.request.Value = target
+	}
+	if c.second != nil {
+		c.second.Value = target
+	}
+}
+
+func (c *call) views() *viewTypes { return &c.point.scripts.views }
+
+func (c *call) name() string {
+	switch {
+	case c.req == nil:
+		return c.entryName()
+	case c.req.Detail == nil:
+		return string(c.req.Key)
+	}
+	return c.req.Detail.Name()
+}
+
+func (c *call) checkHook(L *glua.LState, what, hook string) {
+	if c.point.hook != hook {
+		core.Raisef(L, "%s works only in the %s hook, not in %s", what, hook, c.point.hook)
+	}
+}
+
+// protocolView is what engine.Detail and engine.Response have in common.
+type protocolView interface {
+	Field(name string) (engine.Value, bool)
+	Method(name string) func(args []engine.Value) (engine.Value, error)
+}
+
+// protocolMember returns a field or a method that only the request's protocol knows.
+// known holds the methods that have been found for this hook.
+func (c *call) protocolMember(L *glua.LState, t *viewType, known map[string]*glua.LFunction, view protocolView, name string) glua.LValue {
+	if method := known[name]; method != nil {
 		return method
 	}
-	if req.Detail == nil {
+	if table := c.copyOf(t, view, name); table != nil {
+		return table
+	}
+	c.applyCopiesSoFar()
+	if value, found := view.Field(name); found {
+		return c.lend(L, t, name, value)
+	}
+	if view.Method(name) == nil {
 		return glua.LNil
 	}
-	if value, found := req.Detail.Field(name); found {
-		return core.FromValue(L, value)
+	forward := (*call).forwardToRequest
+	if t == &c.views().response {
+		forward = (*call).forwardToResponse
 	}
-	if req.Detail.Method(name) == nil {
-		return glua.LNil
-	}
-	if v.forwarders[name] == nil {
-		v.forwarders[name] = v.point.rt.VM.L.NewFunction(func(L *glua.LState) int { return v.forward(L, name) })
-	}
-	return v.forwarders[name]
+	known[name] = t.function(L, func(c *call, L *glua.LState) int { return forward(c, L, name) })
+	return known[name]
 }
 
 // forward calls a method of the request's protocol.
-func (v *viewTypes) forward(L *glua.LState, name string) int {
-	req := v.checkRequest(L)
-	switch name {
-	case "answer":
-		if !v.mayDecide(L, name) {
-			return 0
-		}
-	case "ignore_query":
-		v.checkHook(L, "req:"+name, hookRequest)
+func (c *call) forward(L *glua.LState, t *viewType, view protocolView, name string) int {
+	var method func([]engine.Value) (engine.Value, error)
+	if view != nil {
+		method = view.Method(name)
 	}
-	method := req.Detail.Method(name)
 	if method == nil {
-		core.Raisef(L, "a %s request has no method %s", v.point.cache.Name(), name)
+		core.Raisef(L, "a %s %s has no method %s", c.point.cache.Name(), t.name, name)
 	}
-	result, err := method(core.CheckValues(L, 2))
+	v := c.views()
+	v.arguments = v.arguments[:0]
+	for i := 2; i <= L.GetTop(); i++ {
+		value, err := core.ToValue(L.Get(i))
+		core.RaiseIf(L, err)
+		v.arguments = append(v.arguments, value)
+	}
+	result, err := method(v.arguments)
+	clear(v.arguments)
 	if err != nil {
-		core.Raisef(L, "req:%s: %w", name, err)
+		core.Raisef(L, "%s:%s: %w", t.name, name, err)
 	}
-	return core.Results(L, core.FromValue(L, result))
+	value := core.FromValue(L, result)
+	if table, isTable := value.(*glua.LTable); isTable && name == "headers" {
+		table.Metatable = v.headerMeta
+	}
+	return core.Results(L, value)
 }
 
-func (v *viewTypes) checkHook(L *glua.LState, what, hook string) {
-	if v.point.hook != hook {
-		core.Raisef(L, "%s works only in the %s hook, not in %s", what, hook, v.point.hook)
-	}
+// bodyReader is a request or a response whose body is still on its connection.
+type bodyReader interface {
+	ReadBody(ctx context.Context) error
 }
 
-// mayDecide is false for a request that shared a fetch, and has had its answer.
-func (v *viewTypes) mayDecide(L *glua.LState, method string) bool {
-	req := v.checkRequest(L)
-	if hook := v.point.hook; hook == hookStore || hook == hookFinish {
-		core.Raisef(L, "req:%s comes too late in the %s hook: it works in request, hit, miss and admit", method, hook)
-	}
-	return !req.Joined()
-}
-
-func (v *viewTypes) bypass(L *glua.LState) int {
-	if v.mayDecide(L, "bypass") {
-		v.about.req.Bypass(toReason(L.Get(2), reasonBypassed))
-		v.point.script.protects.Store(true)
-	}
-	return 0
-}
-
-func (v *viewTypes) deny(L *glua.LState) int {
-	if v.mayDecide(L, "deny") {
-		v.about.req.Deny(toReason(L.Get(2), reasonDenied))
-	}
-	return 0
-}
-
-// vary takes nil as the empty text, so that req:vary(req:header(name)) works without the header.
-func (v *viewTypes) vary(L *glua.LState) int {
-	req := v.checkRequest(L)
-	v.checkHook(L, "req:vary", hookRequest)
-	v.point.script.protects.Store(true)
-	text, isText := vm.ToText(L.Get(2))
-	if !isText && L.Get(2) != glua.LNil {
-		core.Raisef(L, "req:vary takes a string, not a %s", L.Get(2).Type())
-	}
-	req.Split(text)
-	return 0
-}
-
-func (v *viewTypes) entryField(L *glua.LState, name string) glua.LValue {
-	if method := v.entryMethods[name]; method != nil {
-		return method
-	}
-	c, entry, draft := v.point.cache, v.about.entry, v.about.draft
-	if draft == nil {
-		stored := entry.Draft(v.point.rt.Engine.Clock().Now())
-		draft = &stored
-	}
-	switch name {
-	case "protocol":
-		return v.point.protocol
-	case "name":
-		if entry == nil {
-			return glua.LString(requestName(v.about.req))
+// readBody returns the body, or nil and why. It runs without the Lua lock, and must not use Lua.
+func readBody(ctx context.Context, view protocolView) (engine.Value, error) {
+	if reader, ok := view.(bodyReader); ok {
+		if err := reader.ReadBody(ctx); err != nil {
+			return engine.Value{}, err
 		}
-		described, _ := core.Describe(c, entry.Recipe())
-		return glua.LString(described)
 	}
-	return core.FromValue(L, core.DraftField(draft, name))
+	return view.Method("body")(nil)
 }
 
-func (v *viewTypes) setEntryField(L *glua.LState) int {
-	v.checkEntry(L)
-	name := L.CheckString(2)
-	if name != "ttl" && name != "keep_stale" {
-		core.Raisef(L, "entry.%s cannot be set, only ttl and keep_stale", name)
+func pushBody(L *glua.LState, body engine.Value, err error) int {
+	if err != nil {
+		return core.Results(L, glua.LNil, glua.LString(err.Error()))
 	}
-	v.checkHook(L, "setting entry."+name, hookStore)
-	if d := core.CheckDuration(L, "entry."+name, L.Get(3), time.Second); name == "ttl" {
-		v.about.draft.Lifetime = d
-	} else {
-		v.about.draft.Stale = d
-	}
-	return 0
+	return core.Results(L, core.FromValue(L, body))
 }
 
-func (v *viewTypes) refresh(L *glua.LState) int {
-	v.checkEntry(L)
-	v.checkHook(L, "entry:refresh", hookHit)
-	return core.Results(L, glua.LBool(v.point.cache.Refresh(v.about.entry, nil)))
-}
-
-func (v *viewTypes) tag(L *glua.LState) int {
-	v.checkEntry(L)
-	v.checkHook(L, "entry:tag", hookStore)
-	draft, tag := v.about.draft, L.CheckString(2)
-	if tag == "" || len(tag) > maxTagBytes || len(draft.Tags) >= maxTags {
-		core.Raisef(L, "an entry takes up to %d tags of 1 to %d bytes", maxTags, maxTagBytes)
+func toReason(given glua.LValue, fallback engine.Reason) engine.Reason {
+	const longest = 200 // the engine remembers reasons for many keys
+	if text, _ := vm.ToText(given); text != "" {
+		return engine.Reason([]byte(text[:min(len(text), longest)]))
 	}
-	draft.Tags = append(draft.Tags, tag)
-	return 0
+	return fallback
 }

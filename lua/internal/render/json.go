@@ -101,10 +101,11 @@ func FromJSON(L *lua.LState, text string) lua.LValue {
 	if err := json.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &decoded); err != nil {
 		vm.Raise(L, fmt.Errorf("invalid JSON: %w", err))
 	}
-	return fromJSON(L, decoded)
+	return FromDecoded(L, decoded)
 }
 
-func fromJSON(L *lua.LState, decoded any) lua.LValue {
+// FromDecoded converts what encoding/json has decoded.
+func FromDecoded(L *lua.LState, decoded any) lua.LValue {
 	vm.CheckDeadline(L)
 	switch v := decoded.(type) {
 	case bool:
@@ -116,13 +117,13 @@ func fromJSON(L *lua.LState, decoded any) lua.LValue {
 	case []any:
 		list := L.CreateTable(len(v), 0)
 		for i, item := range v {
-			list.RawSetInt(i+1, fromJSON(L, item))
+			list.RawSetInt(i+1, FromDecoded(L, item))
 		}
 		return list
 	case map[string]any:
 		record := L.CreateTable(0, len(v))
 		for _, key := range slices.Sorted(maps.Keys(v)) {
-			record.RawSetString(key, fromJSON(L, v[key]))
+			record.RawSetString(key, FromDecoded(L, v[key]))
 		}
 		return record
 	}

@@ -63,7 +63,7 @@ func (w *writer) checkLimits() {
 
 // split returns how many items a table has from 1 on, and its other keys in order.
 func split(table *lua.LTable) (items int, keys []lua.LValue) {
-	for table.RawGetInt(items+1) != lua.LNil {
+	for vm.Item(table, items+1) != lua.LNil {
 		items++
 	}
 	table.ForEach(func(key, _ lua.LValue) {
@@ -115,7 +115,7 @@ func (w *writer) text(value lua.LValue) {
 	w.WriteString("{\n")
 	for i := 1; i <= items; i++ {
 		w.WriteString(indent)
-		w.text(table.RawGetInt(i))
+		w.text(vm.Item(table, i))
 		w.WriteString(",\n")
 	}
 	for _, key := range keys {

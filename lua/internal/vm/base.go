@@ -115,7 +115,7 @@ func baseToNumber(L *lua.LState) int {
 	if base < 2 || base > 36 {
 		argumentError(L, 2, "base out of range")
 	}
-	text := strings.ToLower(strings.Trim(checkText(L, 1), spaces))
+	text := strings.ToLower(strings.Trim(CheckText(L, 1), spaces))
 	if base == 16 {
 		text = strings.TrimPrefix(text, "0x")
 	}

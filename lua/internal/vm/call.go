@@ -299,3 +299,18 @@ func Raise(L *lua.LState, err error) {
 func raisef(L *lua.LState, format string, args ...any) {
 	Raise(L, fmt.Errorf(format, args...))
 }
+
+// Warn passes text to the State's Warn.
+func Warn(L *lua.LState, text string) {
+	if s := threadOf(L).state; s.Warn != nil {
+		s.Warn(L, text)
+	}
+}
+
+// Running returns the thread of the running call or, between calls, L.
+func (s *State) Running() *lua.LState {
+	if s.entry.running == nil {
+		return s.L
+	}
+	return s.entry.running.L
+}

@@ -10,24 +10,25 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-// grace is what a pinned call gets once it is found to be overdue. On an overloaded
+// grace is what a call for a request gets once it is found to be overdue. On an overloaded
 // machine a short hook may lose its whole limit waiting for a core.
 const grace = time.Millisecond
 
 // entry is one call into Lua from outside, with all that nests in it.
 type entry struct {
-	running  *thread // innermost; nil between entries
-	nesting  int
-	limit    time.Duration
-	deadline time.Duration // a reading of State.now; zero for none
-	expired  bool
-	cause    error           // why it expired, if not at the deadline
-	waits    context.Context // nil if it may not wait
-	shallow  bool            // it borrows small stacks
-	graced   bool            // the deadline has been put off by grace
-	stdout   io.Writer       // replaces the State's
-	owner    any
-	pinned   bool // a request waits for it, so Unlocked keeps the lock and the deadline
+	running    *thread // innermost; nil between entries
+	nesting    int
+	limit      time.Duration
+	deadline   time.Duration // a reading of State.now; zero for none
+	expired    bool
+	cause      error           // why it expired, if not at the deadline
+	waits      context.Context // nil if it may not wait
+	background bool            // its limit counts from the last wait
+	shallow    bool            // it borrows small stacks
+	graced     bool            // the deadline has been put off by grace
+	stdout     io.Writer       // replaces the State's
+	owner      any
+	pinned     bool // a request waits for it, so Unlocked keeps the lock and the deadline
 }
 
 // alarm tells the running script to look at the clock. It is left set between
@@ -66,7 +67,7 @@ func (s *State) answerAlarm() bool {
 	s.alarm.rang.Store(false)
 	s.alarm.setFor = 0
 	e, now := &s.entry, s.now()
-	if overdue := e.deadline != 0 && now >= e.deadline; overdue && e.pinned && !e.graced {
+	if overdue := e.deadline != 0 && now >= e.deadline; overdue && (e.pinned || e.shallow) && !e.graced {
 		e.graced, e.deadline = true, now+grace
 	} else if overdue {
 		e.expired = true

@@ -59,7 +59,7 @@ func checkFile(L *lua.LState) *file {
 
 // transfer runs a read or write, which waits without the lock if the file is slow.
 func (f *file) transfer(L *lua.LState, what string, work func()) {
-	if !f.slow || f.standard && f.os != os.Stdin || !f.state.MayWait() {
+	if !f.slow || f.standard && f.os != os.Stdin || !f.state.mayWait() {
 		work()
 		return
 	}
@@ -86,7 +86,7 @@ func fileWrite(L *lua.LState) int {
 	f.unread()
 	for i := 2; i <= L.GetTop(); i++ {
 		var err error
-		if text := checkText(L, i); f.standard && f.os == os.Stdout {
+		if text := CheckText(L, i); f.standard && f.os == os.Stdout {
 			_, _ = io.WriteString(f.state.output(), text) // like print, it has no way to fail
 		} else {
 			f.transfer(L, "file:write", func() { _, err = f.os.WriteString(text) })
@@ -140,7 +140,7 @@ func checkReadFormat(L *lua.LState, n int) readFormat {
 			return readUpTo(r, count)
 		}
 	}
-	switch format := strings.TrimPrefix(checkText(L, n), "*"); {
+	switch format := strings.TrimPrefix(CheckText(L, n), "*"); {
 	case strings.HasPrefix(format, "l"):
 		return readLine
 	case strings.HasPrefix(format, "n"):
@@ -208,7 +208,7 @@ func fileSeek(L *lua.LState) int {
 	f := checkFile(L)
 	whence, known := map[string]int{"set": io.SeekStart, "cur": io.SeekCurrent, "end": io.SeekEnd}[optText(L, 2, "cur")]
 	if !known {
-		argumentError(L, 2, "invalid option '"+checkText(L, 2)+"'")
+		argumentError(L, 2, "invalid option '"+CheckText(L, 2)+"'")
 	}
 	var offset int64
 	if L.Get(3) != lua.LNil {

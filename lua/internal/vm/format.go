@@ -22,7 +22,7 @@ func stringFormat(L *lua.LState) int {
 
 // Format is string.format over a bound function's arguments, from position first on.
 func Format(L *lua.LState, first int) string {
-	format, argument := checkText(L, first), first
+	format, argument := CheckText(L, first), first
 	var out strings.Builder
 	for {
 		literal, rest, found := strings.Cut(format, "%")
@@ -40,7 +40,7 @@ func Format(L *lua.LState, first int) string {
 			argumentError(L, argument, "no value")
 		}
 		text := d.render(L, argument)
-		checkSize(L, out.Len()+len(text))
+		CheckSize(L, out.Len()+len(text))
 		out.WriteString(text)
 	}
 }
@@ -103,7 +103,7 @@ func (d directive) render(L *lua.LState, argument int) string {
 		return d.pad(text)
 	case 'q':
 		escapes := strings.NewReplacer(`"`, `\"`, `\`, `\\`, "\n", "\\\n", "\r", `\r`, "\x00", `\000`)
-		return `"` + escapes.Replace(checkText(L, argument)) + `"`
+		return `"` + escapes.Replace(CheckText(L, argument)) + `"`
 	}
 	raisef(L, "invalid option '%%%c' to 'format'", d.verb)
 	return ""

@@ -46,9 +46,9 @@ func (s *State) openIO() {
 			return pushLines(L, true)
 		},
 		"open": func(L *lua.LState) int {
-			handle, err := s.open(checkText(L, 1), optText(L, 2, "r"))
+			handle, err := s.open(CheckText(L, 1), optText(L, 2, "r"))
 			if err != nil {
-				return pushOutcome(L, checkText(L, 1), err)
+				return pushOutcome(L, CheckText(L, 1), err)
 			}
 			return push(L, s.newFile(handle))
 		},
@@ -79,9 +79,9 @@ func (s *State) open(path, mode string) (*os.File, error) {
 
 // mustOpen opens the file that argument 1 names.
 func (s *State) mustOpen(L *lua.LState, mode string) lua.LValue {
-	handle, err := s.open(checkText(L, 1), mode)
+	handle, err := s.open(CheckText(L, 1), mode)
 	if err != nil {
-		argumentError(L, 1, systemMessage(checkText(L, 1), err))
+		argumentError(L, 1, systemMessage(CheckText(L, 1), err))
 	}
 	return s.newFile(handle)
 }

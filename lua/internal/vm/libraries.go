@@ -64,7 +64,8 @@ func typeError(L *lua.LState, n int, want string) {
 	argumentError(L, n, want+" expected, got "+got)
 }
 
-func checkText(L *lua.LState, n int) string {
+// CheckText returns argument n, which must be a string or a number.
+func CheckText(L *lua.LState, n int) string {
 	text, ok := ToText(L.Get(n))
 	if !ok {
 		typeError(L, n, "string")
@@ -76,7 +77,7 @@ func optText(L *lua.LState, n int, fallback string) string {
 	if L.Get(n) == lua.LNil {
 		return fallback
 	}
-	return checkText(L, n)
+	return CheckText(L, n)
 }
 
 func checkNumber(L *lua.LState, n int) float64 {

@@ -18,7 +18,7 @@ func (s *State) patchLoaders() {
 		"load":       s.load,
 		"loadstring": s.load,
 		"loadfile": func(L *lua.LState) int {
-			fn, err := s.LoadFile(checkText(L, 1))
+			fn, err := s.LoadFile(CheckText(L, 1))
 			return pushLoaded(L, fn, err)
 		},
 		"require": func(L *lua.LState) int { return s.require(L, loading) },
@@ -26,7 +26,7 @@ func (s *State) patchLoaders() {
 	pkg := s.library("package")
 	pkg.RawSetString("path", lua.LString(searchPath(pkg.RawGetString("path").String())))
 	s.L.SetTable(pkg.RawGetString("loaders"), lua.LNumber(2), s.L.NewFunction(func(L *lua.LState) int {
-		path, tried := s.FindModule(checkText(L, 1))
+		path, tried := s.FindModule(CheckText(L, 1))
 		if path == "" {
 			return push(L, lua.LString("no file '"+strings.Join(tried, "'\n\tno file '")+"'"))
 		}
@@ -93,7 +93,7 @@ func (s *State) outermost() *thread {
 // require differs from Lua's in one way: a module that failed can be tried again,
 // since a server outlives the mistake.
 func (s *State) require(L *lua.LState, loading map[loadingModule]bool) int {
-	name := checkText(L, 1)
+	name := CheckText(L, 1)
 	loaded := L.GetField(L.Get(lua.RegistryIndex), "_LOADED")
 	if module := L.GetField(loaded, name); lua.LVAsBool(module) {
 		return push(L, module)
@@ -131,7 +131,7 @@ func findLoader(L *lua.LState, name string) lua.LValue {
 }
 
 func (s *State) doFile(L *lua.LState) int {
-	fn, err := s.LoadFile(checkText(L, 1))
+	fn, err := s.LoadFile(CheckText(L, 1))
 	if err != nil {
 		Raise(L, err)
 	}
@@ -147,12 +147,12 @@ func (s *State) load(L *lua.LState) int {
 	if reader, ok := L.Get(1).(*lua.LFunction); ok {
 		var pieces strings.Builder
 		for piece, _ := ToText(callOne(L, reader)); piece != ""; piece, _ = ToText(callOne(L, reader)) {
-			checkSize(L, pieces.Len()+len(piece))
+			CheckSize(L, pieces.Len()+len(piece))
 			pieces.WriteString(piece)
 		}
 		source = pieces.String()
 	} else {
-		source = checkText(L, 1)
+		source = CheckText(L, 1)
 	}
 	fn, err := s.LoadString(source, chunkName(optText(L, 2, source)))
 	if environment, ok := L.Get(4).(*lua.LTable); ok && err == nil {

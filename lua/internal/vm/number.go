@@ -72,7 +72,7 @@ func concat(L *lua.LState) int {
 		}
 		parts, size = append(parts, text), size+len(text)
 	}
-	checkSize(L, size)
+	CheckSize(L, size)
 	L.Push(lua.LString(strings.Join(parts, "")))
 	return 1
 }
@@ -84,7 +84,7 @@ func concatWithMetamethods(L *lua.LState) int {
 		leftText, leftOK := ToText(left)
 		rightText, rightOK := ToText(right)
 		if leftOK && rightOK {
-			checkSize(L, len(leftText)+len(rightText))
+			CheckSize(L, len(leftText)+len(rightText))
 			right = lua.LString(leftText + rightText)
 			continue
 		}
@@ -105,7 +105,8 @@ func concatWithMetamethods(L *lua.LState) int {
 	return 1
 }
 
-func checkSize(L *lua.LState, size int) {
+// CheckSize raises if a string of that size would be too large.
+func CheckSize(L *lua.LState, size int) {
 	if size > maxStringBytes {
 		raisef(L, "string would be larger than %d MB", maxStringBytes>>20)
 	}

@@ -59,7 +59,7 @@ func arithmetic(event string, operate func(a, b float64) float64) lua.LGFunction
 }
 
 func flipCase(L *lua.LState, first, last byte) int {
-	text := []byte(checkText(L, 1))
+	text := []byte(CheckText(L, 1))
 	for i, c := range text {
 		if c >= first && c <= last {
 			text[i] ^= 0x20
@@ -85,12 +85,12 @@ func fromStart(position int, text string) int {
 }
 
 func stringSub(L *lua.LState) int {
-	return push(L, lua.LString(slice(checkText(L, 1), checkInt(L, 2), optInt(L, 3, -1))))
+	return push(L, lua.LString(slice(CheckText(L, 1), checkInt(L, 2), optInt(L, 3, -1))))
 }
 
 func stringByte(L *lua.LState) int {
 	first := optInt(L, 2, 1)
-	part := slice(checkText(L, 1), first, optInt(L, 3, first))
+	part := slice(CheckText(L, 1), first, optInt(L, 3, first))
 	for i := range len(part) {
 		L.Push(lua.LNumber(part[i]))
 	}
@@ -110,11 +110,11 @@ func stringChar(L *lua.LState) int {
 }
 
 func stringRep(L *lua.LState) int {
-	text, count, separator := checkText(L, 1), checkInt(L, 2), optText(L, 3, "")
+	text, count, separator := CheckText(L, 1), checkInt(L, 2), optText(L, 3, "")
 	if count <= 0 {
 		return push(L, lua.LString(""))
 	}
-	checkSize(L, int(min(int64(len(text)+len(separator))*int64(count), math.MaxInt32)))
+	CheckSize(L, int(min(int64(len(text)+len(separator))*int64(count), math.MaxInt32)))
 	return push(L, lua.LString(strings.TrimSuffix(strings.Repeat(text+separator, count), separator)))
 }
 
@@ -135,7 +135,7 @@ func searchStart(L *lua.LState, subject string) int {
 }
 
 func stringFind(L *lua.LState) int {
-	m := matcher{L: L, subject: checkText(L, 1), pattern: checkText(L, 2)}
+	m := matcher{L: L, subject: CheckText(L, 1), pattern: CheckText(L, 2)}
 	if lua.LVAsBool(L.Get(4)) || !strings.ContainsAny(m.pattern, "^$*+?.([%-") {
 		from := searchStart(L, m.subject)
 		offset := strings.Index(m.subject[from:], m.pattern)
@@ -156,7 +156,7 @@ func stringFind(L *lua.LState) int {
 }
 
 func stringMatch(L *lua.LState) int {
-	m := matcher{L: L, subject: checkText(L, 1), pattern: checkText(L, 2)}
+	m := matcher{L: L, subject: CheckText(L, 1), pattern: CheckText(L, 2)}
 	start, end := search(L, &m)
 	if end == noMatch {
 		return push(L, lua.LNil)
@@ -165,7 +165,7 @@ func stringMatch(L *lua.LState) int {
 }
 
 func stringGmatch(L *lua.LState) int {
-	subject, pattern, next := checkText(L, 1), checkText(L, 2), 0
+	subject, pattern, next := CheckText(L, 1), CheckText(L, 2), 0
 	return push(L, L.NewFunction(func(L *lua.LState) int {
 		m := matcher{L: L, subject: subject, pattern: pattern}
 		for start := next; start <= len(subject); start++ {
@@ -179,8 +179,8 @@ func stringGmatch(L *lua.LState) int {
 }
 
 func stringGsub(L *lua.LState) int {
-	pattern, anchored := strings.CutPrefix(checkText(L, 2), "^")
-	m := matcher{L: L, subject: checkText(L, 1), pattern: pattern}
+	pattern, anchored := strings.CutPrefix(CheckText(L, 2), "^")
+	m := matcher{L: L, subject: CheckText(L, 1), pattern: pattern}
 	L.CheckTypes(3, lua.LTString, lua.LTNumber, lua.LTTable, lua.LTFunction)
 	replacement, most := L.Get(3), optInt(L, 4, len(m.subject)+1)
 	var out strings.Builder
@@ -224,7 +224,7 @@ func (m *matcher) replace(out *strings.Builder, replacement lua.LValue, start, e
 	} else if !ok {
 		raisef(L, "invalid replacement value (a %s)", value.Type())
 	}
-	checkSize(L, out.Len()+len(text))
+	CheckSize(L, out.Len()+len(text))
 	out.WriteString(text)
 }
 
@@ -241,7 +241,7 @@ func (m *matcher) expand(out *strings.Builder, template string, start, end int) 
 		default:
 			text = rest[:1]
 		}
-		checkSize(m.L, out.Len()+len(literal)+len(text))
+		CheckSize(m.L, out.Len()+len(literal)+len(text))
 		out.WriteString(literal)
 		out.WriteString(text)
 		template = rest[min(1, len(rest)):]

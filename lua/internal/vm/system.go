@@ -46,16 +46,16 @@ func (s *State) patchOS() {
 			return 0
 		},
 		"getenv": func(L *lua.LState) int {
-			if value, set := os.LookupEnv(checkText(L, 1)); set {
+			if value, set := os.LookupEnv(CheckText(L, 1)); set {
 				return push(L, lua.LString(value))
 			}
 			return push(L, lua.LNil)
 		},
 		"remove": func(L *lua.LState) int {
-			return pushOutcome(L, checkText(L, 1), os.Remove(s.Resolve(checkText(L, 1))))
+			return pushOutcome(L, CheckText(L, 1), os.Remove(s.Resolve(CheckText(L, 1))))
 		},
 		"rename": func(L *lua.LState) int {
-			return pushOutcome(L, checkText(L, 1), os.Rename(s.Resolve(checkText(L, 1)), s.Resolve(checkText(L, 2))))
+			return pushOutcome(L, CheckText(L, 1), os.Rename(s.Resolve(CheckText(L, 1)), s.Resolve(CheckText(L, 2))))
 		},
 		"setlocale": func(L *lua.LState) int {
 			if name := optText(L, 1, ""); name != "" && name != "C" && name != "POSIX" {
@@ -110,7 +110,7 @@ func (s *State) shell(ctx context.Context, line string) *exec.Cmd {
 
 // runCommand runs argument 1 in the shell and returns its exit status.
 func (s *State) runCommand(L *lua.LState, what string, stdout io.Writer) (status int) {
-	line := checkText(L, 1)
+	line := CheckText(L, 1)
 	var err error
 	s.block(L, what, func(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, longestCommand)
@@ -163,18 +163,18 @@ func (s *State) popen(L *lua.LState) int {
 		return push(L, s.newFile(output))
 	case "w":
 	default:
-		return pushOutcome(L, checkText(L, 1), syscall.EINVAL)
+		return pushOutcome(L, CheckText(L, 1), syscall.EINVAL)
 	}
 	theirs, ours, err := os.Pipe()
 	if err != nil {
-		return pushOutcome(L, checkText(L, 1), err)
+		return pushOutcome(L, CheckText(L, 1), err)
 	}
 	defer theirs.Close()
-	command := s.shell(context.Background(), checkText(L, 1))
+	command := s.shell(context.Background(), CheckText(L, 1))
 	command.Stdin, command.Stdout = theirs, s.stdout
 	if err := command.Start(); err != nil {
 		_ = ours.Close()
-		return pushOutcome(L, checkText(L, 1), err)
+		return pushOutcome(L, CheckText(L, 1), err)
 	}
 	exited := make(chan struct{})
 	go func() {

@@ -31,7 +31,7 @@ func tableConcat(L *lua.LState) int {
 		if !ok {
 			raisef(L, "invalid value (%s) at index %d in table for 'concat'", item.Type(), i)
 		}
-		checkSize(L, out.Len()+len(text)+len(separator))
+		CheckSize(L, out.Len()+len(text)+len(separator))
 		if i > first {
 			out.WriteString(separator)
 		}

@@ -49,7 +49,7 @@ func factorAt(proto *lua.FunctionProto, pc int) float64 {
 }
 
 // LooksLikeMilliseconds reports whether code has probably made n from sec, minute, hour or day.
-func (s *State) LooksLikeMilliseconds(n float64) bool {
-	m := &s.milliseconds
+func LooksLikeMilliseconds(L *lua.LState, n float64) bool {
+	m := &threadOf(L).state.milliseconds
 	return m.used && n > 0 && (m.seconds[n] || math.Mod(n, millisecondsPerMinute) == 0)
 }

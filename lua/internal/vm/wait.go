@@ -19,6 +19,15 @@ func (s *State) Context() context.Context { return s.lifetime }
 // stopped with ctx's cause. It must not be nested in a call.
 func (s *State) AllowWaiting(ctx context.Context) { s.entry.waits = ctx }
 
+// AllowBackgroundWaiting is AllowWaiting for a call that may go on for good. Its
+// limit starts afresh after each wait.
+func (s *State) AllowBackgroundWaiting(ctx context.Context) {
+	s.entry.waits, s.entry.background = ctx, true
+}
+
+// InBackground reports whether the running call followed AllowBackgroundWaiting.
+func (s *State) InBackground() bool { return s.entry.background }
+
 // CallWaiting is CallAs after AllowWaiting, for calls of which many wait at once:
 // it runs on small stacks. It must not be nested in a call.
 func (s *State) CallWaiting(ctx context.Context, owner any, limit time.Duration, fn lua.LValue, args ...lua.LValue) error {
@@ -27,8 +36,10 @@ func (s *State) CallWaiting(ctx context.Context, owner any, limit time.Duration,
 	return err
 }
 
-// MayWait reports whether the running call may use Wait.
-func (s *State) MayWait() bool { return s.entry.waits != nil }
+// mayWait is false once the State has closed, where what follows reload() may still run a command.
+func (s *State) mayWait() bool {
+	return s.entry.waits != nil && (s.entry.shallow || s.lifetime.Err() == nil)
+}
 
 // Wait is Unlocked for work that depends on something outside the process. It
 // raises an error that names what, unless the call has been allowed to wait. work
@@ -45,6 +56,9 @@ func (s *State) Wait(L *lua.LState, what string, work func(ctx context.Context))
 	}
 	if ctx.Err() != nil {
 		s.stop(L, context.Cause(ctx))
+	}
+	if e := &s.entry; e.background && e.deadline != 0 {
+		e.deadline = s.now() + e.limit
 	}
 }
 
@@ -67,12 +81,12 @@ func (s *State) stop(L *lua.LState, cause error) {
 // block runs work that scripts may ask for anywhere, such as a command. Where
 // waiting is not allowed, it keeps the lock and counts against the deadline.
 func (s *State) block(L *lua.LState, what string, work func(ctx context.Context)) {
-	if s.MayWait() {
+	if s.mayWait() {
 		s.Wait(L, what, work)
 		return
 	}
-	if s.entry.pinned && s.Warn != nil {
-		s.Warn(L, what+" holds up every other hook while it runs: call it inside req:wait, or in a timer")
+	if s.entry.pinned {
+		Warn(L, what+" holds up every other hook while it runs: call it inside req:wait, or in a timer")
 	}
 	ctx := context.Background()
 	if s.entry.deadline != 0 {

@@ -24,7 +24,7 @@ func (b *Binding) bindData() {
 		lines := L.NewTable()
 		for line := range strings.Lines(text) {
 			vm.CheckDeadline(L)
-			lines.Append(glua.LString(strings.TrimSuffix(line, "\n")))
+			vm.Append(L, lines, glua.LString(strings.TrimSuffix(line, "\n")))
 		}
 		return core.Results(L, lines)
 	})

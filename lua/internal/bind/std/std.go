@@ -6,6 +6,7 @@ import (
 	"log/slog"
 
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/hooks"
 )
 
 // Process is the server's process, which outlives configs.
@@ -30,7 +31,7 @@ type Binding struct {
 }
 
 // Bind adds the globals.
-func Bind(rt *core.Runtime, process Process) *Binding {
+func Bind(rt *core.Runtime, scripts *hooks.Scripts, process Process) *Binding {
 	b := &Binding{rt: rt, process: process}
 	b.bindProcess()
 	b.bindLog()
@@ -38,6 +39,6 @@ func Bind(rt *core.Runtime, process Process) *Binding {
 	b.bindStats()
 	b.bindTTLTable()
 	b.bindData()
-	b.bindWorker()
+	b.bindWorker(scripts)
 	return b
 }

@@ -49,18 +49,25 @@ func (b *Binding) bindTTLTable() {
 		},
 	})
 	meta.RawSetString("__index", methods)
+	b.rt.DeclareClass(&core.Class{Name: "ttl_table()", Type: "hearth.TTLTable", Methods: true, Help: "What ttl_table returns.", Members: []core.Member{
+		{Name: "get", Usage: "(key)", Type: "any, number?", Help: "Returns the value, and the seconds that it has left."},
+		{Name: "set", Usage: "(key, value, ttl)", Help: "Keeps a string, a number or a boolean; nil deletes."},
+		{Name: "add", Usage: "(key, amount, ttl)", Type: "number", Help: "Returns the sum, and keeps the expiry of an existing entry."},
+		{Name: "count", Usage: "()", Type: "integer", Help: "Returns the number of entries."},
+		{Name: "clear", Usage: "()", Help: "Removes them all."},
+	}})
 	options := engine.Options{
 		{Name: "size", Type: engine.IntOption, Min: 1, Max: 1e8, Default: engine.Number(100000)},
 		{Name: "bytes", Type: engine.IntOption, Min: 1 << 10, Max: 1<<31 - 1, Default: engine.Number(64 << 20)},
-		{Name: "ttl", Type: engine.FloatOption, Max: engine.Forever.Seconds(), Default: engine.Number(0)},
+		{Name: "ttl", Type: engine.DurationOption, Unit: time.Second, Default: engine.Number(0)},
 	}
 	b.rt.Function("ttl_table", "(options)",
-		"Returns a bounded table whose entries expire, with the methods get, set, add, count and clear. Options: size, bytes, ttl (seconds).",
+		"Returns a bounded table whose entries expire, with the methods get, set, add, count and clear. Options: size, bytes, ttl (such as '5m', or seconds).",
 		func(L *glua.LState) int {
 			settings := core.CheckSettings(L, "ttl_table", options, options.Defaults(), L.Get(1))
 			return core.Results(L, &glua.LUserData{Metatable: meta, Value: &ttlTable{
 				Table: expiring.New(int(settings.Float("size")), int(settings.Float("bytes"))),
-				clock: b.rt.Engine.Clock(), ttl: time.Duration(settings.Float("ttl") * float64(time.Second)),
+				clock: b.rt.Engine.Clock(), ttl: settings.Duration("ttl"),
 			}})
 		})
 }

@@ -9,10 +9,11 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/hooks"
 )
 
 // bindWorker gives scripts written for Knot Resolver's many processes their view of this one.
-func (b *Binding) bindWorker() {
+func (b *Binding) bindWorker(scripts *hooks.Scripts) {
 	worker := b.rt.GuardedObject("worker", "This process, which uses every core.")
 	id := os.Getenv("SYSTEMD_INSTANCE")
 	if id == "" {
@@ -21,6 +22,8 @@ func (b *Binding) bindWorker() {
 	worker.Constant("id", "$SYSTEMD_INSTANCE or else the process id, as a string.", glua.LString(id))
 	worker.Constant("pid", "The process id.", glua.LNumber(os.Getpid()))
 	worker.Constant("count", "The number of processes: 1.", glua.LNumber(1))
+	worker.Function("sleep", "(seconds)", "Waits, while other Lua runs. It works in req:wait, in timers, in worker.coroutine and on the console.", scripts.Sleep)
+	worker.Function("coroutine", "(callback)", "Runs a function in the background, where it may wait for as long as it likes.", scripts.Coroutine)
 	worker.Function("stats", "()", "Returns queries, origin_fetches, err (requests that the origin failed), rss (bytes that Go holds) and goroutines.", func(L *glua.LState) int {
 		return core.Results(L, core.FromValue(L, b.workerStats()))
 	})

@@ -1,0 +1,6 @@
+---@meta
+-- Lets an editor follow require('hearth.crypto') to the class in hearth.lua.
+
+---@type hearth.crypto
+local library
+return library

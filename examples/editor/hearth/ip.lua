@@ -1,0 +1,6 @@
+---@meta
+-- Lets an editor follow require('hearth.ip') to the class in hearth.lua.
+
+---@type hearth.ip
+local library
+return library
