@@ -135,6 +135,8 @@ func TestWatchedRPZKeepsItsRulesUntilThereAreGoodNewOnes(t *testing.T) {
 		logged, blocked string
 	}{
 		{replace("<html>404</html>"), "keeps its rules", "old"},
+		{replace(""), "keeps its rules", "old"},
+		{replace("$TTL 60\n@ SOA ns. h. 1 1 1 1 1\n NS ns."), "keeps its rules", "old"},
 		{func() error { return os.Remove(rule.path) }, "keeps its rules", "old"},
 		{replace("new CNAME ."), "1 names", "new"},
 	} {
