@@ -21,6 +21,22 @@ import (
 // mostMissesASecond sizes a list of new names. A server that gets through it ends its turn early.
 const mostMissesASecond = 150_000
 
+// dnsClients is the number of sockets that ask, and of queries in flight.
+const dnsClients = "128"
+
+// These configs have a rule for each domain or subnet, as generated ones do. No query matches them.
+const (
+	manyRules = `
+local forward = table.remove(policy.rules)
+for i = 1, 20000 do policy.add(policy.suffix(policy.DENY, { 'ads' .. i .. ('.example'):rep(1 + i % 3) })) end
+table.insert(policy.rules, forward)
+`
+	manyViews = `
+modules = { 'view' }
+for i = 1, 20000 do view:addr(('10.%d.%d.0/%d'):format(math.floor(i / 256), i % 256, 24 + i % 3 * 4), policy.all(policy.REFUSE)) end
+`
+)
+
 func dnsProtocol() protocol {
 	return protocol{
 		origin: peer("nsd", "nsd", "nsd", "-d", "-c", "@DIR@/nsd.conf"), generator: "dnsperf dnsperf",
@@ -40,6 +56,13 @@ func askDNS(port int) error {
 	return err
 }
 
+// namePrefix gives names from about 20 to 60 characters and three to six labels.
+// Replies of one size would be sent several to a packet, which real traffic seldom allows.
+func namePrefix(n int) string {
+	const labels = "static-assets.eu-west.cdn-edge-cache-0."
+	return strings.TrimLeft(labels[n*7919%len(labels):], ".-")
+}
+
 func writeNames(s *server, file string, set int, order []int) error {
 	out, err := os.Create(filepath.Join(s.dir, file))
 	if err != nil {
@@ -47,7 +70,7 @@ func writeNames(s *server, file string, set int, order []int) error {
 	}
 	buffered := bufio.NewWriter(out)
 	for _, n := range order {
-		fmt.Fprintf(buffered, "n%07d-%04d.bench.test A\n", n, set)
+		fmt.Fprintf(buffered, "%sn%d-%d.bench.test A\n", namePrefix(n), n, set)
 	}
 	return errors.Join(buffered.Flush(), out.Close())
 }
@@ -100,7 +123,7 @@ func askNames(l *lab, s *server, d time.Duration, list func(time.Duration) error
 }
 
 func dnsperf(l *lab, s *server, args ...string) (traffic, error) {
-	command := []string{"dnsperf", "-s", "127.0.0.1", "-p", strconv.Itoa(s.port), "-d", "names", "-c", "4", "-q", "100", "-t", "1"}
+	command := []string{"dnsperf", "-s", "127.0.0.1", "-p", strconv.Itoa(s.port), "-d", "names", "-c", dnsClients, "-q", dnsClients, "-t", "1"}
 	text, err := l.generate(s, append(command, args...))
 	if err != nil {
 		return traffic{}, err

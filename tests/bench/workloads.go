@@ -116,14 +116,19 @@ func workloads() []workload {
 	ats.env = []string{"PROXY_CONFIG_CONFIG_DIR=@DIR@"}
 	return []workload{
 		{
-			name: "dns-hit", about: "DNS hits among 10,000 names", protocol: dns, load: askKnownNames,
+			name: "dns-hit", about: "DNS hits among 10,000 names, 128 client sockets", protocol: dns, load: askKnownNames,
 			contenders: withNames(someNames, onDNS, dnsdist(10*someNames), unbound, kresd),
-			rival:      "dnsdist", target: 1.05,
+			rival:      "dnsdist", target: 1.15,
 		},
 		{
 			name: "dns-miss", about: "DNS, every name new", protocol: dns, load: askNewNames, missShare: 1,
-			contenders: []contender{onDNS, dnsdist(4 * manyNames)},
-			rival:      "dnsdist", target: 0.8,
+			contenders: []contender{onDNS, dnsdist(4 * manyNames), unbound, kresd},
+			rival:      "dnsdist", target: 0.9,
+		},
+		{
+			name: "dns-rules", about: "DNS hits behind 20,000 rules, behind 20,000 views, and behind none", protocol: dns, load: askKnownNames,
+			contenders: withNames(someNames, hearth("hearth", "dns", manyRules), hearth("hearth-views", "dns", manyViews), hearth("hearth-plain", "dns", "")),
+			rival:      "hearth-plain", target: 0.8,
 		},
 		{
 			name: "dns-million", about: "DNS hits among a million names, and among 10,000", protocol: dns, load: askKnownNames,
