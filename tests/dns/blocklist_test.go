@@ -34,7 +34,8 @@ func TestBlocklistFromAURL(t *testing.T) {
 	h := start(t, config)
 	h.want("alias.example.com", "www.example.com. 192.0.2.1") // while the download hangs
 	close(release)
-	h.await("www.example.com", "NXDOMAIN")
+	h.WaitLog("ads.txt: 2 names")
+	h.want("www.example.com", "NXDOMAIN")
 	rule := "blocked by policy.blocklist " + server.URL + "/ads.txt"
 	h.wantEval("cache.explain('x.www.example.com').summary", "'"+rule+"'")
 	h.wantEval("cache.explain('alias.example.com').summary", "'"+rule+", because a CNAME leads to www.example.com.'")

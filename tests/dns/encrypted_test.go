@@ -15,8 +15,8 @@ func TestQUICSharesAPortWithTLSAndServesKdigAndHearth(t *testing.T) {
 	origin, cert, port := startExample(t), harness.NewCert(t), harness.Port(t)
 	far := start(t, fmt.Sprintf(`net.tls(%q, %q) net.listen('127.0.0.1', %d, { kind = 'doq' }) net.listen('127.0.0.1', %[3]d, { kind = 'tls' })`,
 		cert.CertFile, cert.KeyFile, port)+forwardAll(origin))
-	for _, transport := range []string{"+quic", "+tls"} {
-		if output := harness.Kdig(t, port, transport, "+tls-ca="+cert.CAFile, "+tls-hostname=localhost", "www.example.com"); !strings.Contains(output, "192.0.2.1") {
+	for _, transport := range []string{"+quic", "+tls"} { // it comes last, since each +tls option makes kdig choose TCP
+		if output := harness.Kdig(t, port, "+tls-ca="+cert.CAFile, "+tls-hostname=localhost", transport, "www.example.com"); !strings.Contains(output, "192.0.2.1") {
 			t.Errorf("kdig %s:\n%s", transport, output)
 		}
 	}
