@@ -25,6 +25,10 @@ type Reader struct {
 	Add func(rule *Rule) error
 	// Warn hears of what is skipped, with the file and line.
 	Warn func(text string)
+	// Dir is where .include finds relative names, at any depth.
+	Dir string
+
+	inclusions *inclusions
 }
 
 // word is a field of a rule, with the line that it stands on.
@@ -46,6 +50,9 @@ func (w word) errorf(format string, args ...any) error {
 
 // Read parses a file. An error starts with name and the line.
 func (r Reader) Read(name string, file io.Reader) error {
+	if r.inclusions == nil {
+		r.inclusions = new(inclusions)
+	}
 	warn := func(at word, text string) { r.Warn(fmt.Sprintf("%s:%d: %s", name, at.line, text)) }
 	var words []word
 	flush := func() error {
@@ -101,7 +108,7 @@ func (r Reader) readRule(words []word, warn func(word, string)) error {
 	first := words[0]
 	switch first.text[0] {
 	case '.':
-		return first.errorf("unknown directive %s", engine.Text(first.text))
+		return r.readDirective(words)
 	case '@':
 		return first.errorf(`%s belongs to no rule; end the line before it with \`, first.text)
 	}
@@ -111,7 +118,11 @@ func (r Reader) readRule(words []word, warn func(word, string)) error {
 	if len(words) < 3 || words[1].text[0] == '@' || words[2].text[0] == '@' {
 		return first.errorf("a rule is TYPE FROM TO, and this one lacks a field")
 	}
-	rule, err := NewRule(first.text, words[1].text, words[2].text)
+	from := words[1].text
+	if before, _, _ := strings.Cut(from, "/"); before != "" && !strings.HasSuffix(before, ":") {
+		from = "http://" + from // as Traffic Server does
+	}
+	rule, err := NewRule(first.text, from, words[2].text)
 	if err != nil {
 		return first.errorf("%w", err)
 	}

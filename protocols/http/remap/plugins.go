@@ -22,8 +22,10 @@ func (r Reader) applyPlugin(rule *Rule, p plugin, warn func(word, string)) error
 		return nil
 	case name == "conf_remap.so":
 		return applyOverrides(rule, p)
+	case name == "balancer.so":
+		return applyBalancer(rule, p, warn)
 	case name != "cache_promote.so" || r.Promote == nil:
-		return p.name.errorf("unknown plugin %s; the plugins are cache_promote.so and conf_remap.so", engine.Text(p.name.text))
+		return p.name.errorf("unknown plugin %s; %s", engine.Text(p.name.text), insteadOfPlugin(name))
 	case len(rule.Modules) > 0:
 		return p.name.errorf("a rule may load cache_promote.so once")
 	}
@@ -36,7 +38,7 @@ func applyOverrides(rule *Rule, p plugin) error {
 	for _, param := range p.params {
 		name, value, _ := strings.Cut(param.text, "=")
 		if name != pristineHostVariable || value != "0" && value != "1" {
-			return param.errorf("conf_remap.so can only set %s to 0 or 1, not %s", pristineHostVariable, engine.Text(param.text))
+			return param.errorf("conf_remap.so can only set %s to 0 or 1, not %s; %s", pristineHostVariable, engine.Text(param.text), insteadOfVariable(name))
 		}
 		rule.Options = append(rule.Options, engine.Field{Name: "pristine_host_hdr", Value: engine.Text(value)})
 	}

@@ -169,11 +169,10 @@ func TestErrorsNameTheLine(t *testing.T) {
 	const rule, plugin = "map / http://o/ ", "map / http://o/ \\\n@plugin=cache_promote.so \\\n"
 	for text, want := range map[string]string{
 		"\nmapp / http://o/":                                 "2: unknown rule type 'mapp'; did you mean 'map'?",
-		".include other.config":                              "1: unknown directive '.include'",
+		".exclude other.config":                              "1: unknown directive '.exclude'",
 		"map http://a/":                                      "1: a rule is TYPE FROM TO",
 		"map http://a/ @action=deny":                         "1: a rule is TYPE FROM TO",
-		"map a.test http://o/":                               "1: FROM 'a.test' must start with http://, https:// or, for any host, /",
-		"map http://*.a/ http://o/":                          "1: FROM 'http://*.a/' has no valid host",
+		"map ftp://a.test http://o/":                         "1: FROM 'ftp://a.test' must start with http://",
 		"map / o:80":                                         "1: TO 'o:80' must start with http://",
 		"map / http://o:99999/":                              "1: TO 'http://o:99999/' has a port that",
 		"map / http://o/?q":                                  "1: TO 'http://o/?q' must not have a query",
@@ -238,6 +237,9 @@ func FuzzRead(f *testing.F) {
 	f.Add(`regex_map http://(a)?(.*)\.b:81/x http://$1$2.c/ @action=deny @src_ip=::/0`, "X.b:081", "/x?y")
 	f.Add("reverse_map http://[::1]/ http://a/", "[::1]", "//")
 	f.Fuzz(func(t *testing.T, text, host, target string) {
+		if strings.Contains(strings.ToLower(text), ".include") {
+			return // it would read the files of this machine
+		}
 		table, _, _ := read(text)
 		table.Reverse("http://" + host + target)
 		u, valid := RequestURL("http", host, "/"+target)

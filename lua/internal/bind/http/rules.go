@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -140,7 +141,7 @@ func (b *Binding) promotionSettings(table engine.Value) (engine.Settings, error)
 
 func (b *Binding) loadFile(L *glua.LState) int {
 	name := L.CheckString(1)
-	reader := remap.Reader{Add: b.rules.Add, Warn: func(text string) { b.rt.Warn(nil, "%s", text) }}
+	reader := remap.Reader{Dir: filepath.Dir(b.rt.VM.Resolve(name)), Add: b.rules.Add, Warn: func(text string) { b.rt.Warn(nil, "%s", text) }}
 	if m := b.rt.Module(promoteModule); m != nil {
 		reader.Promote = m.Spec
 	}
