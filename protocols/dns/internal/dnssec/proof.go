@@ -237,3 +237,12 @@ func (p *Proof) closestEncloser(name wire.Name) (encloser wire.Name, cover *Span
 	}
 	return nil, nil
 }
+
+// Exists reports whether the spans show that the name exists.
+func (p *Proof) Exists(name wire.Name) bool {
+	if p.tooCostly() {
+		return false
+	}
+	span, _ := p.exists(name)
+	return span != nil
+}
