@@ -94,6 +94,7 @@ func (c *Cache) record(purge Purge) error {
 
 func (c *Cache) purgeWhere(match func(key []byte, tags []string) bool, soft bool) (found int) {
 	s := c.store
+	s.broadPurges.Add(1)
 	for i := range s.shards {
 		shard := &s.shards[i]
 		shard.mu.Lock()

@@ -22,6 +22,8 @@ type store struct {
 	lru     atomic.Bool
 	largest atomic.Int64
 	shards  [1 << shardBits]shard
+	// broadPurges counts the purges that go through every key.
+	broadPurges atomic.Uint64
 
 	mu     sync.Mutex
 	limits Limits

@@ -46,7 +46,9 @@ func (x *exchange) Revise() {
 func (x *exchange) Name() string { return x.query.Name().String() }
 
 // OriginDown tells serve_stale that waiting for the upstream would be in vain.
-func (x *exchange) OriginDown() bool { return x.server.pool.Down(x.query.Group, &x.config.Upstream) }
+func (x *exchange) OriginDown() bool {
+	return !x.query.Group.Iterates() && x.server.pool.Down(x.query.Group, &x.config.Upstream)
+}
 
 // Field implements engine.Detail.
 func (x *exchange) Field(name string) (engine.Value, bool) {

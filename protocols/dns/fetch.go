@@ -8,6 +8,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/dns/internal/packet"
+	"github.com/hearthcache/hearth/protocols/dns/internal/resolver"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
@@ -168,6 +169,7 @@ func (x *exchange) receive(d *drafter, reply *packet.Message, err error) (draft 
 	}
 	if err == nil {
 		draft, err = d.draft(x.question(), reply, x.config)
+		draft.Extra = encodeRetuning(x.query.Retuning)
 	}
 	if err == nil {
 		s.failures.forget(x.keyHash())
@@ -199,6 +201,8 @@ func (x *exchange) failure(err error) found {
 func explainFailure(err error) wire.ExtendedError {
 	rejected, wasRejected := errors.AsType[*upstream.RejectedError](err)
 	switch {
+	case resolver.Explain(err) != 0:
+		return resolver.Explain(err)
 	case wasRejected && rejected.Extended != 0:
 		return rejected.Extended
 	case errors.Is(err, errFailedBefore):

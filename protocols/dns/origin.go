@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/dns/internal/resolver"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
@@ -33,11 +34,15 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	if err != nil {
 		return err
 	}
+	if kind := kindOf(job.Recipe.Key); kind != 0 {
+		return o.repeatSupport(ctx, job, resolver.Key{Kind: kind, Name: question.Name, Type: question.Type, Source: fingerprint})
+	}
 	x := o.internalExchange(question)
+	x.query.Retuning = decodeRetuning(job.Recipe.Extra)
 	if x.query.Group = x.groupOf(fingerprint); x.query.Group == nil {
 		return errRerouted
 	}
-	x.query.Verdict, x.req.Job = policy.Verdict{Group: x.query.Group}, job
+	x.query.Verdict, x.req.Job = policy.Verdict{Group: x.query.Group, Retuning: x.query.Retuning}, job
 	x.lookup()
 	x.resume(ctx)
 	if fill := x.result.Fill; x.result.Status == engine.Lead {
@@ -68,6 +73,9 @@ func (origin) Describe(recipe engine.Recipe) (name, kind string) {
 	question, _, err := parseKey([]byte(recipe.Key))
 	if err != nil {
 		return fmt.Sprintf("%q", recipe.Key), ""
+	}
+	if kind := kindOf(recipe.Key); kind != 0 {
+		return question.Name.String(), kind.String()
 	}
 	return question.Name.String(), dns.Type(question.Type).String()
 }

@@ -70,6 +70,7 @@ func (x *exchange) render(buffer []byte, f found) (valid bool) {
 // finish tells the engine and returns the bytes to send, or nil.
 func (x *exchange) finish() []byte {
 	q := &x.query
+	x.renumber()
 	if x.req.WantsResponse() {
 		x.showResponse()
 	}

@@ -1,4 +1,4 @@
-// Package dns is the DNS front end: a caching forwarder over UDP, TCP, TLS, HTTPS and QUIC.
+// Package dns is the DNS front end: a caching forwarder and resolver over UDP, TCP, TLS, HTTPS and QUIC.
 package dns
 
 import (
@@ -13,6 +13,7 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/dns/internal/cookie"
 	"github.com/hearthcache/hearth/protocols/dns/internal/ratelimit"
+	"github.com/hearthcache/hearth/protocols/dns/internal/resolver"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
 	"github.com/hearthcache/hearth/protocols/dns/wire"
@@ -24,6 +25,13 @@ type Config struct {
 	// Groups are all that the policy may forward to.
 	Groups   []*upstream.Group
 	Upstream upstream.Settings
+	// Resolver applies to the groups that iterate and, if it validates, to all but stubs.
+	Resolver ResolverSettings
+	// DNS64 and Renumber may be nil. PostRules may choose a Renumbering once there is a reply.
+	DNS64     *DNS64
+	Renumber  *policy.Renumbering
+	PostRules policy.List
+	resolving resolving
 
 	// MinTTL and MaxTTL bound the TTLs of what is fetched, in seconds. A TTL of 0
 	// stays 0 unless RaiseZeroTTL is set.
@@ -62,6 +70,7 @@ func DefaultConfig() Config {
 	return Config{
 		Policy:   policy.Policy{Clients: policy.PrivateSubnets(), Canned: policy.NewCanned()},
 		Upstream: upstream.Settings{Timeout: 4 * time.Second, UDPSize: unfragmented},
+		Resolver: resolver.DefaultSettings(),
 		MinTTL:   5, MaxTTL: 86400, MaxNegativeTTL: 3600, UDPSize: unfragmented, PadTo: replyBlock, RotateAddresses: true,
 		MaxPending: 4096, MaxConnections: 16384, MaxPipelined: 100, IdleTimeout: 10 * time.Second,
 		RateLimit: RateLimit{BitsIPv4: 24, BitsIPv6: 56},
@@ -74,11 +83,17 @@ type Server struct {
 	clock  engine.Clock
 	log    *slog.Logger
 	config atomic.Pointer[Config]
+	// configuring is held to replace config, which a change of trusted keys does too.
+	configuring sync.Mutex
 
 	pool     *upstream.Pool
-	failures failureCache
-	relays   relayLimit
-	stats    *stats
+	resolver *resolver.Resolver
+	// sample, if set, has the network, hints and anchors of UseSample.
+	sample      *ResolverSettings
+	renumberers sync.Pool
+	failures    failureCache
+	relays      relayLimit
+	stats       *stats
 
 	// rates is made when it is first needed.
 	rates        func() *ratelimit.Table
@@ -104,16 +119,19 @@ func NewServer(e *engine.Engine) *Server {
 	_, _ = rand.Read(s.cookieSecret[:]) // never fails
 	s.config.Store(&Config{})
 	s.stats = newStats(e.Metrics(), s)
+	s.resolver = s.newResolver(e)
 	s.Configure(DefaultConfig())
 	s.cache.Attach(origin{s}, engine.AdmitAll)
 	return s
 }
 
 // Configure replaces the config. Queries under way end with the one they began with.
-// Calls must not overlap.
 func (s *Server) Configure(config Config) {
+	s.configuring.Lock()
+	defer s.configuring.Unlock()
 	old := s.config.Load()
 	config.Policy.Prepare(&old.Policy)
+	s.prepareResolver(&config)
 	unused := s.openLogs(&config, old)
 	if s.config.Store(&config); unused != (logs{}) {
 		s.busy.Go(unused.close)
@@ -122,7 +140,10 @@ func (s *Server) Configure(config Config) {
 }
 
 // ForgetFailures lets every name that has just failed be tried again at once.
-func (s *Server) ForgetFailures() { s.failures.reset() }
+func (s *Server) ForgetFailures() {
+	s.failures.reset()
+	s.resolver.ForgetServers()
+}
 
 // Listen implements engine.Frontend for the kinds "dns", "tls", "doh2" and "doq".
 func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
@@ -150,6 +171,7 @@ func (s *Server) Listen(endpoint engine.Endpoint) (engine.Listener, error) {
 func (s *Server) Close() {
 	s.stop()
 	s.busy.Wait()
+	s.resolver.Close()
 	s.pool.Close()
 	s.closeLogs.Do(s.config.Load().logs.close)
 }

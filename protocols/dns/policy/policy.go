@@ -60,6 +60,9 @@ type Verdict struct {
 	// Exempt says that a rule has passed the query, so that no list blocks its CNAME targets.
 	Exempt  bool
 	Options Options
+	// Retuning changes how the resolver asks, and Reroute, if set, the addresses in the reply.
+	Retuning Retuning
+	Reroute  *Renumbering
 	// Rule is the label of the rule that decided, or names what did in its place.
 	Rule string
 }
@@ -241,7 +244,7 @@ func (p *Policy) BlocksTarget(q *Query, asked wire.Name) bool {
 // It reports false if the client is not served that name at all.
 func (p *Policy) Screen(q *Query) (served bool) {
 	routed := q.Verdict
-	q.Verdict = Verdict{Options: routed.Options}
+	q.Verdict = Verdict{Options: routed.Options, Retuning: routed.Retuning}
 	views, rules := p.views(), p.rules()
 	step, _ := views.apply(q)
 	if step == Continue && !p.serves(q.Client.Addr()) {

@@ -29,3 +29,18 @@ func (r Retuning) Of(global Tuning) Tuning { return (global | r.Set) &^ r.Clear 
 func (r Retuning) Then(next Retuning) Retuning {
 	return Retuning{Set: r.Set | next.Set, Clear: r.Clear&^next.Set | next.Clear}
 }
+
+type retune struct {
+	flags
+	retuning Retuning
+}
+
+// Retune is Flags for the resolver's flags too.
+func Retune(set, unset Options, retuning Retuning) Action {
+	return &retune{flags{set, unset}, retuning}
+}
+
+func (r *retune) Apply(q *Query) Step {
+	q.Retuning = q.Retuning.Then(r.retuning)
+	return r.flags.Apply(q)
+}

@@ -48,6 +48,8 @@ type Group struct {
 	fingerprint uint64
 	// ordered groups ask their first server that is up, and others their fastest.
 	ordered bool
+	// See Root and AsStub.
+	iterates, stub bool
 }
 
 // NewGroup returns the group of the targets, which are first tried in that order.
@@ -82,6 +84,9 @@ func (g *Group) Identity() string {
 	if g.ordered {
 		identity += "\nin order"
 	}
+	if g.stub {
+		identity += "\nstub"
+	}
 	return identity
 }
 
@@ -102,6 +107,9 @@ func (g *Group) IsPrivate() bool {
 
 // String lists the addresses.
 func (g *Group) String() string {
+	if g.iterates {
+		return "the root"
+	}
 	names := make([]string, len(g.targets))
 	for i, target := range g.targets {
 		names[i] = target.String()

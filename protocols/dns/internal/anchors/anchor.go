@@ -38,7 +38,9 @@ const (
 	Removed
 )
 
-func (s State) String() string { return [...]string{"Valid", "Missing", "AddPend", "Revoked", "Removed"}[s] }
+func (s State) String() string {
+	return [...]string{"Valid", "Missing", "AddPend", "Revoked", "Removed"}[s]
+}
 
 // Entry is one key of an anchor.
 type Entry struct {

@@ -22,7 +22,7 @@ type counters struct {
 
 func newCounters(metrics *engine.Metrics) counters {
 	counter := func(name, help string) *engine.Counter {
-		return metrics.Counter(engine.Metric{Name: "dns_resolver_" + name, Help: help})
+		return metrics.Counter(engine.Metric{Name: "dns.resolver." + name, Help: help})
 	}
 	return counters{
 		queries:     counter("queries", "Queries sent to authoritative servers."),

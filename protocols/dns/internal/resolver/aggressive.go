@@ -28,6 +28,8 @@ type denialIndex struct {
 	mu    sync.RWMutex
 	zones map[zoneKey]*zoneIndex
 	bytes int
+	// purges is the cache's count when the index was begun. Any purge voids all of it.
+	purges uint64
 }
 
 type zoneKey struct {
@@ -49,12 +51,6 @@ type held struct {
 	// signedUntil is when its signature expires.
 	expires, signedUntil engine.Instant
 	bytes                int
-}
-
-func (x *denialIndex) reset() {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	x.zones, x.bytes = nil, 0
 }
 
 // hold copies the set, so that it does not keep its whole message alive.
@@ -85,7 +81,7 @@ func (t *task) rememberSpan(zone wire.Name, span *dnssec.Span, verified dnssec.V
 	}
 	h := t.hold(span.Set, verified)
 	h.span = dnssec.ParseSpan(h.set, zone)
-	t.denials.edit(zoneKey{t.Fingerprint, string(zone)}, func(z *zoneIndex) {
+	t.denials.edit(zoneKey{t.Source, string(zone)}, t.purges, func(z *zoneIndex) {
 		if z.chain != span.Chain {
 			z.chain = span.Chain
 			z.cut(0, len(z.spans))
@@ -111,7 +107,7 @@ func (t *task) rememberSet(zone wire.Name, set dnssec.RRset, verified dnssec.Ver
 		return
 	}
 	h, key := t.hold(set, verified), localKey{rtype: set.Type, name: string(set.Owner)}
-	t.denials.edit(zoneKey{t.Fingerprint, string(zone)}, func(z *zoneIndex) {
+	t.denials.edit(zoneKey{t.Source, string(zone)}, t.purges, func(z *zoneIndex) {
 		for other, old := range z.sets {
 			if other == key || len(z.sets) >= maxSetsPerZone && other.rtype != dns.TypeSOA {
 				delete(z.sets, other)
@@ -122,11 +118,14 @@ func (t *task) rememberSet(zone wire.Name, set dnssec.RRset, verified dnssec.Ver
 	})
 }
 
-func (x *denialIndex) edit(key zoneKey, change func(*zoneIndex)) {
+func (x *denialIndex) edit(key zoneKey, purges uint64, change func(*zoneIndex)) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.zones == nil {
-		x.zones = map[zoneKey]*zoneIndex{}
+	if purges < x.purges {
+		return
+	}
+	if x.zones == nil || purges > x.purges {
+		x.zones, x.bytes, x.purges = map[zoneKey]*zoneIndex{}, 0, purges
 	}
 	z := x.zones[key]
 	if z == nil {
@@ -175,8 +174,11 @@ func (t *task) synthesise(name wire.Name, rtype uint16) *part {
 	}
 	t.denials.mu.RLock()
 	defer t.denials.mu.RUnlock()
+	if t.denials.purges != t.purges {
+		return nil
+	}
 	for zone := within; ; zone = zone.Parent() {
-		if index := t.denials.zones[zoneKey{t.Fingerprint, string(zone)}]; index != nil && len(index.spans) > 0 {
+		if index := t.denials.zones[zoneKey{t.Source, string(zone)}]; index != nil && len(index.spans) > 0 {
 			s := synthesis{task: t, zone: zone, index: index, horizon: max(t.host.Clock.Now(), t.FreshUntil)}
 			p := s.answer(name, rtype)
 			if p != nil {

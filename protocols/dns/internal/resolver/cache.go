@@ -33,10 +33,10 @@ func (k Kind) String() string {
 
 // Key names something that the resolver keeps.
 type Key struct {
-	Kind        Kind
-	Name        wire.Name
-	Type        uint16
-	Fingerprint uint64
+	Kind   Kind
+	Name   wire.Name
+	Type   uint16
+	Source uint64
 }
 
 // Item is what is kept under a key. Nobody writes to Value.
@@ -50,9 +50,11 @@ type Item struct {
 // Cache is the server's own, so that what the resolver keeps is bounded, saved, purged and
 // prefetched with the answers. Values come back from files, and may be any bytes.
 type Cache interface {
-	// Get returns only what is fresh, and counts as demand for it.
-	Get(key Key) (Item, bool)
-	Put(key Key, item Item)
+	// Get returns only what is fresh. With demand, a client is behind the call.
+	Get(key Key, demand bool) (Item, bool)
+	Put(key Key, item Item, demand bool)
+	// Purges grows with every purge.
+	Purges() uint64
 }
 
 type localKey struct {
@@ -66,14 +68,14 @@ func (t *task) get(kind Kind, name wire.Name, rtype uint16) (Item, bool) {
 	if item, found := t.learnt[localKey{kind, rtype, string(name)}]; found || t.Trace != nil {
 		return item, found && item.Value != nil
 	}
-	item, found := t.host.Cache.Get(Key{kind, name, rtype, t.Fingerprint})
+	item, found := t.host.Cache.Get(Key{kind, name, rtype, t.Source}, !t.renewing)
 	return item, found && item.Expires > t.FreshUntil
 }
 
 func (t *task) put(kind Kind, name wire.Name, rtype uint16, item Item) {
 	item.Born = t.host.Clock.Now()
 	if t.note(kind, name, rtype, item); t.Trace == nil && item.Expires > item.Born {
-		t.host.Cache.Put(Key{kind, name, rtype, t.Fingerprint}, item)
+		t.host.Cache.Put(Key{kind, name, rtype, t.Source}, item, !t.renewing)
 	}
 }
 

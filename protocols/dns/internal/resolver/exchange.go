@@ -43,7 +43,7 @@ func (t *task) exchange(c *candidate, zone, name wire.Name, rtype uint16) (reply
 		e.Deadline = t.deadline
 	}
 	c.again, c.triedTCP = false, c.triedTCP || e.TCP
-	packed, err := t.host.Network.Exchange(t.ctx, e)
+	packed, err := t.settings.Network.Exchange(t.ctx, e)
 	took := time.Since(began)
 	if err == nil {
 		t.counters.queries.Add(1)
@@ -72,6 +72,26 @@ func newQuery(name wire.Name, rtype uint16, udpSize int, mixCase bool) []byte {
 	return query
 }
 
+// restoreCase reports whether the reply's question, if it has one, has the letter case of the
+// query's. It lowers that name, or the names in records that point into it would come out mixed.
+func restoreCase(reply, query []byte) (echoed bool) {
+	if binary.BigEndian.Uint16(reply[4:]) == 0 {
+		return true
+	}
+	name := reply[wire.HeaderSize:][:wire.NameLength(reply[wire.HeaderSize:])]
+	echoed = bytes.HasPrefix(query[wire.HeaderSize:], name)
+	lowerCase(name)
+	return echoed
+}
+
+func lowerCase(name []byte) {
+	for i, c := range name {
+		if c >= 'A' && c <= 'Z' {
+			name[i] = c - 'A' + 'a'
+		}
+	}
+}
+
 type retryError string
 
 func (e retryError) Error() string      { return string(e) }
@@ -79,8 +99,9 @@ func (retryError) Is(target error) bool { return target == errAgain }
 
 // received is given a reply whose id and question, but for its case, are right.
 func (t *task) received(c *candidate, e *Exchange, packed []byte, sentEDNS bool, took time.Duration) (*packet.Message, error) {
+	echoed := restoreCase(packed, e.Query)
 	reply, err := packet.Unpack(packed)
-	flags, end := wire.FlagsOf(packed), wire.HeaderSize+wire.NameLength(e.Query[wire.HeaderSize:])
+	flags := wire.FlagsOf(packed)
 	rejected := flags.Rcode() == dns.RcodeFormatError || flags.Rcode() == dns.RcodeNotImplemented
 	var retry retryError
 	switch {
@@ -91,7 +112,7 @@ func (t *task) received(c *candidate, e *Exchange, packed []byte, sentEDNS bool,
 	case err != nil:
 	case flags&wire.TC != 0:
 		err = errors.New("the reply is truncated even over TCP")
-	case !e.TCP && !c.quirks.lowerCase && reply.Question.Name != nil && !bytes.Equal(packed[wire.HeaderSize:end], e.Query[wire.HeaderSize:end]):
+	case !e.TCP && !c.quirks.lowerCase && !echoed:
 		c.quirks.lowerCase, c.learnt.lowerCase, retry = true, true, "the server changes the case of names"
 	}
 	if e.TCP {

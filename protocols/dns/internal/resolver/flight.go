@@ -36,7 +36,7 @@ func (t *task) share(zone, name wire.Name, rtype uint16, send func() (*packet.Me
 		reply, err = send()
 		return reply, false, err
 	}
-	all, key := &t.flights, flightKey{t.Fingerprint, string(zone), string(name), rtype, t.tuning}
+	all, key := &t.flights, flightKey{t.Source, string(zone), string(name), rtype, t.tuning}
 	all.mu.Lock()
 	if f := all.open[key]; f != nil {
 		all.mu.Unlock()

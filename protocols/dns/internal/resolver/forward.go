@@ -14,7 +14,7 @@ import (
 
 // forward sets CD, so that the upstream's own anchors and clock decide nothing (RFC 6840, 5.9).
 func (t *task) forward(q question) (*part, error) {
-	asked := wire.Question{Name: q.name, Type: q.rtype, Class: dns.ClassINET, DO: true, CD: true}
+	asked := wire.Question{Name: q.name, Type: q.rtype, Class: dns.ClassINET, DO: true, CD: !t.Plain}
 	var bogus error
 	for attempt := range maxBogusReplies + 1 {
 		if err := t.spend(); err != nil {

@@ -3,7 +3,9 @@ package resolver
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -25,17 +27,19 @@ const rootServers = `
 
 func root() wire.Name { return wire.Name{0} }
 
-// InternetHints returns the addresses of the internet's root servers.
-func InternetHints() (hints []netip.AddrPort) {
-	for text := range strings.FieldsSeq(rootServers) {
-		hints = append(hints, netip.AddrPortFrom(netip.MustParseAddr(text), port))
+// InternetHints returns the addresses of the internet's root servers, by name.
+func InternetHints() map[string][]netip.AddrPort {
+	hints := map[string][]netip.AddrPort{}
+	for i, text := range strings.Fields(rootServers) {
+		name := fmt.Sprintf("%c.root-servers.net.", 'a'+i/2)
+		hints[name] = append(hints[name], netip.AddrPortFrom(netip.MustParseAddr(text), port))
 	}
 	return hints
 }
 
 func hintedRoot(hints []netip.AddrPort) *delegation {
 	if len(hints) == 0 {
-		hints = InternetHints()
+		hints = slices.Concat(slices.Collect(maps.Values(InternetHints()))...)
 	}
 	return &delegation{zone: root(), addresses: hints, hinted: true}
 }

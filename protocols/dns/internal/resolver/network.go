@@ -32,7 +32,6 @@ type Exchange struct {
 // letter case aside, and os.ErrDeadlineExceeded if there is none in time.
 type Network interface {
 	Exchange(ctx context.Context, e Exchange) ([]byte, error)
-	Close()
 }
 
 const (
@@ -130,12 +129,7 @@ func (s *sockets) awaitDatagram(conn *net.UDPConn, e *Exchange) (reply []byte, m
 func matches(reply, query []byte) bool {
 	var buffer [wire.HeaderSize + wire.MaxName + 4]byte
 	lowered := buffer[:copy(buffer[:], query)]
-	name := lowered[wire.HeaderSize:][:wire.NameLength(lowered[wire.HeaderSize:])]
-	for i, c := range name {
-		if c >= 'A' && c <= 'Z' {
-			name[i] = c - 'A' + 'a'
-		}
-	}
+	lowerCase(lowered[wire.HeaderSize:][:wire.NameLength(lowered[wire.HeaderSize:])])
 	// Some servers leave the question out of a truncated reply, which is only a call for TCP.
 	bare := len(reply) >= wire.HeaderSize && bytes.Equal(reply[:2], query[:2]) && wire.FlagsOf(reply)&(wire.QR|wire.TC) == wire.QR|wire.TC
 	return wire.Answers(reply, lowered) || bare
@@ -223,8 +217,7 @@ func (s *sockets) closeIdle() {
 	s.idle, s.count, s.sweep = nil, 0, nil
 }
 
-// Close implements Network.
-func (s *sockets) Close() {
+func (s *sockets) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closeIdle()

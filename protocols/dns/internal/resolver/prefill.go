@@ -2,8 +2,6 @@ package resolver
 
 import (
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -84,17 +82,7 @@ func (v *View) loadSavedRoot(path string) (age time.Duration, err error) {
 }
 
 func download(ctx context.Context, settings Prefill) ([]byte, error) {
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{}, DisableKeepAlives: true}
-	if settings.CAFile != "" {
-		pem, err := textfile.Read(settings.CAFile, maxRootZone)
-		if err != nil {
-			return nil, err
-		}
-		transport.TLSClientConfig.RootCAs = x509.NewCertPool()
-		if !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM([]byte(pem)) {
-			return nil, fmt.Errorf("%s has no certificate", settings.CAFile)
-		}
-	}
+	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: settings.TLS.Config(), DisableKeepAlives: true}
 	client := http.Client{Transport: transport, Timeout: downloadTimeout, CheckRedirect: func(next *http.Request, via []*http.Request) error {
 		const maxRedirects = 5
 		if next.URL.Scheme != "https" || len(via) > maxRedirects { // delegations are not signed, so only TLS protects them

@@ -32,8 +32,6 @@ type Host struct {
 	Log     *slog.Logger
 	Metrics *engine.Metrics
 	Cache   Cache
-	// Network is nil for real sockets.
-	Network Network
 	// Route returns a request that goes where the rules send the name, for the
 	// resolver's own questions. It reports false if they send it nowhere.
 	Route func(name wire.Name, rtype uint16) (Request, bool)
@@ -48,6 +46,7 @@ type Resolver struct {
 	started  time.Time
 	counters counters
 
+	sockets  sockets
 	servers  serverTable
 	flights  flights
 	denials  denialIndex
@@ -63,9 +62,6 @@ type Resolver struct {
 
 // New returns a resolver that does nothing until it is configured.
 func New(host Host) *Resolver {
-	if host.Network == nil {
-		host.Network = &sockets{}
-	}
 	r := &Resolver{host: host, started: host.Clock.Wall(), counters: newCounters(host.Metrics)}
 	r.lifetime, r.stop = context.WithCancel(context.Background())
 	r.upkeep.resolver = r
@@ -77,14 +73,11 @@ func (r *Resolver) Close() {
 	r.stop()
 	r.upkeep.close()
 	r.busy.Wait()
-	r.host.Network.Close()
+	r.sockets.close()
 }
 
 // ForgetServers lets servers that have failed be asked again at once.
 func (r *Resolver) ForgetServers() { r.servers.reset() }
-
-// ForgetDenials drops the NSEC records from which answers are made. It follows every purge.
-func (r *Resolver) ForgetDenials() { r.denials.reset() }
 
 // View is a resolver under one set of settings and trusted keys. It never changes.
 type View struct {
@@ -101,6 +94,9 @@ type View struct {
 func (r *Resolver) Configure(settings Settings) *View {
 	r.upkeep.mu.Lock()
 	defer r.upkeep.mu.Unlock()
+	if settings.Network == nil {
+		settings.Network = &r.sockets
+	}
 	v := &View{Resolver: r, settings: settings, anchors: r.upkeep.currentAnchors(&settings), hints: hintedRoot(settings.Hints)}
 	var trust string
 	if settings.Validate {
@@ -154,9 +150,9 @@ type Request struct {
 	// Forward is nil to iterate. Upstreams names those that it asks.
 	Forward   Forwarder
 	Upstreams fmt.Stringer
-	// Fingerprint keeps what is learnt apart from that of other upstreams and views.
-	Fingerprint uint64
-	Retuning    policy.Retuning
+	// Source keeps what is learnt apart from that of other upstreams and views.
+	Source   uint64
+	Retuning policy.Retuning
 	// NoCache asks anew for the answer, though not for the delegations and keys that lead to it.
 	NoCache bool
 	// FreshUntil, if set, passes over whatever in the cache expires by then.
@@ -165,6 +161,8 @@ type Request struct {
 	Elsewhere func(target wire.Name) bool
 	// Trace, if set, records the work, which then neither reads nor fills the cache.
 	Trace *Trace
+	// Plain asks a forwarder as if there were no validator, without CD. It is for traces.
+	Plain bool
 }
 
 // Resolve returns an answer or a denial, with AD set if it is secure.
@@ -188,7 +186,8 @@ func (v *View) Resolve(ctx context.Context, request Request) (*packet.Message, e
 
 // Renew fetches anew what the cache holds under a key of the resolver's own.
 func (v *View) Renew(ctx context.Context, request Request, key Key) (err error) {
-	switch t := v.newTask(ctx, request); key.Kind {
+	t := v.newTask(ctx, request)
+	switch t.renewing = true; key.Kind {
 	case KindDelegation:
 		err = t.renewDelegation(key.Name)
 	case KindKeys:

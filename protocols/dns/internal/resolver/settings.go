@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/hearthcache/hearth/engine/tlsclient"
 	"github.com/hearthcache/hearth/protocols/dns/internal/anchors"
 	"github.com/hearthcache/hearth/protocols/dns/policy"
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
@@ -27,8 +28,6 @@ func (m Mode) String() string { return [...]string{"normal", "strict", "permissi
 
 // Settings do not change once they are in use.
 type Settings struct {
-	// Iterates says that some rule may send queries to the root.
-	Iterates bool
 	// Hints are the root's servers. If there are none, the internet's are used.
 	Hints  []netip.AddrPort
 	Mode   Mode
@@ -38,6 +37,8 @@ type Settings struct {
 	// Own are the addresses on whose port 53 this server listens.
 	Own     []netip.Addr
 	Prefill Prefill
+	// Network is nil for real sockets.
+	Network Network
 
 	Validate bool
 	Anchors  []AnchorSource
@@ -52,7 +53,8 @@ type Settings struct {
 	// These are Knot's modules priming, ta_update, ta_sentinel, ta_signal_query, detect_time_skew and bogus_log.
 	Priming, UpdateAnchors, Sentinel, SignalKeys, DetectSkew, LogBogus bool
 
-	// Upstream and MaxTTL are filled in from the server's config.
+	// The rest is filled in from the server's config. Iterates says that some rule may send queries to the root.
+	Iterates bool
 	Upstream upstream.Settings
 	MaxTTL   uint32
 }
@@ -66,9 +68,10 @@ type AnchorSource struct {
 
 // Prefill says where a copy of the root zone comes from (RFC 8806).
 type Prefill struct {
-	// URL is empty for none. CAFile is empty for the system's authorities.
-	URL, CAFile string
-	Interval    time.Duration
+	// URL is empty for none.
+	URL      string
+	TLS      tlsclient.Setup
+	Interval time.Duration
 	// File, if set, keeps the copy for the next start.
 	File string
 }

@@ -52,7 +52,7 @@ func (t *task) signalKeys(point *anchors.Point) {
 	if !t.settings.SignalKeys || t.Trace != nil || len(label) > longestLabel || len(name) > wire.MaxName || !t.upkeep.claimSignal(point.Zone) {
 		return
 	}
-	view, request := t.View, Request{Forward: t.Forward, Fingerprint: t.Fingerprint, Retuning: t.Retuning}
+	view, request := t.View, Request{Forward: t.Forward, Source: t.Source, Retuning: t.Retuning}
 	t.busy.Go(func() {
 		_, _ = view.newTask(view.lifetime, request).query(question{name: name, rtype: dns.TypeNULL}) // the question is the message
 	})

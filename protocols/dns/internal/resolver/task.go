@@ -33,6 +33,10 @@ type task struct {
 	deadline time.Time
 	tuning   policy.Tuning
 	verifier dnssec.Verifier
+	// renewing tasks are no demand, or what was once prefetched would be for ever.
+	renewing bool
+	// purges is the cache's count when the task began.
+	purges uint64
 
 	queries, lookups, failedLookups int
 	learnt                          map[localKey]Item
@@ -44,7 +48,7 @@ type task struct {
 
 func (v *View) newTask(ctx context.Context, request Request) *task {
 	t := &task{
-		View: v, Request: request, ctx: ctx, deadline: time.Now().Add(v.settings.Timeout),
+		View: v, Request: request, ctx: ctx, purges: v.host.Cache.Purges(), deadline: time.Now().Add(v.settings.Timeout),
 		tuning: request.Retuning.Of(v.settings.Tuning), verifier: dnssec.Verifier{Now: v.now(), Memo: &v.verified},
 	}
 	if v.settings.Upstream.NoIPv4 {
