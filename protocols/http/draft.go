@@ -111,14 +111,14 @@ func (p *policy) unstatedLifetime(status int, header http.Header) time.Duration 
 }
 
 // confine follows the store hooks, and reports whether the response may still be stored. Only the
-// origin's own word shares a response with, or from, a request that has credentials. One that must
+// origin's own word, or a hook's, shares a response with, or from, a request that has credentials. One that must
 // be revalidated for every request is shared with nobody.
 func (c *candidate) confine(q *request) bool {
 	if c.vouched {
 		return true
 	}
 	reused := c.draft.Lifetime > 0 || !c.draft.NeverStale
-	if !reused && c.stated {
+	if q.shared || !reused && c.stated {
 		c.terms.Flags &^= stored.Anonymous
 		stored.ClearFlags(c.draft.Value, stored.Anonymous)
 		return true

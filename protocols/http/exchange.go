@@ -14,13 +14,15 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
 
-// exchange is a request that net/http has read, on its way to an answer.
+// exchange is a request that the lane did not answer, on its way to an answer.
 type exchange struct {
 	*request
 	listener *listener
-	w        http.ResponseWriter
-	r        *http.Request
-	client   *http.ResponseController
+	// loan is nil unless the request came over HTTP/1.
+	loan   *inbound.Loan
+	w      http.ResponseWriter
+	r      *http.Request
+	client *http.ResponseController
 
 	// lookedUp is set from Lookup until Finish.
 	lookedUp bool
@@ -36,6 +38,7 @@ type exchange struct {
 func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{listener: l, w: w, r: r, client: http.NewResponseController(w)}
 	loan := inbound.LoanOf(r.Context())
+	x.loan = loan
 	begun, _ := loan.TakePending().(*pendingLookup)
 	if x.lookedUp = begun != nil; x.lookedUp {
 		x.request = begun.request
@@ -43,7 +46,11 @@ func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	} else {
 		x.request = l.server.newRequest()
 		x.setup, x.method, x.header = l.server.setup.Load(), r.Method, r.Header
-		x.identify(l.Listener, inbound.ClientAddress(r.RemoteAddr))
+		from := inbound.ConnOf(r.Context())
+		if from == nil { // HTTP/3
+			from = &inbound.Conn{Listener: l.Listener, Address: inbound.ClientAddress(r.RemoteAddr)}
+		}
+		x.identify(from)
 	}
 	if r.ContentLength != 0 {
 		x.body = upstream.NewUpload(r, x.client, x.setup.limits.ClientTimeout)
@@ -62,7 +69,12 @@ func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // context ends when the client is known to have left.
-func (x *exchange) context() context.Context { return x.r.Context() }
+func (x *exchange) context() context.Context {
+	if x.loan != nil {
+		return x.loan.Context()
+	}
+	return x.r.Context()
+}
 
 func (x *exchange) end(began time.Time) {
 	x.body.End()

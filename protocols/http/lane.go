@@ -40,7 +40,7 @@ type laneRequest struct {
 func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbound.Verdict) {
 	s := l.server
 	setup := s.setup.Load()
-	if !setup.fastLane || l.Closing() {
+	if !setup.limits.FastLane || l.Closing() {
 		return nil, inbound.Declined
 	}
 	q := s.requests.Get().(*laneRequest)
@@ -50,7 +50,7 @@ func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbou
 		return nil, inbound.Declined
 	}
 	result := q.begin()
-	if result.Status == engine.Hit {
+	if result.Status == engine.Hit && !q.conditional() && !q.has("Range") {
 		if found, ok := q.open(result.Entry); ok && !needsRewriting(found, setup) {
 			return nil, q.writeHit(c, result.Entry, found)
 		}
@@ -66,7 +66,7 @@ func needsRewriting(head stored.Head, setup *Setup) bool {
 // findRoute reports whether the request is one that an exchange would send on to the cache.
 func (q *laneRequest) findRoute(c *inbound.Conn, setup *Setup) bool {
 	*q.request = request{server: q.server, lookup: q.lookup, setup: setup, method: q.head.Method, lines: &q.head}
-	q.identify(c.Listener, c.Address)
+	q.identify(c)
 	return q.locate(q.head.Host, q.head.Target) && q.forwards() && !q.looped() && q.allowed()
 }
 
@@ -89,7 +89,7 @@ func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored
 	defer s.clients.Buffers.Put(buffer)
 	out := strconv.AppendInt(append(append(buffer[:0], head.Wire...), "Age: "...), age, 10)
 	out = append(status.Append(append(out, "\r\nCache-Status: "...)), "\r\n"...)
-	if runHooks := q.lookup.WantsResponse(); runHooks || len(q.route.responseHeaders) > 0 {
+	if runHooks := q.lookup.WantsResponse(); runHooks || q.editsResponses() {
 		out, body = q.personaliseHit(out, body, runHooks)
 	}
 	if out = append(out, "\r\n"...); q.method == http.MethodHead {

@@ -2,11 +2,14 @@ package http
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/hearthcache/hearth/engine"
@@ -43,6 +46,54 @@ func TestLaneAnswersAsNetHTTP(t *testing.T) {
 	expect(t, "hits in the lane", r.metric("lane_hits"), 8)
 }
 
+// Each request is made twice, so that both a miss and whatever follows it are compared.
+func TestMissesAnswerAsNetHTTP(t *testing.T) {
+	t.Parallel()
+	var answer atomic.Pointer[string]
+	rigs := [2]*rig{newRig(t), newRig(t, setting("fast_lane", engine.Bool(false)))}
+	var asked [2]atomic.Pointer[http.Request]
+	for i, r := range rigs {
+		r.rawOrigin(func(request *http.Request) string {
+			asked[i].Store(request)
+			if head, _, _ := strings.Cut(*answer.Load(), "||"); request.Method == http.MethodHead {
+				return head + "||"
+			}
+			return *answer.Load()
+		})
+	}
+	count := 0
+	for _, text := range []string{
+		"HTTP/1.1 200 OK|Cache-Control: max-age=60|ETag: \"a\"|X: 1|x: é|Empty:|Content-Length: 4||body",
+		"HTTP/1.1 200 OK|Cache-Control: private|Content-Length: 100000||" + numbered(100_000),
+		"HTTP/1.1 200 OK|Cache-Control: max-age=60|Trailer: X|Transfer-Encoding: chunked||2|bo|2|dy|0|X: 1||",
+		"HTTP/1.1 599 Odd|Content-Type: text/plain|Transfer-Encoding: chunked||11170|" + numbered(70_000) + "|0||",
+		"HTTP/1.1 204 No Content|Cache-Control: max-age=60||",
+		"HTTP/1.1 304 Not Modified|Content-Length: 4|Content-Type: text/plain||",
+		"HTTP/1.1 301 Moved|Location: /|Content-Length: 0||",
+		"HTTP/1.1 200 OK|Content-Length: x||",
+	} {
+		answer.Store(&text)
+		for _, request := range []string{"GET|X: 1|x: 2|Cookie: a", "HEAD|Accept: */*", `GET|If-None-Match: "a"`, "GET|Range: bytes=1-2", "GET|Cache-Control: no-store"} {
+			count++
+			method, fields, _ := strings.Cut(request, "|")
+			for range 2 {
+				var got [2]string
+				for i, r := range rigs {
+					client := r.dial().say(fmt.Sprintf("%s /%d HTTP/1.1|Host: a|%s||", method, count, fields))
+					head, err := http.ReadResponse(client.reader, &http.Request{Method: method})
+					r.must(err)
+					whole, sent := r.collect(head), asked[i].Load().Header.Clone()
+					delete(whole.Header, "Date")
+					delete(sent, "Via")
+					got[i] = fmt.Sprint(whole.Status, whole.Header, whole.Trailer, whole.Close, whole.err, sent, sha256.Sum256([]byte(whole.text)))
+					r.must(client.Close())
+				}
+				expect(t, fmt.Sprintf("%s answered %.60s", request, text), got[0], got[1])
+			}
+		}
+	}
+}
+
 func TestHooksSeeARequestOnce(t *testing.T) {
 	onEachPath(t, func(t *testing.T, r *rig) {
 		events := make(chan string, 16)
@@ -64,7 +115,7 @@ func TestHooksSeeARequestOnce(t *testing.T) {
 
 // hitLoop returns a function that makes one hit on an open connection, and allocates nothing itself.
 func hitLoop(r *rig) func() {
-	r.answer(200, numbered(1024), "Cache-Control: max-age=60", "Vary: Accept-Encoding, Cookie")
+	r.answer(200, numbered(1024), "Cache-Control: max-age=60", "Vary: Accept-Encoding, Cookie", "Content-Type: image/png")
 	client, head, reply := r.dial(), []byte(browserHead), []byte(nil)
 	client.say(browserHead).hear()
 	// Every hit has the same length, since the clock stands still.
@@ -86,6 +137,10 @@ func TestLaneHitAllocatesNothing(t *testing.T) {
 		t.Skip("the race detector makes sync.Pool drop what it is given")
 	}
 	expect(t, "allocations", testing.AllocsPerRun(500, hitLoop(newRig(t))), 0)
+	r := newRig(t, behindProxy(), setting("compress", engine.Bool(true)), setting("ignore_query", engine.Text("v")),
+		setting("bypass_cookies", engine.Text("login")), setting("response_headers", table("X", "y")))
+	r.remap("map /admin/ ORIGIN/ @action=deny\nmap / ORIGIN/")
+	expect(t, "allocations with the settings of an edge", testing.AllocsPerRun(500, hitLoop(r)), 0)
 }
 
 func BenchmarkHit(b *testing.B) {

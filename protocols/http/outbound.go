@@ -98,6 +98,12 @@ func (q *request) send(ctx context.Context, header http.Header, body *upstream.U
 	if out.Host == "" && q.route.pristineHost {
 		out.Host = q.url.Authority
 	}
+	switch {
+	case q.route.balance == balanceByURL:
+		out.Affinity = out.Host + out.Target
+	case q.route.balance == balanceByClient && q.lookup.Client.IsValid():
+		out.Affinity = q.lookup.Client.String()
+	}
 	if to.rule.Captures() {
 		out.Authority = func(place int) string { return to.rule.Authority(place, q.url.Host) }
 	}

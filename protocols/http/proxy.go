@@ -25,19 +25,24 @@ func isClaim(name string) bool { return slices.Contains(claimFields[:], name) }
 
 // sender is who handed a request to this server, and how.
 type sender struct {
-	// peer is the address of the connection.
+	// peer is the address of the connection, or the one in its PROXY protocol header.
 	peer netip.Addr
 	// scheme is the client's, and ownScheme and port are the listener's.
 	scheme, ownScheme string
 	port              int
 	// proxied is set if a trusted proxy sent the request, and claims if that says anything of its URL.
 	proxied, claims bool
+	altSvc          []string
 }
 
 // identify works out the client and its scheme, for a request whose setup and fields are set.
-func (q *request) identify(l *inbound.Listener, peer netip.Addr) {
-	q.sender = sender{peer: peer, scheme: l.Scheme, ownScheme: l.Scheme, port: l.Port, proxied: q.setup.proxies.Contains(peer)}
-	if q.lookup.Client = peer; q.proxied {
+func (q *request) identify(from *inbound.Conn) {
+	l, proxies := from.Listener, q.setup.proxies
+	q.sender = sender{peer: from.Address, scheme: l.Scheme, ownScheme: l.Scheme, port: l.Port, altSvc: l.AltSvc}
+	if q.lookup.Client = from.Address; from.Secure {
+		q.scheme = "https"
+	}
+	if q.proxied = len(proxies) > 0 && (proxies.Contains(from.Address) || proxies.Contains(from.Sender)); q.proxied {
 		q.lookup.Client = q.forwardedClient()
 		q.readClaims()
 	}

@@ -126,11 +126,21 @@ func (v *responseView) reframe(was int) {
 	v.edits = v.edits.With(edit)
 }
 
-// personalise applies response_headers and the response hooks to the view of one client's answer.
+// editsResponses reports whether personalise has anything to do even without hooks.
+func (q *request) editsResponses() bool {
+	return q.altSvc != nil || q.route != nil && len(q.route.responseHeaders) > 0
+}
+
+// personalise applies Alt-Svc, response_headers and the response hooks to the view of one client's answer.
 // It reports false if a hook has denied that answer.
 func (q *request) personalise(v *responseView, runHooks bool) (allowed bool) {
-	if v.edits = v.edits[:0]; q.route != nil {
-		v.edits = append(v.edits, q.route.responseHeaders...)
+	if v.edits = v.edits[:0]; q.altSvc != nil { // an origin's would name the origin's ports
+		v.edits = append(v.edits, field.Edit{Name: "Alt-Svc", Values: q.altSvc})
+	}
+	if q.route != nil {
+		for _, edit := range q.route.responseHeaders {
+			v.edits = v.edits.With(edit)
+		}
 	}
 	if !runHooks {
 		return true

@@ -130,6 +130,8 @@ func (s *Server) Apply(next *Setup) {
 
 // Close implements engine.Frontend.
 func (s *Server) Close() {
+	s.applying.Lock()
+	defer s.applying.Unlock()
 	s.stop()
 	s.origins.Close()
 	s.accessLog.Open("")

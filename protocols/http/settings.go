@@ -16,6 +16,8 @@ const (
 	year            = 365 * 24 * time.Hour
 	balanceInOrder  = "first"
 	balanceRotating = "round_robin"
+	balanceByURL    = "hash"
+	balanceByClient = "client"
 )
 
 // RuleOptions declares the settings that a rule may have its own values for.
@@ -55,7 +57,7 @@ func forwardingOptions() engine.Options {
 func originOptions() engine.Options {
 	return engine.Options{
 		{
-			Name: "balance", Type: engine.TextOption, Choices: []string{balanceInOrder, balanceRotating}, Default: engine.Text(balanceInOrder),
+			Name: "balance", Type: engine.TextOption, Choices: []string{balanceInOrder, balanceRotating, balanceByURL, balanceByClient}, Default: engine.Text(balanceInOrder),
 			Help: "Which of several healthy origins is asked.",
 		},
 		{Name: "health_check", Type: engine.TableOption, Fields: checkOptions(), Help: "A request that tests each origin at intervals; {} is none."},
@@ -170,6 +172,7 @@ func checkTarget(target string) error {
 type policy struct {
 	pristineHost, forwardedProto, compress     bool
 	storeCookies, ignoreCookies, ignoreReloads bool
+	balance                                    string
 	maxObject                                  int64
 	bypassCookies, ignoreQuery                 field.Patterns
 	requestHeaders, responseHeaders            field.Edits
@@ -186,7 +189,7 @@ func readPolicy(s engine.Settings) policy {
 	p := policy{
 		pristineHost: s.Bool("pristine_host_hdr"), forwardedProto: s.Bool("forwarded_proto"), compress: s.Bool("compress"),
 		storeCookies: s.Bool("store_cookies"), ignoreCookies: s.Bool("ignore_cookies"), ignoreReloads: s.Bool("ignore_reloads"),
-		maxObject: s.Int("max_object"), bypassCookies: s.Texts("bypass_cookies"), ignoreQuery: s.Texts("ignore_query"),
+		balance: s.Text("balance"), maxObject: s.Int("max_object"), bypassCookies: s.Texts("bypass_cookies"), ignoreQuery: s.Texts("ignore_query"),
 		defaultTTL:    field.Seconds{Value: s.Duration("default_ttl"), Given: s.Given("default_ttl")},
 		originTimeout: s.Duration("origin_timeout"), streamTimeout: s.Duration("stream_timeout"), collapseTimeout: s.Duration("collapse_timeout"),
 		keepStale: s.Duration("keep_stale"), heuristicMax: s.Duration("heuristic_max"), staleIfError: s.Duration("stale_if_error"),

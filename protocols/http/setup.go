@@ -27,7 +27,6 @@ type Setup struct {
 	fillBudget       int64
 	purgers, proxies remap.Addresses
 	accessLog        string
-	fastLane         bool
 }
 
 // route is a rule at work.
@@ -51,9 +50,9 @@ func Prepare(settings engine.Settings, rules []*remap.Rule) (*Setup, error) {
 		table: remap.NewTable(rules),
 		limits: inbound.Limits{
 			HeaderTimeout: settings.Duration("header_timeout"), ClientTimeout: settings.Duration("client_timeout"),
-			IdleTimeout: settings.Duration("idle_timeout"), MaxConnections: settings.Int("max_connections"),
+			IdleTimeout: settings.Duration("idle_timeout"), MaxConnections: settings.Int("max_connections"), FastLane: settings.Bool("fast_lane"),
 		},
-		accessLog: settings.Text("access_log"), fastLane: settings.Bool("fast_lane"),
+		accessLog: settings.Text("access_log"),
 	}
 	// The options have checked these.
 	s.purgers, _ = remap.ParseAddresses(settings.Texts("purge_from")...)
@@ -96,7 +95,7 @@ func (s *Setup) newRoute(rule *remap.Rule, settings engine.Settings, secure tlsc
 		return r, nil
 	}
 	r.origins = &upstream.Group{
-		Addresses: addressesOf(rule), Rotate: settings.Text("balance") == balanceRotating, Timeout: r.originTimeout, StreamTimeout: r.streamTimeout,
+		Addresses: addressesOf(rule), Rotate: r.balance == balanceRotating, Timeout: r.originTimeout, StreamTimeout: r.streamTimeout,
 		Dialing: upstream.Dialing{
 			ConnectTimeout: settings.Duration("connect_timeout"), PlainHTTP2: settings.Bool("origin_http2"), TLS: secure,
 			MaxConnections: int(settings.Int("max_origin_connections")), MaxQueued: int(settings.Int("max_origin_queue")),

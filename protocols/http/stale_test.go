@@ -1,6 +1,7 @@
 package http
 
 import (
+	"io"
 	"net/http"
 	"testing"
 	"time"
@@ -145,4 +146,85 @@ func TestAuthorizedRequestIsNeverRepeated(t *testing.T) {
 	for entry := range r.server.cache.Entries() {
 		expect(t, "refresh queued", r.server.cache.Refresh(entry, nil), false)
 	}
+}
+
+func TestRefreshLooksLikeItsClient(t *testing.T) {
+	onEachPath(t, func(t *testing.T, r *rig) {
+		r.configure(behindProxy())
+		r.answer(200, "body", "Cache-Control: s-maxage=1, stale-while-revalidate=60")
+		kept := []string{"User-Agent: browser", "Accept: text/html", "X-Forwarded-Proto: https", "X-Forwarded-Host: a.test"}
+		fields := append([]string{"Cookie: id=1", "Referer: /?token=1", "X-Forwarded-For: 192.0.2.1", "Forwarded: for=192.0.2.1;host=a.test"}, kept...)
+		r.get("/", fields...)
+		r.clock.Suspend(2 * time.Second)
+		r.get("/", fields...).has("Cache-Status: hearth; hit; ttl=-1")
+		r.clock.Advance(0)
+		r.expectAsked(2)
+		expectFields(t, r.lastAsked().Header, append(kept, "Cookie:", "Referer:", "X-Forwarded-For:", "Forwarded: host=a.test")...)
+		r.get("/", fields...).has("Cache-Status: hearth; hit; ttl=1")
+	})
+}
+
+func TestRefreshThatIsTurnedAwayKeepsThePage(t *testing.T) {
+	t.Parallel()
+	const control = "Cache-Control: max-age=10, stale-while-revalidate=600"
+	for _, status := range []int{301, 401, 403} {
+		r := newRig(t)
+		r.answer(200, "good", control)
+		r.get("/", "Cookie: a")
+		r.clock.Suspend(15 * time.Second)
+		r.answer(status, "", "Cache-Control: max-age=60")
+		r.get("/", "Cookie: a").is(200, "good")
+		r.clock.Advance(0)
+		r.answer(200, "renewed", control)
+		r.get("/", "Cookie: a").is(200, "good")
+		r.eventually("the client's own request renews it", func() bool { return r.get("/", "Cookie: a").text == "renewed" })
+		expectFields(t, r.lastAsked().Header, "Cookie: a")
+		r.expectAsked(3)
+	}
+}
+
+func TestRefreshHeedsRetryAfter(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.answer(200, "good", "Cache-Control: max-age=10, stale-while-revalidate=600")
+	r.get("/a")
+	r.get("/b")
+	r.answer(429, "slow down", "Retry-After: 100")
+	for _, step := range []struct {
+		after int
+		path  string
+		asked int
+	}{{15, "/a", 3}, {50, "/a", 3}, {49, "/b", 3}, {2, "/b", 4}} {
+		r.clock.Suspend(time.Duration(step.after) * time.Second)
+		r.get(step.path).is(200, "good")
+		r.clock.Advance(0)
+		r.expectAsked(step.asked)
+	}
+}
+
+func TestNotModifiedWithAnotherETag(t *testing.T) {
+	onEachPath(t, func(_ *testing.T, r *rig) {
+		r.answer(200, "old", "Cache-Control: max-age=10", `ETag: "a"`)
+		r.get("/")
+		r.clock.Suspend(time.Minute)
+		r.handle(func(w http.ResponseWriter, request *http.Request) {
+			if addFields(w.Header(), "Cache-Control: max-age=10", `ETag: "b"`); request.Header["If-None-Match"] != nil {
+				w.WriteHeader(http.StatusNotModified)
+			}
+			_, _ = io.WriteString(w, "new")
+		})
+		r.get("/").is(200, "new")
+		r.get("/").is(200, "new").has(`ETag: "b"`)
+		r.expectAsked(3)
+	})
+}
+
+func TestClientCannotAskPastSharedMaxAge(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.answer(200, "body", "Cache-Control: s-maxage=10")
+	r.get("/")
+	r.clock.Suspend(time.Minute)
+	r.handle(hangUp)
+	r.get("/", "Cache-Control: max-stale, stale-if-error=600").hasStatus(504)
 }

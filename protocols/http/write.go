@@ -49,6 +49,9 @@ func (x *exchange) write(r *reply) {
 	if r.stream == nil {
 		_, _ = out.Write(r.body) // a client that has gone needs no more
 	} else {
+		if x.loan != nil && field.IsEventStream(r.header) {
+			x.loan.Endless()
+		}
 		x.stream(r.stream, isBrief(r.header))
 	}
 	if r.trailer == nil || len(*r.trailer) == 0 {
@@ -148,7 +151,7 @@ func (c clientWriter) WriteHeader(status int) {
 // personaliseHeader makes the changes of personalise, and returns the status to send.
 func (x *exchange) personaliseHeader(status int, header http.Header) (_ int, allowed bool) {
 	runHooks := x.lookedUp && x.lookup.WantsResponse()
-	if !runHooks && (x.route == nil || len(x.route.responseHeaders) == 0) {
+	if !runHooks && !x.editsResponses() {
 		return status, true
 	}
 	view := &responseView{status: status, header: header}

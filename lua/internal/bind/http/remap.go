@@ -13,7 +13,10 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
-const promoteModule = "cache_promote"
+const (
+	promoteModule = "cache_promote"
+	maxWarnings   = 20
+)
 
 // Binding is what a config says of HTTP.
 type Binding struct {
@@ -50,7 +53,7 @@ func Bind(rt *core.Runtime, net *bindnet.Binding, server *http.Server) *Binding 
 		return 0
 	})
 	o.Takes("add", ruleOptions)
-	b.settings = o.Settings(withPaths(http.Options()), b.configure).WithConfig()
+	b.settings = o.Settings(http.Options(), b.configure).WithConfig()
 	return b
 }
 
@@ -61,8 +64,25 @@ func (b *Binding) verify() (err error) {
 	if len(b.rules.Rules()) == 0 && b.net.Serves("http") {
 		b.rt.Warn(nil, "there is no remap.add or remap.load, so every HTTP request gets 404")
 	}
-	b.prepared, err = http.Prepare(b.settings.Settings, b.rules.Rules())
+	if b.prepared, err = http.Prepare(b.settings.Settings, b.rules.Rules()); err == nil {
+		b.warn(nil)
+	}
 	return err
+}
+
+// warn reports what is wrong with the prepared rules, apart from the warnings that have been given.
+func (b *Binding) warn(given []string) {
+	slices.Sort(given)
+	fresh := slices.DeleteFunc(b.prepared.Warnings(), func(warning string) bool {
+		_, known := slices.BinarySearch(given, warning)
+		return known
+	})
+	for _, warning := range fresh[:min(len(fresh), maxWarnings)] {
+		b.rt.Warn(nil, "%s", warning)
+	}
+	if len(fresh) > maxWarnings {
+		b.rt.Warn(nil, "%d more HTTP rules are never used", len(fresh)-maxWarnings)
+	}
 }
 
 // commit applies a change made on the console. A config's changes are prepared together, at its end.
@@ -72,17 +92,12 @@ func (b *Binding) commit() error {
 	}
 	prepared, err := http.Prepare(b.settings.Settings, b.rules.Rules())
 	if err == nil {
+		given := b.prepared.Warnings()
 		b.prepared = prepared
+		b.warn(given)
 		b.changed()
 	}
 	return err
-}
-
-func withPaths(options engine.Options) engine.Options {
-	for i, option := range options {
-		options[i].Path = option.Path || slices.Contains(http.FileOptions(), option.Name)
-	}
-	return options
 }
 
 func (b *Binding) configure(settings engine.Settings) error {

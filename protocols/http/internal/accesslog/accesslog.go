@@ -4,19 +4,13 @@ package accesslog
 import (
 	"log/slog"
 	"net/netip"
-	"os"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
-)
-
-const (
-	logDelay = 100 * time.Millisecond
-	// mostUnwritten is how far the file may fall behind before lines are dropped.
-	mostUnwritten = 4 << 20
+	"github.com/hearthcache/hearth/protocols/internal/logqueue"
 )
 
 // Log writes in the background, so that a slow disk holds up no request.
@@ -25,14 +19,11 @@ type Log struct {
 	Errors  *slog.Logger
 	Dropped *engine.Counter
 
-	mu        sync.Mutex
-	unwritten []byte
-
-	// writing is taken before mu.
-	writing sync.Mutex
-	file    *os.File
-	spare   []byte
-	failing bool
+	// mu is held while a line is added, so that none goes to a queue that has been closed.
+	mu    sync.Mutex
+	path  string
+	queue *logqueue.Queue // or nil
+	line  []byte
 }
 
 // Entry is one line.
@@ -47,61 +38,44 @@ type Entry struct {
 	Took                           time.Duration
 }
 
-// Open switches to a file, or to none. The same path is opened afresh, which lets it be rotated.
+// Open switches to a file, or to none. Calls must not overlap.
 func (a *Log) Open(path string) {
-	a.flush()
-	a.writing.Lock()
-	defer a.writing.Unlock()
-	var file *os.File
+	if path == a.path {
+		return // the file follows a rename by itself
+	}
+	var queue *logqueue.Queue
 	if path != "" {
-		var err error
-		if file, err = os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640); err != nil {
+		file, err := logqueue.OpenFile(path, 0)
+		if err != nil {
 			a.Errors.Error("cannot open the access log", "error", err)
-			return
 		}
+		queue = logqueue.New("the access log", file, a.Dropped, a.Errors)
 	}
-	if a.file != nil {
-		_ = a.file.Close() // flush has reported any failure to write
-	}
-	a.file = file
-}
-
-func (a *Log) flush() {
-	a.writing.Lock()
-	defer a.writing.Unlock()
 	a.mu.Lock()
-	lines := a.unwritten
-	a.unwritten = a.spare[:0]
+	old := a.queue
+	a.path, a.queue = path, queue
 	a.mu.Unlock()
-	if a.spare = lines; len(lines) == 0 || a.file == nil {
-		return
+	if old != nil {
+		old.Close()
 	}
-	_, err := a.file.Write(lines)
-	if err != nil && !a.failing {
-		a.Errors.Error("cannot write the access log", "error", err)
-	}
-	a.failing = err != nil
 }
 
 // Write queues a line in the combined format, with the Host, Cache-Status and seconds taken added.
 func (a *Log) Write(e *Entry) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	line := a.unwritten
-	if len(line) > mostUnwritten {
-		a.Dropped.Add(1)
+	if a.queue == nil {
 		return
 	}
-	if len(line) == 0 {
-		time.AfterFunc(logDelay, a.flush)
-	}
+	line := a.line[:0]
 	line = e.Time.AppendFormat(append(e.Client.AppendTo(line), " - - ["...), "02/Jan/2006:15:04:05 -0700")
 	line = appendQuoted(append(line, ']'), e.Method, e.Target, e.Protocol)
 	line = strconv.AppendInt(append(line, ' '), int64(e.Status), 10)
 	line = strconv.AppendInt(append(line, ' '), e.Sent, 10)
 	line = appendQuoted(appendQuoted(appendQuoted(line, e.Referer), e.Agent), e.Host)
 	line = append(e.CacheStatus.Append(append(line, ` "`...)), `" `...)
-	a.unwritten = append(strconv.AppendFloat(line, e.Took.Seconds(), 'f', 3, 64), '\n')
+	a.line = append(strconv.AppendFloat(line, e.Took.Seconds(), 'f', 3, 64), '\n')
+	a.queue.Add(a.line)
 }
 
 // appendQuoted escapes as nginx does, so that a client's text cannot forge a field or a line.

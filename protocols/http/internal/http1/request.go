@@ -89,7 +89,6 @@ func (h *RequestHead) add(name, value string) bool {
 	case is("Connection") && !strings.EqualFold(value, "keep-alive"),
 		is("Pragma") && value == "no-cache", // net/http would add a Cache-Control
 		is("Content-Length"), is("Transfer-Encoding"), is("Trailer"), is("Expect"), is("Upgrade"),
-		is("Range"), is("If-None-Match"), is("If-Modified-Since"),
 		h.count == maxFields:
 		return false
 	}

@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"io"
@@ -52,6 +53,9 @@ type Conn struct {
 	// loan is the request that made the loop stop. Without one, the connection is finished.
 	loan     *Loan
 	lastLoan time.Time
+	// gone and leave are those of every loan.
+	gone  context.Context
+	leave context.CancelFunc
 
 	// mu guards what follows against the timer and the listener. The Conn reads reader and waiting without it.
 	mu       sync.Mutex
@@ -97,6 +101,7 @@ func (c *Conn) handshake() bool {
 func (c *Conn) read() {
 	buffers := &c.Listener.server.Buffers
 	c.mu.Lock()
+	c.gone, c.leave = context.WithCancel(context.Background())
 	c.reader, c.writer = buffers.NewReader(c.conn), buffers.NewWriter(c.conn)
 	c.mu.Unlock()
 	c.await(waitsForRequest)
@@ -174,6 +179,7 @@ func (c *Conn) cut() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.reader != nil {
+		c.leave()
 		c.reader.Wake()
 	}
 }
@@ -224,19 +230,26 @@ func (c *Conn) serve(input []byte, size int) bool {
 	}
 	pending, verdict := c.Listener.handler.TryLane(c, input[:size])
 	if verdict == Declined {
-		c.loan = &Loan{Frame: http1.FrameOf(input[:size]), pending: pending}
+		c.loan = &Loan{Frame: http1.Frame{Size: int64(size)}, pending: pending}
+		if c.loan.request = c.plainRequest(c.loan, input[:size]); c.loan.request == nil {
+			c.loan.Frame = http1.FrameOf(input[:size])
+		}
 	}
 	return verdict == Served
 }
 
-// lend has net/http answer one request, and reports whether the connection goes on.
+// lend has the Handler answer one request, through net/http unless it is plain. It reports whether the connection goes on.
 func (c *Conn) lend() bool {
 	loan := c.loan
 	c.loan = nil
 	c.await(waitsForNothing)
 	_ = c.conn.SetReadDeadline(time.Time{})
 	loan.lender = c
-	loan.Conn, loan.reader, loan.left, loan.returned = c.conn, c.reader, loan.Frame.Size, make(chan struct{})
+	loan.Conn, loan.reader, loan.gone, loan.leave = c.conn, c.reader, c.gone, c.leave
+	if loan.request != nil {
+		return c.serveDirectly(loan)
+	}
+	loan.left, loan.returned = loan.Frame.Size, make(chan struct{})
 	if loan.Frame.HTTP2 {
 		c.Listener.http2.keep(c, loan)
 		return false

@@ -54,7 +54,7 @@ func (l *Listener) listenQUIC(endpoint engine.Endpoint) error {
 		Conn: listen.ForQUIC(q.socket), ConnContext: q.admit,
 		VerifySourceAddress: func(net.Addr) bool { return q.handshakes.Load() >= maxUnproven },
 	}
-	l.quic, l.AltSvc = q, fmt.Sprintf(`h3=":%d"; ma=%d`, l.Port, altSvcSeconds)
+	l.quic, l.AltSvc = q, []string{fmt.Sprintf(`h3=":%d"; ma=%d`, l.Port, altSvcSeconds)}
 	return nil
 }
 

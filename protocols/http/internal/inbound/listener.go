@@ -1,8 +1,9 @@
 // Package inbound owns the connections of clients.
 //
 // A Conn reads each HTTP/1 connection, checks how every request is framed, and offers it to the
-// Handler's fast lane. If the lane declines, the connection is lent to net/http for that one
-// request. HTTP/2 connections belong to net/http throughout.
+// Handler's fast lane. If the lane declines, ServeHTTP gets the request: directly if it is a plain
+// GET or HEAD, and otherwise from net/http, to which the connection is lent for that one request.
+// HTTP/2 connections belong to net/http throughout.
 package inbound
 
 import (
@@ -26,6 +27,8 @@ const maxStreams = 250
 type Limits struct {
 	HeaderTimeout, ClientTimeout, IdleTimeout time.Duration
 	MaxConnections                            int64
+	// FastLane lets plain requests do without net/http.
+	FastLane bool
 }
 
 // Server is what the listeners of one front end share.
@@ -37,6 +40,8 @@ type Server struct {
 	// Connections counts those that are open, and Refused those that MaxConnections turned away.
 	Connections atomic.Int64
 	Refused     *engine.Counter
+
+	directs sync.Pool
 }
 
 // Handler answers the requests of one listener.
@@ -70,8 +75,8 @@ type Listener struct {
 	Scheme string
 	// Port is 0 for a Unix socket.
 	Port int
-	// AltSvc is the field that tells clients of HTTP/3, if that is served.
-	AltSvc string
+	// AltSvc has the line of the field that tells clients of HTTP/3, if that is served.
+	AltSvc []string
 
 	server  *Server
 	handler Handler

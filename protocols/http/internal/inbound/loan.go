@@ -23,6 +23,9 @@ type Loan struct {
 	net.Conn
 	Frame   http1.Frame
 	pending Pending
+	// request is set for one that is so plain that net/http is not needed.
+	request *http.Request
+	departure
 
 	// reading guards reader and left. An upload's Read may be on another goroutine.
 	reading sync.Mutex
@@ -64,7 +67,7 @@ func (l *Loan) Read(p []byte) (n int, err error) {
 		return 0, io.EOF
 	case l.left == 0:
 		// net/http is watching for the client to leave. The next request ends that, but stays with the Conn.
-		return 0, l.reader.Run(func([]byte) (int, stream.Next) { return 0, stream.Stop })
+		return 0, l.awaitInput()
 	case l.left > 0:
 		p = p[:min(int64(len(p)), l.left)]
 	}
@@ -72,6 +75,7 @@ func (l *Loan) Read(p []byte) (n int, err error) {
 		l.reader.Discard(n)
 	} else {
 		n, err = l.Conn.Read(p)
+		l.noteRead(err)
 	}
 	if l.left > 0 {
 		l.left -= int64(n)
@@ -104,4 +108,11 @@ func (l *Loan) CloseWrite() error {
 		return half.CloseWrite()
 	}
 	return errors.ErrUnsupported
+}
+
+// Write sends net/http's response.
+func (l *Loan) Write(p []byte) (int, error) {
+	rest := l.beginResponse(p)
+	n, err := l.Conn.Write(rest)
+	return n + len(p) - len(rest), err
 }

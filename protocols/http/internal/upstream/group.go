@@ -1,9 +1,13 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -55,6 +59,8 @@ type Request struct {
 	Target string
 	// Host replaces the origin's own authority in the Host field, if it is set.
 	Host string
+	// Affinity, if set, chooses the origin: equal texts go to the same one while it is healthy, in every process.
+	Affinity string
 	// Authority, if set, gives the host and port to dial for the origin at a place in Addresses.
 	Authority func(place int) string
 	Header    http.Header
@@ -67,7 +73,7 @@ type Request struct {
 // a *Tunnel after a 101, and otherwise a Body. The end of ctx also ends the reading of a body.
 func (g *Group) Send(ctx context.Context, r *Request) (*http.Response, error) {
 	var places [4]int
-	order, lost := g.order(places[:0]), 0
+	order, lost := g.order(places[:0], r.Affinity), 0
 	for {
 		response, err := g.ask(ctx, order[0], r, &lost)
 		switch order = order[1:]; {
@@ -116,17 +122,23 @@ func (g *Group) ask(ctx context.Context, place int, r *Request, lost *int) (*htt
 
 // order appends the places in Addresses, in the order in which to try them. Origins that are
 // down come last, since a request has nothing to lose by then.
-func (g *Group) order(ready []int) []int {
+func (g *Group) order(places []int, affinity string) []int {
 	if len(g.members) == 1 {
-		return append(ready, 0)
+		return append(places, 0)
 	}
 	first, now := 0, g.client.Clock.Now()
 	if g.Rotate {
 		first = int(g.next.Add(1) % uint32(len(g.members)))
 	}
-	var down []int
 	for i := range g.members {
-		place := (first + i) % len(g.members)
+		places = append(places, (first+i)%len(g.members))
+	}
+	if affinity != "" {
+		g.sortByAffinity(places, affinity)
+	}
+	var down []int
+	ready := places[:0]
+	for _, place := range places {
 		// Only the origin that will be asked may use up its trial.
 		if m := g.members[place]; m.check.passing() && (m.origin.restsUntil.Load() == 0 || len(ready) == 0 && m.origin.takeTrial(now)) {
 			ready = append(ready, place)
@@ -135,6 +147,16 @@ func (g *Group) order(ready []int) []int {
 		}
 	}
 	return append(ready, down...)
+}
+
+// sortByAffinity is rendezvous hashing: an origin that comes or goes moves only its own share.
+func (g *Group) sortByAffinity(places []int, affinity string) {
+	scores := make([]uint64, len(places))
+	for place, m := range g.members {
+		digest := sha256.Sum256([]byte(m.origin.name + " " + affinity))
+		scores[place] = binary.BigEndian.Uint64(digest[:])
+	}
+	slices.SortFunc(places, func(a, b int) int { return cmp.Compare(scores[a], scores[b]) })
 }
 
 // BackOff notes that the origins have asked for a pause in requests that can wait.

@@ -1,0 +1,189 @@
+package inbound
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
+)
+
+// watchAfter is how long a request is under way before its connection is watched for the client's leaving.
+const watchAfter = 50 * time.Millisecond
+
+var errClientStalled = errors.New("the client did not take the response")
+
+// direct is the http.ResponseWriter of a request that is served without net/http. It sends what net/http would.
+type direct struct {
+	conn   *Conn
+	loan   *Loan
+	header http.Header
+	names  []string
+	head   http1.RequestHead
+	// out is what has not been sent yet.
+	out []byte
+	// left is how much of the body is still to be written, or -1 if it goes in chunks.
+	left                      int64
+	status                    int
+	bodyless, closing, broken bool
+}
+
+func (s *Server) borrowDirect() *direct {
+	if d, ok := s.directs.Get().(*direct); ok {
+		return d
+	}
+	return &direct{header: http.Header{}}
+}
+
+// plainRequest returns the request in head if it has no body and nothing unusual. Its URL and RemoteAddr are unset.
+func (c *Conn) plainRequest(loan *Loan, head []byte) *http.Request {
+	s := c.Listener.server
+	if !s.Limits().FastLane {
+		return nil
+	}
+	d := s.borrowDirect()
+	defer s.directs.Put(d)
+	if !d.head.Parse(string(head)) {
+		return nil
+	}
+	request := http.Request{
+		Method: d.head.Method, RequestURI: d.head.Target, Host: d.head.Host, Header: d.head.Header(), Body: http.NoBody,
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+	}
+	return request.WithContext(context.WithValue(c.gone, loanKey{}, loan))
+}
+
+// serveDirectly runs the handler on this goroutine, and reports whether the connection goes on.
+func (c *Conn) serveDirectly(loan *Loan) bool {
+	s := c.Listener.server
+	d, buffer := s.borrowDirect(), s.Buffers.Get()
+	d.conn, d.loan, d.out, d.status, d.closing, d.broken = c, loan, buffer[:0], 0, false, false
+	c.reader.Discard(int(loan.Frame.Size))
+
+	loan.watching.Add(1)
+	watch := time.AfterFunc(watchAfter, func() {
+		defer loan.watching.Done()
+		_ = loan.awaitInput() // the loan has taken note
+	})
+	whole := d.run(c.Listener.handler)
+	if !watch.Stop() {
+		_ = c.conn.SetReadDeadline(time.Unix(1, 0))
+		loan.watching.Wait()
+	}
+	clear(d.header)
+	d.conn, d.loan, d.out = nil, nil, nil
+	s.Buffers.Put(buffer)
+	s.directs.Put(d)
+	return whole
+}
+
+// run reports whether the whole response was sent, and another may follow.
+func (d *direct) run(handler http.Handler) (whole bool) {
+	defer func() {
+		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {
+			d.conn.Listener.server.Log.Error(fmt.Sprintf("panic serving %s: %v\n%s", d.conn.Address, cause, debug.Stack()))
+		}
+	}()
+	handler.ServeHTTP(d, d.loan.request)
+	if d.status == 0 {
+		d.WriteHeader(http.StatusOK)
+	}
+	if d.left < 0 {
+		trailer := http.Header{}
+		for name, values := range d.header {
+			if name, trails := strings.CutPrefix(name, http.TrailerPrefix); trails {
+				trailer[name] = values
+			}
+		}
+		d.out = http1.AppendLastChunk(d.out, trailer)
+	}
+	return d.FlushError() == nil && d.left <= 0 && !d.closing
+}
+
+func (d *direct) Header() http.Header { return d.header }
+
+func (d *direct) WriteHeader(status int) {
+	if d.status != 0 {
+		return
+	}
+	d.out, d.names = http1.AppendStatusLine(d.out, status), d.names[:0]
+	for name := range d.header {
+		switch {
+		case name == "Content-Length" && !http1.AllowsBody(status), name == "Content-Type" && status == http.StatusNotModified:
+		case !strings.HasPrefix(name, http.TrailerPrefix):
+			d.names = append(d.names, name)
+		}
+	}
+	slices.Sort(d.names)
+	for _, name := range d.names {
+		d.out = http1.AppendField(d.out, name, d.header[name]...)
+	}
+	if clear(d.names); status < http.StatusOK {
+		d.out = append(d.out, "\r\n"...)
+		_ = d.FlushError() // the final response meets the same error
+		return
+	}
+	if _, dated := d.header["Date"]; !dated {
+		d.out = append(time.Now().UTC().AppendFormat(append(d.out, "Date: "...), http.TimeFormat), "\r\n"...)
+	}
+	d.status, d.closing = status, field.First(d.header, "Connection") == "close"
+	d.left, d.bodyless = 0, d.loan.request.Method == http.MethodHead || !http1.AllowsBody(status)
+	if !d.bodyless {
+		var err error
+		if d.left, err = strconv.ParseInt(field.First(d.header, "Content-Length"), 10, 64); err != nil {
+			d.left, d.out = -1, append(d.out, "Transfer-Encoding: chunked\r\n"...)
+		}
+	}
+	d.out = append(d.out, "\r\n"...)
+}
+
+func (d *direct) Write(data []byte) (int, error) {
+	const chunkFraming = 32
+	if d.status == 0 {
+		d.WriteHeader(http.StatusOK)
+	}
+	switch size := int64(len(data)); {
+	case size == 0:
+		return 0, nil
+	case d.bodyless:
+		return 0, http.ErrBodyNotAllowed
+	case d.left < 0:
+		d.out = append(strconv.AppendInt(d.out, size, 16), "\r\n"...)
+	case size > d.left:
+		return 0, http.ErrContentLength
+	default:
+		d.left -= size
+	}
+	buffered := max(min(len(data), cap(d.out)-len(d.out)-chunkFraming), 0)
+	if d.out = append(d.out, data[:buffered]...); buffered < len(data) {
+		if d.FlushError() != nil || !d.conn.Write(data[buffered:]) {
+			d.broken = true
+			return 0, errClientStalled
+		}
+	}
+	if d.left < 0 {
+		d.out = append(d.out, "\r\n"...)
+	}
+	return len(data), nil
+}
+
+// FlushError is for http.ResponseController.
+func (d *direct) FlushError() error {
+	if len(d.out) > 0 {
+		d.broken, d.out = d.broken || !d.conn.Write(d.loan.beginResponse(d.out)), d.out[:0]
+	}
+	if d.broken {
+		return errClientStalled
+	}
+	return nil
+}
+
+// SetWriteDeadline has nothing to do, since each write to a Conn is bounded by ClientTimeout.
+func (*direct) SetWriteDeadline(time.Time) error { return nil }
