@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -54,8 +55,10 @@ func heapSize() float64 {
 	return float64(stats.HeapAlloc)
 }
 
+const rpzLine = "%s.advertiser-%d.example CNAME .\n"
+
 // writeBlocklist has names of the same depths as the queries, which is the worst case.
-func writeBlocklist(b *testing.B) string {
+func writeBlocklist(b *testing.B, line string) string {
 	path := filepath.Join(b.TempDir(), "block.rpz")
 	file, err := os.Create(path)
 	if err != nil {
@@ -65,26 +68,57 @@ func writeBlocklist(b *testing.B) string {
 	w := bufio.NewWriter(file)
 	defer w.Flush()
 	for i := range 1_000_000 {
-		fmt.Fprintf(w, "%s.advertiser-%d.example CNAME .\n", []string{"*", "pixel"}[i%2], i)
+		fmt.Fprintf(w, line, []string{"*", "pixel"}[i%2], i)
 	}
 	return path
 }
 
 func BenchmarkLoadMillionNames(b *testing.B) {
-	path, canned := writeBlocklist(b), policy.NewCanned()
-	before := heapSize()
-	var rule *policy.RPZ
-	b.ReportAllocs()
-	report := timeCPU(b)
-	for b.Loop() {
-		var err error
-		if rule, _, err = policy.LoadRPZ(path, canned.Deny, canned); err != nil {
-			b.Fatal(err)
-		}
+	canned := policy.NewCanned()
+	for form, line := range map[string]string{
+		"rpz": rpzLine, "hosts": "0.0.0.0 %s.advertiser-%d.example\n", "domains": "%s.advertiser-%d.example\n", "adblock": "||%s.advertiser-%d.example^\n",
+		"dnsmasq": "address=/%s.advertiser-%d.example/#\n", "unbound": "local-zone: \"%.0sadvertiser-%d.example\" always_nxdomain\n",
+	} {
+		b.Run(form, func(b *testing.B) {
+			path, before := writeBlocklist(b, line), heapSize()
+			var rule policy.Rule
+			b.ReportAllocs()
+			report := timeCPU(b)
+			for b.Loop() {
+				var err error
+				if rule, _, err = policy.LoadBlocklist(path, canned.Deny, policy.BlocklistOptions{}); err != nil {
+					b.Fatal(err)
+				}
+			}
+			report()
+			b.ReportMetric((heapSize()-before)/(1<<20), "MB-kept")
+			runtime.KeepAlive(rule)
+		})
 	}
-	report()
-	b.ReportMetric((heapSize()-before)/(1<<20), "MB-kept")
-	runtime.KeepAlive(rule)
+}
+
+// BenchmarkRules times a hit behind a rule or a view for each of many domains or subnets.
+func BenchmarkRules(b *testing.B) {
+	r := newRig(b, dnstest.Silence)
+	queries, plain := r.fillCache(10_000), r.config
+	byName, bySubnet := plain, plain
+	byName.Policy.Rules = nil
+	for i := range 20_000 {
+		byName.Policy.Rules = append(byName.Policy.Rules, policy.NewEntry(r.suffix(plain.Policy.Canned.Deny, fmt.Sprintf("%sads%d.example", []string{"", "x."}[i%2], i))))
+		subnet := netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(i >> 8), byte(i)}), 24+i%3*4)
+		bySubnet.Policy.Views = append(bySubnet.Policy.Views, policy.NewView(subnet, false, policy.All(plain.Policy.Canned.Refuse)))
+	}
+	byName.Policy.Rules = append(byName.Policy.Rules, plain.Policy.Rules...)
+	x, buffer := r.reader(), make([]byte, replyRoom)
+	for name, config := range map[string]Config{"none": plain, "20000 rules": byName, "20000 views": bySubnet} {
+		r.server.Configure(config)
+		b.Run(name, func(b *testing.B) {
+			defer timeCPU(b)()
+			for i := 0; b.Loop(); i++ {
+				x.begin(queries[i%len(queries)], buffer)
+			}
+		})
+	}
 }
 
 func BenchmarkMillionEntries(b *testing.B) {
@@ -105,7 +139,7 @@ func BenchmarkHit(b *testing.B) {
 	const rounds = 5 // the two take turns, so that both see the same machine
 	r := newRig(b, dnstest.Silence)
 	queries, configs := r.fillCache(10_000), []Config{r.config}
-	rule, _, err := policy.LoadRPZ(writeBlocklist(b), r.config.Policy.Canned.Deny, r.config.Policy.Canned)
+	rule, _, err := policy.LoadRPZ(writeBlocklist(b, rpzLine), r.config.Policy.Canned.Deny, r.config.Policy.Canned)
 	r.must(err)
 	r.prepend(rule)
 	configs = append(configs, r.config)

@@ -35,11 +35,13 @@ func declaredSettings(t *testing.T) map[string]string {
 // prefixesOf returns what a page's tables may leave out of the names of settings.
 func prefixesOf(page string) []string {
 	own := map[string][]string{
-		"docs/configuration.md":  {"net.listen: ", "net.tls: "},
-		"docs/certificates.md":   {"net.tls: acme.", "net.tls: "},
-		"docs/dashboard.md":      {"http.", "net.metrics_push: "},
-		"docs/protocols/http.md": {"remap.", "remap.add: "},
-		"docs/protocols/resp.md": {"resp.", "resp.upstream: "},
+		"docs/configuration.md":            {"net.listen: ", "net.tls: "},
+		"docs/certificates.md":             {"net.tls: acme.", "net.tls: "},
+		"docs/dashboard.md":                {"http.", "net.metrics_push: "},
+		"docs/protocols/dns-blocklists.md": {"policy.blocklist: "},
+		"docs/protocols/dns-upstreams.md":  {"policy.FORWARD: "},
+		"docs/protocols/http.md":           {"remap.", "remap.add: "},
+		"docs/protocols/resp.md":           {"resp.", "resp.upstream: "},
 	}[page]
 	return append(own, "", strings.TrimSuffix(filepath.Base(page), ".md")+".")
 }

@@ -74,19 +74,30 @@ func (r *Reader) unboundRule(line []byte) error {
 			return ErrIgnored
 		}
 	}
-	words := bytes.FieldsFunc(value, func(c rune) bool { return c == ' ' || c == '\t' || c == '"' || c == '\'' })
-	if len(words) < 2 {
+	name, value := firstWord(value)
+	kind, _ := firstWord(value)
+	if len(kind) == 0 {
 		return fmt.Errorf("%.100q lacks a name or a type", line)
 	}
 	if starts(option, "local-data") {
-		return r.add(words[0], Item{Exact: true})
+		return r.add(name, Item{Exact: true})
 	}
-	switch string(bytes.ToLower(words[1])) {
+	switch string(kind) {
 	case "deny", "refuse", "static", "redirect", "inform_deny", "inform_redirect",
 		"always_deny", "always_refuse", "always_nxdomain", "always_nodata", "always_null":
-		return r.add(words[0], Item{Exact: true, Below: true})
+		return r.add(name, Item{Exact: true, Below: true})
 	case "transparent", "typetransparent", "always_transparent", "inform", "nodefault":
-		return r.add(words[0], Item{Exact: true, Below: true, Kind: Unblock})
+		return r.add(name, Item{Exact: true, Below: true, Kind: Unblock})
 	}
-	return fmt.Errorf("the zone type %.100q is not supported", words[1])
+	return fmt.Errorf("the zone type %.100q is not supported", kind)
+}
+
+// firstWord takes quotes for spaces.
+func firstWord(text []byte) (word, rest []byte) {
+	const spaces = " \t\"'"
+	text = bytes.TrimLeft(text, spaces)
+	if end := bytes.IndexAny(text, spaces); end >= 0 {
+		return text[:end], text[end:]
+	}
+	return text, nil
 }
