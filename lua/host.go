@@ -60,7 +60,11 @@ type Options struct {
 }
 
 // Source is a config: the file at Path or, if there is no Path, Text.
-type Source struct{ Path, Text string }
+type Source struct {
+	Path, Text string
+	// Dir is where the relative paths of a Text start; by default the working folder.
+	Dir string
+}
 
 // Host runs one config after another on the same engine and sockets.
 type Host struct {
@@ -165,7 +169,7 @@ func (h *Host) awaitLoad() {
 }
 
 func (h *Host) stage(source Source) (*config, error) {
-	dir := "."
+	dir := source.Dir
 	if source.Path != "" {
 		dir = filepath.Dir(source.Path)
 	}

@@ -31,6 +31,7 @@ const usage = `Usage:
   hearth ctl [-s SOCKET] [LUA]               one command for a running server, or a console
   hearth status | reload | stop [-s SOCKET]  act on the running server
   hearth replay -c FILE LOG                  run a request log through a config
+  hearth test FILE...                        run Lua tests of modules
   hearth version
 
 RUNDIR holds the cache's snapshot and control.sock. Each command has --help.
@@ -51,7 +52,7 @@ func Main(extra ...*engine.ModuleSpec) {
 
 func (p program) subcommands() map[string]func(args []string) int {
 	return map[string]func([]string) int{
-		"demo": p.runDemo, "check": p.runCheck, "ctl": runCtl, "replay": p.runReplay, "version": runVersion,
+		"demo": p.runDemo, "check": p.runCheck, "ctl": runCtl, "replay": p.runReplay, "test": p.runTest, "version": runVersion,
 		"status": manage("status", "Shows what the running server listens on, and how its cache is doing.", showStatus),
 		"reload": manage("reload", "Has the running server load its config again. A bad config changes nothing.", reloadServer),
 		"stop":   manage("stop", "Stops the running server, and waits until it has saved its cache.", stopServer),

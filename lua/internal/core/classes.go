@@ -25,8 +25,9 @@ type Class struct {
 	Members []Member
 	// Parts are the classes that its functions return. Its help includes theirs.
 	Parts []*Class
-	// Table is the library itself, if it is one.
-	Table *glua.LTable
+	// Library is set for what require gives, and Table, if not nil, is that.
+	Library bool
+	Table   *glua.LTable
 }
 
 // Member is a field or a function of a Class.
@@ -111,7 +112,7 @@ func (c *Class) annotate(out *strings.Builder) {
 	for _, m := range c.Members {
 		if table, name, nested := strings.Cut(m.Name, "."); nested {
 			if inner[table] == nil {
-				inner[table] = &Class{Type: c.Type + "." + table, Help: "Part of " + c.Name + ".", Table: c.Table}
+				inner[table] = &Class{Type: c.Type + "." + table, Help: "Part of " + c.Name + ".", Library: c.Library}
 				parts, fields = append(parts, inner[table]), append(fields, table+" "+inner[table].Type)
 			}
 			m.Name = name
@@ -119,7 +120,7 @@ func (c *Class) annotate(out *strings.Builder) {
 			continue
 		}
 		name := m.Name
-		if c.Open || c.Table == nil && !c.Methods { // scripts write such tables themselves
+		if c.Open || !c.Library && !c.Methods { // scripts write such tables themselves
 			name += "?"
 		}
 		fields = append(fields, name+" "+c.memberType(out, m)+" "+m.Help)

@@ -88,7 +88,7 @@ func (rt *Runtime) helpTopics() map[string]helpTopic {
 func (rt *Runtime) overview() string {
 	var tables, modules, functions, constants, libraries, others []string
 	for _, class := range rt.classes {
-		if class.Table != nil {
+		if class.Library {
 			libraries = append(libraries, class.Name)
 		} else {
 			others = append(others, class.Name)

@@ -103,7 +103,7 @@ func requestClass() *core.Class {
 			{Name: "cookie", Usage: "(name)", Type: "string?", Help: "HTTP: a cookie's value."},
 			{Name: "param", Usage: "(name)", Type: "string?", Help: "HTTP: a query parameter, decoded."},
 			{Name: "origin", Usage: "(url)", Help: "HTTP: sends the request to another origin, which has its own entries. In request only."},
-			{Name: "share", Usage: "()", Help: "HTTP: says that the response does not depend on the client's credentials, which the module has checked. In request only."},
+			{Name: "share", Usage: "()", Help: "HTTP: lets a lifetime that the origin did not state apply although the request has a cookie or credentials."},
 			{Name: "body", Usage: "()", Type: "string?, string?", Help: "HTTP: the body, or nil and why. In req:wait only."},
 			{Name: "ignore_query", Usage: "(...)", Help: "HTTP: drops query parameters; 'utm_*' is a prefix. In request only."},
 		},

@@ -102,8 +102,12 @@ func (c *call) forwardToRequest(L *glua.LState, name string) int {
 			return 0
 		}
 		c.warnOfAnswerTTL(L)
-	case "ignore_query", "set_header", "origin", "share":
+	case "ignore_query", "set_header", "origin":
 		c.checkHook(L, "req:"+name, hookRequest)
+	case "share":
+		if hook := c.point.hook; hook == hookResponse || hook == hookFinish {
+			core.Raisef(L, "req:share comes too late in the %s hook: it works in request, fetched and store", hook)
+		}
 	case "body":
 		if c.req.Detail.Method(name) != nil {
 			return c.requestBody(L)

@@ -54,13 +54,14 @@ type Libraries struct {
 }
 
 // Bind lets require find the libraries. They come last, so that a user's file of the same name wins.
-func Bind(rt *core.Runtime, server Server) *Libraries {
+func Bind(rt *core.Runtime, server Server) {
 	libs := &Libraries{Runtime: rt, Server: server, tables: map[string]*glua.LTable{}, families: map[string]*family{}}
 	for _, library := range []func(*Libraries) *core.Class{
 		httpLibrary, redisLibrary, dnsLibrary, cryptoLibrary, encodingLibrary, reLibrary, ipLibrary, metricsLibrary,
 	} {
-		libs.Add(library(libs))
+		libs.add(library(libs))
 	}
+	rt.DeclareClass(testClass())
 	L := rt.VM.L
 	searchers, _ := L.GetField(L.GetGlobal("package"), "loaders").(*glua.LTable)
 	searchers.Append(L.NewFunction(libs.search))
@@ -68,13 +69,12 @@ func Bind(rt *core.Runtime, server Server) *Libraries {
 		libs.closed = true
 		libs.closeIdle()
 	})
-	return libs
 }
 
-// Add makes a library of a class's functions.
-func (libs *Libraries) Add(library *core.Class) {
+// add makes a library of a class's functions.
+func (libs *Libraries) add(library *core.Class) {
 	L := libs.VM.L
-	library.Table, library.Type = L.NewTable(), library.Name
+	library.Table, library.Type, library.Library = L.NewTable(), library.Name, true
 	for _, m := range library.Members {
 		holder, name := library.Table, m.Name
 		if table, inner, nested := strings.Cut(m.Name, "."); nested {
@@ -93,6 +93,9 @@ func (libs *Libraries) search(L *glua.LState) int {
 	name := L.CheckString(1)
 	if table := libs.tables[name]; table != nil {
 		return core.Results(L, L.NewFunction(func(L *glua.LState) int { return core.Results(L, table) }))
+	}
+	if name == testClass().Name {
+		core.Raisef(L, "%s exists only under 'hearth test FILE'", name)
 	}
 	if !strings.HasPrefix(name, "hearth") {
 		return 0
