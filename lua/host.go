@@ -143,7 +143,10 @@ func (h *Host) load(source Source) (err error) {
 	}
 	change, err := next.net.Prepare()
 	if err == nil {
-		if err = next.std.DropPrivileges(); err != nil {
+		if err = next.ProbeModules(); err == nil {
+			err = next.std.DropPrivileges()
+		}
+		if err != nil {
 			change.Abort()
 		}
 	}

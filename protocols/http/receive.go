@@ -115,6 +115,7 @@ func (q *request) pump(fill *engine.Fill, c *candidate, t *incoming, response *h
 		if storing && spillAt > 0 && t.Received()+int64(n) > spillAt {
 			if s := q.newSpill(fill, c, body); s != nil {
 				s.add(t.Whole(n), err)
+				t.Outgrow()
 				body, storing = s, false
 			}
 			spillAt = 0

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/coding"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
 	"github.com/hearthcache/hearth/protocols/http/internal/sliced"
 	"github.com/hearthcache/hearth/protocols/http/internal/stored"
@@ -110,7 +111,7 @@ func identify(header http.Header) (identity [16]byte, strong bool) {
 	etag := header.Get("Etag")
 	control, _ := field.ResponseControl(header)
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %t", etag, header.Get("Last-Modified"), header["Content-Encoding"], control.Private || control.NoStore))
-	return [16]byte(sum[:]), strings.HasPrefix(etag, `"`) || etag == "" && hasStrongDate(header)
+	return [16]byte(sum[:]), strings.HasPrefix(etag, `"`) || etag == "" && hasStrongDate(header) && header["Content-Encoding"] == nil
 }
 
 // largestWhole returns the largest body that is better kept in one entry than in slices.
@@ -133,12 +134,18 @@ func (q *request) largestOnDisk() int64 {
 	return 0
 }
 
+func (q *request) compresses(length int64) bool {
+	return q.route.compress && length <= q.route.maxObject
+}
+
 // needsSlices reports whether a response is for receiveSliced.
 func (q *request) needsSlices(a arrival, response *http.Response) bool {
 	switch {
 	case a.partial || a.useless:
 		return true
 	case response.StatusCode != http.StatusOK || a.Length <= sliced.Size || response.ContentLength != a.Length || a.Length <= q.largestWhole():
+		return false
+	case q.compresses(a.Length) && !q.has("Range") && coding.Worthwhile(response.Header, a.Length): // it spills if it is still too large
 		return false
 	}
 	// Without a disk, slices are worth their memory only to those who ask for ranges and can get them.
@@ -205,6 +212,9 @@ func (q *request) considerSliced(fill *engine.Fill, response *http.Response, a *
 }
 
 func (q *request) considerHead(fill *engine.Fill, header http.Header, s stored.Slices, delay time.Duration) *candidate {
+	if q.compresses(s.Length) { // slices are never compressed, so those who take a coding need another variant
+		varyByCoding(header, s.Length)
+	}
 	c, why := q.judge(http.StatusOK, header, 0, delay)
 	if c != nil {
 		c.setSlices(s)
@@ -307,6 +317,8 @@ func (x *exchange) startSlices(body *sliced.Reader) error {
 	case err != nil || !x.cacheStatus.Hit:
 	case source == sliced.Origin:
 		x.lookup.Outcome, x.cacheStatus = engine.OutcomeMiss, field.CacheStatus{Forward: "partial", Stored: true}
+	case source == sliced.Shared:
+		x.cacheStatus = field.CacheStatus{Forward: "partial", Collapsed: true}
 	case source == sliced.Tier:
 		x.cacheStatus.Disk = true
 	}

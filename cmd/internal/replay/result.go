@@ -59,14 +59,17 @@ type Figures struct {
 	Prefetches     int64 `json:"prefetches"`
 	PrefetchesUsed int64 `json:"prefetches_used"`
 	// PrefetchesLate had not landed when their client came. They count among Misses, and not among Prefetches.
-	PrefetchesLate int64   `json:"prefetches_late"`
-	Stores         int64   `json:"stores"`
-	Evictions      int64   `json:"evictions"`
-	Entries        int64   `json:"entries"`
-	Bytes          int64   `json:"bytes"`
-	HitBytes       int64   `json:"hit_bytes"`
-	HitRatio       float64 `json:"hit_ratio"`
-	ByteHitRatio   float64 `json:"byte_hit_ratio"`
+	PrefetchesLate int64 `json:"prefetches_late"`
+	Stores         int64 `json:"stores"`
+	// DiskHits are among Hits.
+	DiskHits         int64   `json:"disk_hits"`
+	DiskBytesWritten int64   `json:"disk_bytes_written"`
+	Evictions        int64   `json:"evictions"`
+	Entries          int64   `json:"entries"`
+	Bytes            int64   `json:"bytes"`
+	HitBytes         int64   `json:"hit_bytes"`
+	HitRatio         float64 `json:"hit_ratio"`
+	ByteHitRatio     float64 `json:"byte_hit_ratio"`
 }
 
 func (f *Figures) count(outcome engine.Outcome, size int64) {

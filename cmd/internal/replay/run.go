@@ -105,6 +105,9 @@ func (r *run) serve(logged *requestlog.Request) {
 		r.result.count(engine.OutcomeMiss, logged.Size)
 		return
 	}
+	if result.Status == engine.Hit && req.FromTier() {
+		r.result.DiskHits++
+	}
 	if result.Status == engine.Lead {
 		r.origin.fill(req, result.Fill, logged, 0)
 	}
@@ -156,7 +159,11 @@ func (r *run) invalidate(write *requestlog.Request) {
 	}
 	switch {
 	case r.cache.Name() == "http":
-		_, _ = r.cache.Invalidate(engine.Purge{Kind: engine.PurgeKey, Text: string(r.request.Key), Cause: engine.ByWrite})
+		purge := engine.Purge{Kind: engine.PurgeKey, Text: string(r.request.Key), Cause: engine.ByWrite}
+		_, _ = r.cache.Invalidate(purge)
+		if disk := r.cache.Tier(); disk != nil {
+			_, _ = disk.Purge(purge) // a model cannot fail
+		}
 	case write.Verb == "FLUSHALL", write.Verb == "FLUSHDB", write.Verb == "SWAPDB":
 		_, _ = r.cache.Invalidate(engine.Purge{Kind: engine.PurgeAll, Cause: engine.ByWrite})
 	}
@@ -172,6 +179,7 @@ func (r *run) figures() Figures {
 	f.OriginFetches, f.Prefetches, f.Stores = r.metric(prefix+"origin_fetches"), r.metric(prefix+"prefetches"), r.metric(prefix+"stores")
 	f.Prefetches -= f.PrefetchesLate
 	f.Evictions, f.Entries = r.metric(prefix+"evictions.size"), int64(r.cache.Usage().Entries)
+	f.DiskBytesWritten = r.metric("disk_cache.written_bytes")
 	f.HitRatio = ratio(f.Hits, f.Requests)
 	if f.ByteHitRatio = f.HitRatio; f.Bytes > 0 {
 		f.ByteHitRatio = ratio(f.HitBytes, f.Bytes)

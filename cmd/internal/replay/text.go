@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -26,6 +27,7 @@ func measures() []measure {
 	}
 	return []measure{
 		count("hits", false, func(f Figures) int64 { return f.Hits }),
+		count("of those, from the disk", true, func(f Figures) int64 { return f.DiskHits }),
 		count("misses", false, func(f Figures) int64 { return f.Misses }),
 		count("of those, bypassed", true, func(f Figures) int64 { return f.Bypassed }),
 		count("answered or denied", true, func(f Figures) int64 { return f.Answered }),
@@ -37,6 +39,7 @@ func measures() []measure {
 		count("misses on a late prefetch", true, func(f Figures) int64 { return f.PrefetchesLate }),
 		count("stores", false, func(f Figures) int64 { return f.Stores }),
 		count("evictions", true, func(f Figures) int64 { return f.Evictions }),
+		count("bytes written to the disk", true, func(f Figures) int64 { return f.DiskBytesWritten }),
 	}
 }
 
@@ -91,6 +94,12 @@ func (r *Report) sweepTable() [][]string {
 			grouped(v.OriginFetches), measure{value: func(f Figures) float64 { return float64(f.OriginFetches) }}.change(r.Plain.Figures, v.Figures),
 			grouped(v.Prefetches), grouped(v.PrefetchesUsed), grouped(v.Stores),
 		})
+	}
+	if slices.ContainsFunc(r.Sweep, func(v Result) bool { return v.DiskBytesWritten > 0 }) {
+		rows[0] = append(rows[0], "bytes written")
+		for i, v := range r.Sweep {
+			rows[i+1] = append(rows[i+1], grouped(v.DiskBytesWritten))
+		}
 	}
 	return rows
 }

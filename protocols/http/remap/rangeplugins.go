@@ -10,7 +10,7 @@ func rangePlugin(name string) (meaning string, known bool) {
 	case "cache_range_requests.so":
 		return "every rule stores ranges, as aligned slices of 1 MB that overlapping ranges share", true
 	case "background_fetch.so":
-		return "a range fills the cache with the slices that it needs, not with the whole object; cache.prefetch fetches that", true
+		return "a range fills the cache with the slices that it needs, and the rest of the object is fetched only when it is asked for", true
 	}
 	return "", false
 }

@@ -190,8 +190,8 @@ func (b *Binding) explainCached(L *glua.LState) int {
 	}
 	now := b.rt.Engine.Clock().Now()
 	for _, place := range places {
-		if entry := place.longestLived(); entry != nil {
-			return core.Results(L, core.FromValue(L, explainEntry(place.cache, entry, now)))
+		if explained, found := b.explainPlace(place); found {
+			return core.Results(L, core.FromValue(L, explained))
 		}
 	}
 	return core.Results(L, core.FromValue(L, b.explainAbsence(places, now)))
@@ -207,7 +207,7 @@ func explanation(c *engine.Cache, name, kind string, cached bool, summary string
 	return engine.Record(more...)
 }
 
-func explainEntry(c *engine.Cache, entry *engine.Entry, now engine.Instant) engine.Value {
+func explainEntry(c *engine.Cache, entry *engine.Entry, now engine.Instant, where string, more ...engine.Field) engine.Value {
 	name, kind := core.Describe(c, entry.Recipe())
 	draft := entry.Draft(now)
 	left := draft.Lifetime - draft.Age
@@ -215,7 +215,8 @@ func explainEntry(c *engine.Cache, entry *engine.Entry, now engine.Instant) engi
 	if left <= 0 {
 		summary = fmt.Sprintf("expired %s ago, and kept for %s more to revalidate or serve stale", roughly(-left), roughly(draft.Stale+left))
 	}
-	return explanation(c, name, kind, left > 0, summary, core.Field("ttl", core.DraftField(&draft, "ttl")), core.Field("remaining", core.DraftField(&draft, "remaining")))
+	more = append(more, core.Field("ttl", core.DraftField(&draft, "ttl")), core.Field("remaining", core.DraftField(&draft, "remaining")))
+	return explanation(c, name, kind, left > 0, summary+where, more...)
 }
 
 func (b *Binding) explainAbsence(places []located, now engine.Instant) engine.Value {

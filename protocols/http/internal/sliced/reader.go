@@ -20,6 +20,8 @@ type Reader struct {
 	position, end int64
 	index         int64
 	piece         *piece
+	// asked is set once the reader has begun a fetch.
+	asked bool
 }
 
 // Open returns a reader of the whole object, which must be closed. origin is called on the
@@ -91,6 +93,9 @@ func (r *Reader) Next(ctx context.Context, _ []byte) ([]byte, error) {
 // by asking. For an object that cannot be fetched again, it also looks for the last byte.
 func (r *Reader) Start(ctx context.Context) (Source, error) {
 	_, source, err := r.peek(ctx)
+	if source == Origin && !r.asked {
+		source = Shared
+	}
 	if last := (r.end - 1) / Size; err == nil && r.origin == nil && last != r.index && !r.isComing(last) {
 		if body, _ := r.pool.cache.Part(ctx, r.object.Head, r.object.name(last)); body == nil {
 			err = r.failed(ErrLost)
@@ -177,6 +182,7 @@ func (r *Reader) obtain(index int64) *piece {
 	default:
 		if d == nil {
 			d = p.newDownload(o, index, !r.object.Ranged && !o.ranged)
+			r.asked = true
 			go p.fetchAndRun(d, fetch, index)
 		}
 		d.assign(index, slice)

@@ -124,6 +124,8 @@ type Source uint8
 // The sources.
 const (
 	Origin Source = iota
+	// Shared is the origin, by way of a fetch that another reader began.
+	Shared
 	Memory
 	Tier
 )

@@ -93,6 +93,13 @@ func (t *Transfer) Whole(n int) []byte {
 	return append(body, tail...)
 }
 
+// Outgrow has the transfer take no new readers, and keep only what they have yet to read.
+func (t *Transfer) Outgrow() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.first = nil
+}
+
 // Publish lets readers have n more bytes of room. An error, io.EOF included, ends the transfer.
 func (t *Transfer) Publish(n int, err error) {
 	t.mu.Lock()
