@@ -83,6 +83,23 @@ func TestOwnAccessLogKeepsItsHosts(t *testing.T) {
 	}
 }
 
+func TestOwnDNSLog(t *testing.T) {
+	t.Parallel()
+	nsd := harness.StartNSD(t, map[string]string{"example.com": "* A 192.0.2.1"})
+	port, path := harness.Port(t), filepath.Join(harness.TempDir(t), "queries.log")
+	h := harness.Start(t, fmt.Sprintf(`net.listen('127.0.0.1', %d) net.dns_log = '%s'
+		policy.add(policy.suffix(policy.DENY, { todname('ads.example.com') }))
+		policy.add(policy.all(policy.FORWARD('%s')))`, port, path, nsd.Target))
+	for _, name := range []string{"a", "b", "ads", "A"} {
+		harness.Kdig(t, port, name+".example.com")
+	}
+	h.Stop()
+	log, err := os.ReadFile(path)
+	if r := replayJSON(t, "", string(log)); err != nil || r.Protocol != "dns" || r.Misses != 2 || r.Hits != 1 {
+		t.Errorf("%v, %+v from\n%s", err, r.figures, log)
+	}
+}
+
 func accessLine(at time.Time, path string, status, size int) string {
 	return fmt.Sprintf("192.0.2.1 - - [%s] \"GET %s HTTP/1.1\" %d %d\n", at.Format("02/Jan/2006:15:04:05 -0700"), path, status, size)
 }

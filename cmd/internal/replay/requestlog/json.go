@@ -14,9 +14,10 @@ import (
 type scalar string
 
 func (s *scalar) UnmarshalJSON(text []byte) error {
-	if *s = scalar(text); text[0] == '"' {
+	if text[0] == '"' || string(text) == "null" {
 		return json.Unmarshal(text, (*string)(s))
 	}
+	*s = scalar(text)
 	return nil
 }
 
@@ -25,7 +26,8 @@ func (s scalar) time() (time.Time, error) {
 	const secondsDigits = 10
 	whole, fraction, _ := strings.Cut(string(s), ".")
 	if !isDigits(whole) || fraction != "" && !isDigits(fraction) {
-		return parseDate(string(s), time.RFC3339, "2006-01-02T15:04:05Z0700", "2006/01/02 15:04:05", "02/Jan/2006:15:04:05 -0700")
+		return parseDate(string(s), time.RFC3339, "2006-01-02T15:04:05Z0700", "2006-01-02 15:04:05Z07:00",
+			"2006/01/02 15:04:05", "02/Jan/2006:15:04:05 -0700")
 	}
 	if len(whole) > secondsDigits && (len(whole)-secondsDigits)%3 == 0 {
 		whole, fraction = whole[:secondsDigits], whole[secondsDigits:]+fraction
@@ -39,11 +41,16 @@ func parseJSON[T interface{ request() (Request, error) }](line string) (Request,
 		return Request{}, errForeign
 	}
 	var object T
-	// A member of another type is skipped, and may belong to another log.
-	if err := json.Unmarshal([]byte(line), &object); err != nil && !errors.As(err, new(*json.UnmarshalTypeError)) {
+	var wrongType *json.UnmarshalTypeError
+	if err := json.Unmarshal([]byte(line), &object); err != nil && !errors.As(err, &wrongType) {
 		return Request{}, fmt.Errorf("the JSON is not valid: %w", err)
 	}
-	return object.request()
+	// A member of the wrong type is a fault only in a request of this log. Other logs may use its name differently.
+	request, err := object.request()
+	if err == nil && wrongType != nil {
+		err = fmt.Errorf("%s cannot be the JSON %s", wrongType.Field, wrongType.Value)
+	}
+	return request, err
 }
 
 // caddyLine is a line of Caddy's log, which holds its other messages as well as requests.
@@ -63,7 +70,7 @@ type caddyLine struct {
 		TLS        *struct{} `json:"tls"`
 	} `json:"request"`
 	Size   scalar `json:"size"`
-	Status int    `json:"status"`
+	Status scalar `json:"status"`
 }
 
 func (c caddyLine) request() (Request, error) {
@@ -77,7 +84,10 @@ func (c caddyLine) request() (Request, error) {
 	remote, _, _ := net.SplitHostPort(c.Request.RemoteAddr) // without one, the client is unknown
 	l := httpLine{
 		client: cmp.Or(c.Request.ClientIP, c.Request.RemoteIP, remote), method: c.Request.Method, host: c.Request.Host,
-		target: c.Request.URI, status: fmt.Sprintf("%03d", c.Status), size: cmp.Or(string(c.Size), "-"),
+		target: c.Request.URI, status: string(c.Status), size: cmp.Or(string(c.Size), "-"),
+	}
+	if l.status == "0" { // Caddy's status for a handler that wrote nothing, which the client gets as a 200
+		l.status = "200"
 	}
 	if c.Request.TLS != nil {
 		l.scheme = "https"

@@ -82,6 +82,7 @@ func TestUnreadableLinesAreCountedAndNamed(t *testing.T) {
 		"Jan  1 00:00:01 dnsmasq[7]: query[A] example.com":                "no client",
 		`{"T":"2026-01-01T00:00:00Z","QH":"a`:                             "the JSON is not valid",
 		`{"T":"yesterday","QH":"a","QT":"A"}`:                             `cannot read the time "yesterday"`,
+		`{"T":1700000000,"QH":5,"QT":"A"}`:                                "QH cannot be the JSON number",
 		`{"message":"hello"}`:                                             "not in any known format",
 		"1700000000.1 5 192.0.2.1 TCP_MISS/200 big GET http://a.example/": `the size "big"`,
 		"client 192.0.2.1#53 (a): query: a IN":                            "not a name, a class and a type",
