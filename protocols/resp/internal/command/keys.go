@@ -24,6 +24,10 @@ func (c *Command) Keys(dst []int, args [][]byte) []int {
 		return sortKeys(dst, args)
 	case "migrate":
 		return migrateKeys(dst, args)
+	case "georadius", "georadiusbymember":
+		return radiusKeys(dst, args)
+	case "xreadgroup":
+		return groupStreamKeys(dst, args)
 	}
 	for i := range c.keys {
 		dst = c.keys[i].find(dst, args)
@@ -121,4 +125,41 @@ func migrateKeys(dst []int, args [][]byte) []int {
 		}
 	}
 	return append(dst, key)
+}
+
+// radiusKeys finds the last destination, which is the one that Redis writes. The
+// specification would find the first.
+func radiusKeys(dst []int, args [][]byte) []int {
+	const firstOption = 5
+	if len(args) < 2 {
+		return dst
+	}
+	dst = append(dst, 1)
+	store := 0
+	for i := firstOption; i+1 < len(args); i++ {
+		if wire.Is(args[i], "store") || wire.Is(args[i], "storedist") {
+			i++
+			store = i
+		}
+	}
+	if store > 0 {
+		dst = append(dst, store)
+	}
+	return dst
+}
+
+// groupStreamKeys skips the names after GROUP, which the specification could take for STREAMS.
+func groupStreamKeys(dst []int, args [][]byte) []int {
+	for i := 1; i < len(args); i++ {
+		switch {
+		case wire.Is(args[i], "group"):
+			i += 2
+		case wire.Is(args[i], "streams"):
+			for key := range (len(args) - i - 1) / 2 {
+				dst = append(dst, i+1+key)
+			}
+			return dst
+		}
+	}
+	return dst
 }

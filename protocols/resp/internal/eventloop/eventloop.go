@@ -43,7 +43,7 @@ type Conn interface {
 	Close()
 }
 
-// Group is the loops of one server. They start when first needed.
+// Group is the loops of one server. They start with the first connection.
 type Group struct {
 	buffers *stream.Pool
 	next    atomic.Uint32

@@ -71,8 +71,10 @@ type load struct {
 func (g *Group) loopFor(lane int) *loop {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.loops[lane] == nil && !g.closed {
-		g.loops[lane] = startLoop(g.buffers)
+	for i := range g.loops {
+		if g.loops[i] == nil && !g.closed {
+			g.loops[i] = startLoop(g.buffers)
+		}
 	}
 	return g.loops[lane]
 }
