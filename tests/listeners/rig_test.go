@@ -20,7 +20,7 @@ import (
 const whoModule = `local M = { hooks = {}, deadline = 10000, last = {} }
 function M.hooks.request(req)
   M.last[req.protocol] = req.client
-  if req.protocol == 'http' then req:answer(200, req.client) end
+  if req.protocol == 'http' and req.path ~= '/secure' then req:answer(200, req.client) end
 end
 return M`
 

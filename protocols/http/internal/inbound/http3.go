@@ -25,6 +25,9 @@ const (
 	altSvcSeconds = 86400
 	// Beyond maxUnproven handshakes, new clients must first show that their address is their own.
 	maxUnproven = 128
+	// At shutdown, connections are closed once no request has been under way for a whole
+	// quietTime, which lets the ends of the last responses arrive.
+	quietTime = 300 * time.Millisecond
 )
 
 var errNoRoom = errors.New("there are too many connections")
@@ -37,8 +40,10 @@ type quicListener struct {
 	server    *http3.Server
 	// handshakes counts the connections that are open but not yet accepted.
 	handshakes atomic.Int64
-	accepting  *quic.Listener
-	serving    sync.WaitGroup
+	// begun and ended count requests.
+	begun, ended atomic.Int64
+	accepting    *quic.Listener
+	serving      sync.WaitGroup
 }
 
 // handshakeKey holds the function that takes a connection out of the count of handshakes.
@@ -96,6 +101,8 @@ func (q *quicListener) serve(limits *Limits) {
 }
 
 func (q *quicListener) serveHTTP(w http.ResponseWriter, r *http.Request) {
+	q.begun.Add(1)
+	defer q.ended.Add(1)
 	// The head does not say whether a body follows. Only a request without one can be answered
 	// from the cache, so look ahead, unless the client may be waiting for a response before it sends.
 	if r.ContentLength < 0 && r.Method != http.MethodPost && r.Method != http.MethodPut && r.Method != http.MethodPatch {
@@ -120,12 +127,34 @@ type resumedBody struct {
 	io.Closer
 }
 
+func (q *quicListener) awaitQuiet(ctx context.Context) {
+	for {
+		ended := q.ended.Load()
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(quietTime):
+		}
+		if q.begun.Load() == ended {
+			return
+		}
+	}
+}
+
 // shutdown keeps the UDP port until its connections have ended, since they have no other.
 func (q *quicListener) shutdown(ctx context.Context) {
 	if q.server != nil {
 		_ = q.accepting.Close()
 		q.serving.Wait()
-		_ = q.server.Shutdown(ctx) // it closes what is left when ctx ends
+		// The library waits for clients to close, which one that has gone away never does.
+		busy, quiet := context.WithCancel(ctx)
+		q.serving.Go(func() {
+			q.awaitQuiet(busy)
+			quiet()
+		})
+		_ = q.server.Shutdown(busy)
+		quiet()
+		q.serving.Wait()
 	}
 	_, _ = q.transport.Close(), q.socket.Close()
 }

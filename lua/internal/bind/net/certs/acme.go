@@ -118,7 +118,7 @@ func (m *manager) issuerTemplate(logger *zap.Logger) certmagic.ACMEIssuer {
 	// certmagic tries to bind these for each order, and leaves the challenge to us when it finds them taken.
 	issuer.AltHTTPPort, issuer.AltTLSALPNPort = int(plain.Port()), int(secure.Port())
 	for _, address := range []netip.AddrPort{secure, plain} {
-		if address.IsValid() && !address.Addr().IsUnspecified() {
+		if address.IsValid() {
 			issuer.ListenHost = address.Addr().String()
 		}
 	}
