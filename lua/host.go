@@ -95,7 +95,7 @@ func NewHost(options Options) *Host {
 	h.reloads = newReloadMetrics(options.Engine)
 	control := console.NewServer(h.commands())
 	h.control, control.Log = control, h.log
-	h.sockets = bindnet.NewSockets(h.log, options.Offline, options.Inherited)
+	h.sockets = bindnet.NewSockets(options.Engine, options.Offline, options.Inherited)
 	return h
 }
 

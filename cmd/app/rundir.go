@@ -117,6 +117,8 @@ func (d *runDir) handOver(uid, gid int) {
 		if name == lockName || name == controlSocketName || name == controlLinksName || name == console.HistoryName ||
 			strings.HasPrefix(name, "snapshot") || strings.HasPrefix(name, "journal") {
 			_ = d.root.Lchown(name, uid, gid) // a failure shows when the file is next used
+		} else if name == "certificates" {
+			_ = fs.WalkDir(d.root.FS(), name, func(path string, _ fs.DirEntry, _ error) error { return d.root.Lchown(path, uid, gid) })
 		} else {
 			onlyOurs = false
 		}

@@ -141,7 +141,7 @@ func peerAddress(peer *unix.RawSockaddrInet6) netip.AddrPort {
 	if peer.Family == unix.AF_INET {
 		return netip.AddrPortFrom(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(peer)).Addr), port)
 	}
-	address := netip.AddrFrom16(peer.Addr)
+	address := netip.AddrFrom16(peer.Addr).Unmap() // a socket from systemd may take both families
 	if peer.Scope_id != 0 {
 		address = address.WithZone(strconv.FormatUint(uint64(peer.Scope_id), 10))
 	}
@@ -158,7 +158,7 @@ func reflectControl(control []byte) netip.Addr {
 		return netip.AddrFrom4(info.Addr)
 	}
 	info := (*unix.Inet6Pktinfo)(data)
-	address := netip.AddrFrom16(info.Addr)
+	address := netip.AddrFrom16(info.Addr).Unmap()
 	if !address.IsLinkLocalUnicast() {
 		info.Ifindex = 0
 	}

@@ -81,7 +81,8 @@ hints['printer.lan'] = '%s'`, address)
 func TestUnitIsValidAndHardened(t *testing.T) {
 	m := newMachine(t)
 	harness.WriteFiles(t, m.root, map[string]string{"hearth.service": m.relocate(read(t, harness.Root(t), "examples/hearth.service"))})
-	if complaints := run(t, m.root, nil, "systemd-analyze", "verify", "./hearth.service"); strings.Contains(complaints, "hearth") {
+	harness.WriteFiles(t, m.root, map[string]string{"hearth.socket": read(t, harness.Root(t), "examples/hearth.socket")})
+	if complaints := run(t, m.root, nil, "systemd-analyze", "verify", "./hearth.service", "./hearth.socket"); strings.Contains(complaints, "hearth") {
 		t.Error(complaints)
 	}
 	// It fails above an exposure of 2.0 out of 10.

@@ -101,6 +101,7 @@ func TestCertificatesAreObtainedByEachChallengeAndKept(t *testing.T) {
 		_, err := presented(t, c.address, "file.test", file.Pool)
 		check(t, err)
 		contains(t, h.Eval("net.tls().certificates[2].expires"), fmt.Sprint(obtained.NotAfter.Unix()))
+		equal(t, "the metric", int64(h.Stat("tls.expiry_timestamp_seconds")), min(obtained.NotAfter.Unix(), file.Pair.Leaf.NotAfter.Unix()))
 
 		for _, again := range []func(){func() { h.Do("reload()") }, h.Restart} {
 			again()
@@ -171,5 +172,6 @@ func TestOnlyARunningServerAsksTheAuthorityAndAFailureIsLogged(t *testing.T) {
 	h.Do("reload()")
 	h.WaitLog("automatic certificates: ")
 	equal(t, "asked", asked.Load() > 0, true)
+	equal(t, "the metric", h.Eval("stats['tls.expiry_timestamp_seconds'] == 0"), "true")
 	equal(t, "served meanwhile", harness.Curl(t, "-k", "https://127.0.0.1/").Status, 404)
 }

@@ -30,7 +30,7 @@ func TestHAProxyNamesTheClientToEveryStreamListener(t *testing.T) {
 		net.tls(%q, %q)
 		resp.upstream(%q)
 		remap.add('https:///secure', 'https://elsewhere.test/', { type = 'redirect' })
-		remap.add('/any', 'unix:./unasked.sock')
+		remap.add('/any', 'unix:/unasked/app.sock')
 		modules.load('who')`, cert.CertFile, cert.KeyFile, redis.Addr), harness.File("modules/who.lua", whoModule))
 
 	config := "defaults\n mode tcp\n timeout connect 20s\n timeout client 20s\n timeout server 20s\n"
@@ -86,7 +86,7 @@ func TestOnlyListedSendersAreBelievedAndTheyMustSpeak(t *testing.T) {
 	port := harness.Port(t)
 	config := func(sender string) string {
 		return fmt.Sprintf(`net.listen('127.0.0.1', %d, { kind = 'http', proxy_protocol = %q })
-			remap.add('/', 'unix:./unasked.sock', { action = 'allow', src_ip = { '192.0.2.1', '127.0.0.3' } }) modules.load('who')`, port, sender)
+			remap.add('/', 'unix:/unasked/app.sock', { action = 'allow', src_ip = { '192.0.2.1', '127.0.0.3' } }) modules.load('who')`, port, sender)
 	}
 	h := harness.Start(t, config("127.0.0.2"), harness.File("modules/who.lua", whoModule))
 	const header, request = "PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\n", "GET / HTTP/1.1\r\nHost: a\r\n\r\n"

@@ -1,6 +1,7 @@
 package remap
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
@@ -50,12 +51,16 @@ func applyBalancer(rule *Rule, p plugin, warn func(word, string)) error {
 
 // balancePolicy returns the setting "balance" for the value of --policy.
 func balancePolicy(policy word, warn func(word, string)) (string, error) {
-	switch name, _, _ := strings.Cut(policy.text, ","); name {
-	case "roundrobin":
+	switch name, fields, _ := strings.Cut(policy.text, ","); {
+	case name == "roundrobin":
 		return "round_robin", nil
-	case "hash":
-		warn(policy, "balancer.so: there is no hashing, so the origins are asked in turn")
-		return "round_robin", nil
+	case name == "hash" && fields == "srcaddr":
+		return "client", nil
+	case name == "hash":
+		if !slices.Contains([]string{"", "url", "key"}, fields) {
+			warn(policy, "balancer.so: the hash is of the URL alone, not of "+engine.Text(fields).String())
+		}
+		return "hash", nil
 	}
 	return "", policy.errorf("balancer.so: --policy must be roundrobin or hash, not %s", engine.Text(policy.text))
 }

@@ -17,6 +17,7 @@ import (
 )
 
 const (
+	expiryMetric = "tls.expiry_timestamp_seconds"
 	// retireTimeout is how long a listener that is no longer wanted may drain.
 	retireTimeout = 10 * time.Second
 	// A listener that makes way for another on its port gets this long to free it.
@@ -26,6 +27,7 @@ const (
 // Sockets holds the bound listeners, which outlive configs.
 type Sockets struct {
 	log          *slog.Logger
+	metrics      *engine.Metrics
 	offline      bool
 	table        sockets.Table
 	certificates *certs.Store
@@ -51,8 +53,9 @@ type boundListener struct {
 }
 
 // NewSockets returns a set that has only the sockets that a service manager passed. Offline, it never binds.
-func NewSockets(log *slog.Logger, offline bool, inherited []*os.File) *Sockets {
-	s := &Sockets{log: log, offline: offline, certificates: certs.NewStore(log), open: map[Listener]boundListener{}}
+func NewSockets(e *engine.Engine, offline bool, inherited []*os.File) *Sockets {
+	log := e.Log()
+	s := &Sockets{log: log, metrics: e.Metrics(), offline: offline, certificates: certs.NewStore(log), open: map[Listener]boundListener{}}
 	for _, file := range inherited {
 		if err := s.table.Inherit(file); err != nil {
 			log.Warn(err.Error())
@@ -205,6 +208,13 @@ func (s *Sockets) present(wanted listenerSet) {
 	} else {
 		s.certificates.StopRenewing()
 	}
+	// The metric exists only along with a certificate, so that an alert on it needs no exception.
+	if !wanted.usesTLS() || setup.IsEmpty() {
+		s.metrics.Remove(expiryMetric)
+		return
+	}
+	about := engine.Metric{Name: expiryMetric, Help: "The Unix time at which the first certificate expires; 0 while an automatic one is missing."}
+	s.metrics.Func(about, engine.GaugeMetric, func() float64 { return float64(s.certificates.SoonestExpiry().Unix()) })
 }
 
 // Abort leaves the sockets as they were.

@@ -86,6 +86,29 @@ func (s *Store) Automatic(host string) *tls.Certificate {
 	return s.current.Load().manager.certificate(host)
 }
 
+// SoonestExpiry returns when the first of the certificates ends. A host that is still
+// waiting for one counts as expired in 1970.
+func (s *Store) SoonestExpiry() time.Time {
+	current := s.current.Load()
+	var ends []time.Time
+	for _, pair := range current.pairs {
+		ends = append(ends, pair.Leaf.NotAfter)
+	}
+	if current.manager != nil {
+		for _, host := range current.manager.acme.Hosts {
+			end := time.Unix(0, 0)
+			if certificate := current.manager.certificate(host); certificate != nil {
+				end = certificate.Leaf.NotAfter
+			}
+			ends = append(ends, end)
+		}
+	}
+	if len(ends) == 0 {
+		return time.Unix(0, 0)
+	}
+	return slices.MinFunc(ends, time.Time.Compare)
+}
+
 // ServerConfig returns a configuration that follows every Apply.
 func (s *Store) ServerConfig() *tls.Config {
 	return &tls.Config{
