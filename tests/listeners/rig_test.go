@@ -85,9 +85,11 @@ func pair(cert *harness.Cert) string { return fmt.Sprintf("{ %q, %q }", cert.Cer
 
 func TestMistakesAreNamed(t *testing.T) {
 	t.Parallel()
+	if !harness.InNamespace(t) { // some lines name the public authority
+		return
+	}
 	a, b := harness.NewCert(t), harness.NewCert(t)
 	h := harness.Start(t, fmt.Sprintf("net.listen('127.0.0.1', %d, { kind = 'webmgmt' })", harness.Port(t)))
-	// Should one of these be accepted, no listener has TLS, so nothing is ordered.
 	for line, want := range map[string]string{
 		"net.listen('127.0.0.1', 80, { kind = 'http', http3 = true })":           "http3 needs kind = 'http' and tls = true",
 		"net.listen('./s', { kind = 'http', tls = true, http3 = true })":         "http3 needs an IP address",
