@@ -30,8 +30,10 @@ type exchange struct {
 	lastOnConnection bool
 	// hostless is set for HTTP/1.0 without a Host, and bodyless once the rest of the response must not be sent.
 	hostless, bodyless bool
-	cacheStatus        field.CacheStatus
-	sent               int64
+	// progressBy is the write deadline, if one is set.
+	progressBy  time.Time
+	cacheStatus field.CacheStatus
+	sent        int64
 }
 
 // ServeHTTP answers every request that the lane does not.
@@ -42,7 +44,8 @@ func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	begun, _ := loan.TakePending().(*pendingLookup)
 	if x.lookedUp = begun != nil; x.lookedUp {
 		x.request = begun.request
-		x.header, x.lines = r.Header, nil
+		x.header = r.Header
+		defer begun.release()
 	} else {
 		x.request = l.server.newRequest()
 		x.setup, x.method, x.header = l.server.setup.Load(), r.Method, r.Header

@@ -18,6 +18,8 @@ import (
 type pendingLookup struct {
 	request *request
 	result  engine.Result
+	// lent is set if request is still that of a laneRequest, which must be given back.
+	lent *laneRequest
 }
 
 // Abandon ends a lookup whose request never reached the handler.
@@ -33,6 +35,9 @@ type laneRequest struct {
 	*request
 	head http1.RequestHead
 	view responseView
+	// These serve a request that is only relayed.
+	pending pendingLookup
+	headers spareHeaders
 }
 
 // TryLane answers a plain hit from the entry's bytes, without allocating. If it declines after
@@ -44,7 +49,17 @@ func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbou
 		return nil, inbound.Declined
 	}
 	q := s.requests.Get().(*laneRequest)
-	defer s.requests.Put(q)
+	pending, verdict := q.try(c, head, setup)
+	if pending == nil || pending.lent == nil {
+		s.requests.Put(q)
+	}
+	if pending == nil {
+		return nil, verdict
+	}
+	return pending, verdict
+}
+
+func (q *laneRequest) try(c *inbound.Conn, head []byte, setup *Setup) (*pendingLookup, inbound.Verdict) {
 	// The buffer stays as it is until this returns, and no view of it is used after that.
 	if !q.head.Parse(unsafe.String(&head[0], len(head))) || !q.findRoute(c, setup) {
 		return nil, inbound.Declined
@@ -55,7 +70,7 @@ func (l *listener) TryLane(c *inbound.Conn, head []byte) (inbound.Pending, inbou
 			return nil, q.writeHit(c, result.Entry, found)
 		}
 	}
-	return &pendingLookup{q.handOver(), result}, inbound.Declined
+	return q.handOver(result), inbound.Declined
 }
 
 // needsRewriting reports whether a hit is more than its stored bytes and some changed fields.
@@ -70,12 +85,30 @@ func (q *laneRequest) findRoute(c *inbound.Conn, setup *Setup) bool {
 	return q.locate(q.head.Host, q.head.Target) && q.forwards() && !q.looped() && q.allowed()
 }
 
-// handOver returns a copy of the request that has no view of the buffer, and no fields until the handler gives it some.
-func (q *laneRequest) handOver() *request {
-	twin := q.detach()
-	u := &twin.url
-	u.Host, u.Authority, u.Path, twin.lines = strings.Clone(u.Host), strings.Clone(u.Authority), strings.Clone(u.Path), nil
-	return twin
+// handOver returns the request with no view of the buffer, and no fields until the handler gives it
+// some. That is a copy, unless the request will only be relayed: nothing then keeps it past its end.
+func (q *laneRequest) handOver(result engine.Result) *pendingLookup {
+	u := &q.url
+	u.Authority, u.Path, q.lines = strings.Clone(u.Authority), strings.Clone(u.Path), nil
+	u.Host = u.Authority[:len(u.Host)]
+	if result.Status != engine.Pass || result.Entry != nil {
+		return &pendingLookup{request: q.detach(), result: result}
+	}
+	if q.headers.out == nil {
+		q.headers = spareHeaders{out: http.Header{}, in: http.Header{}}
+	}
+	q.spare, q.pending = q.headers, pendingLookup{request: q.request, result: result, lent: q}
+	return &q.pending
+}
+
+// release follows the end of the request.
+func (p *pendingLookup) release() {
+	if q := p.lent; q != nil {
+		clear(q.headers.out)
+		clear(q.headers.in)
+		q.header, q.interim = nil, nil
+		q.server.requests.Put(q)
+	}
 }
 
 func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored.Head) inbound.Verdict {

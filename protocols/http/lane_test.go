@@ -8,9 +8,11 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/hearthcache/hearth/engine"
 )
@@ -150,6 +152,38 @@ func BenchmarkHit(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
 				hit()
+			}
+		})
+	}
+}
+
+// BenchmarkMiss asks for a new URL each time, of an origin that costs next to nothing.
+func BenchmarkMiss(b *testing.B) {
+	for _, admit := range []bool{false, true} {
+		b.Run(fmt.Sprint("stored=", admit), func(b *testing.B) {
+			r := newRig(b)
+			if !admit {
+				r.hook(engine.Hooks{Admit: func(*engine.Request) engine.Vote { return engine.Reject("cold") }})
+			}
+			answer := []byte("HTTP/1.1 200 OK\r\nServer: test\r\nDate: " + r.date(0) + "\r\nContent-Type: text/plain\r\nContent-Length: 1024\r\n" +
+				"Connection: keep-alive\r\nCache-Control: max-age=60\r\n\r\n" + numbered(1023) + "!")
+			r.handle(func(w http.ResponseWriter, _ *http.Request) {
+				conn, _, err := w.(http.Hijacker).Hijack()
+				for request := make([]byte, 4096); err == nil; _, err = conn.Read(request) {
+					_, _ = conn.Write(answer)
+				}
+				_ = conn.Close()
+			})
+			client, head := r.dial(), []byte(nil)
+			r.must(client.SetDeadline(time.Time{}))
+			before, after, _ := strings.Cut(browserHead, "?v=1")
+			b.ReportAllocs()
+			for i := int64(0); b.Loop(); i++ {
+				head = append(strconv.AppendInt(append(head[:0], before...), i, 10), after...)
+				_, err := client.Write(head)
+				r.must(err)
+				_, err = client.reader.ReadSlice('!')
+				r.must(err)
 			}
 		})
 	}

@@ -51,7 +51,10 @@ func (q *request) disguises(name string) bool {
 
 // outbound returns the fields to send to the origin.
 func (q *request) outbound(protocol string) http.Header {
-	header := make(http.Header, len(q.header)+3)
+	header := q.spare.out
+	if header == nil {
+		header = make(http.Header, len(q.header)+3)
+	}
 	for name, values := range q.header {
 		if (q.proxied || !isClaim(name)) && !q.disguises(name) {
 			header[name] = slices.Clip(values)
@@ -93,7 +96,7 @@ func (q *request) send(ctx context.Context, header http.Header, body *upstream.U
 	var buffer [256]byte
 	out := &upstream.Request{
 		Method: q.method, Target: string(q.route.appendTarget(buffer[:0], to.rule, q.url.Path)),
-		Host: field.First(header, "Host"), Header: header, Body: body, Interim: q.interim,
+		Host: field.First(header, "Host"), Header: header, Body: body, Interim: q.interim, Spare: q.spare.in,
 	}
 	if out.Host == "" && q.route.pristineHost {
 		out.Host = q.url.Authority

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"net/http"
 	"strconv"
-	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
@@ -89,7 +88,7 @@ func (x *exchange) writeInterim(status int, fields http.Header) {
 	maps.Copy(header, fields)
 	x.expectProgress()
 	x.w.WriteHeader(status)
-	_ = x.client.SetWriteDeadline(time.Time{})
+	x.expectNothing()
 	clear(header)
 }
 

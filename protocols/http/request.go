@@ -1,6 +1,7 @@
 package http
 
 import (
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -32,6 +33,7 @@ type request struct {
 	lines  *http1.RequestHead
 	body   *upstream.Upload
 	wants  field.Control
+	spare  spareHeaders
 	// interim, if set, passes a 1xx response on to the client.
 	interim func(status int, header http.Header)
 
@@ -43,6 +45,9 @@ type request struct {
 	unattended bool
 	hookChanges
 }
+
+// spareHeaders are maps for the fields to and from the origin, which a request that is only relayed borrows. They may be nil.
+type spareHeaders struct{ out, in http.Header }
 
 func (s *Server) newRequest() *request {
 	q := &request{server: s}
@@ -57,7 +62,7 @@ func (q *request) adopt(lookup *engine.Request) {
 // detach returns a copy for a fetch that may outlive the request.
 func (q *request) detach() *request {
 	twin := *q
-	twin.interim = nil
+	twin.header, twin.interim, twin.spare = maps.Clone(q.header), nil, spareHeaders{}
 	twin.adopt(q.lookup.Clone())
 	return &twin
 }

@@ -205,7 +205,7 @@ func (q *request) scriptHeader(args []engine.Value) (engine.Value, error) {
 func (q *request) scriptHeaders([]engine.Value) (engine.Value, error) {
 	header := http.Header{}
 	if maps.Copy(header, q.header); q.lines != nil {
-		header = q.lines.Header()
+		q.lines.AddTo(header)
 	}
 	header["Host"] = []string{q.url.Authority}
 	q.edits.Apply(header)

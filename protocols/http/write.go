@@ -102,11 +102,21 @@ func (x *exchange) flush() {
 	if x.client.Flush() != nil {
 		x.abort()
 	}
-	_ = x.client.SetWriteDeadline(time.Time{})
+	x.expectNothing()
 }
 
+// expectProgress gives the client its timeout from now. Under HTTP/2 that is costly, so the
+// deadline has some slack, and moves only once that is used up.
 func (x *exchange) expectProgress() {
-	_ = x.client.SetWriteDeadline(time.Now().Add(x.setup.limits.ClientTimeout))
+	if timeout := x.setup.limits.ClientTimeout; time.Until(x.progressBy) < timeout {
+		x.progressBy = time.Now().Add(timeout + min(time.Second, timeout/8))
+		_ = x.client.SetWriteDeadline(x.progressBy)
+	}
+}
+
+func (x *exchange) expectNothing() {
+	x.progressBy = time.Time{}
+	_ = x.client.SetWriteDeadline(x.progressBy)
 }
 
 // abort ends the handler, and resets the stream or closes the connection.

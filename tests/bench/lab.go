@@ -106,7 +106,8 @@ type server struct {
 func (l *lab) start(c contender, p protocol, cpu, originPort int) (*server, error) {
 	s := &server{contender: c, port: firstPort + portsEach*l.unique(), cpu: cpu, exited: make(chan struct{})}
 	s.dir = filepath.Join(l.dir, strconv.Itoa(s.port))
-	fill := strings.NewReplacer("@PORT@", strconv.Itoa(s.port), "@ORIGIN@", strconv.Itoa(originPort), "@DIR@", s.dir, "@PAGE@", page()).Replace
+	fill := strings.NewReplacer("@PORT@", strconv.Itoa(s.port), "@TLSPORT@", strconv.Itoa(s.port+1),
+		"@ORIGIN@", strconv.Itoa(originPort), "@DIR@", s.dir, "@PAGE@", page()).Replace
 	if err := writeConfigs(s.dir, fill); err != nil {
 		return nil, err
 	}

@@ -151,18 +151,38 @@ func workloads() []workload {
 			rival:      "twemproxy", target: 0.8,
 		},
 		{
-			name: "http-hit", about: "HTTP/1.1 hits on a 1 KB page, 50 connections", protocol: http, load: getPages(0),
+			name: "http-hit", about: "HTTP/1.1 hits among 10,000 pages of 1 KB, 50 connections", protocol: http, load: getPages("http", 0),
 			contenders: []contender{onHTTP, nginx("nginx.conf"), varnish, ats},
-			rival:      "nginx", target: 1.3,
+			rival:      "nginx", target: 1.4,
 		},
 		{
-			name: "http-mix", about: "the same, every tenth URL new", protocol: http, load: getPages(10), missShare: 0.1,
-			contenders: []contender{onHTTP, nginx("nginx.conf"), varnish, ats},
+			name: "http-hook", about: "the same with a response hook that sets a header, and without", protocol: http, load: getPages("http", 0),
+			contenders: []contender{hearth("hearth", "http", responseHook), hearth("hearth-plain", "http", "")},
+			rival:      "hearth-plain", target: 0.75,
 		},
 		{
-			name: "http-miss", about: "HTTP/1.1, every URL new", protocol: http, load: getPages(1), missShare: 1,
-			contenders: []contender{onHTTP, nginx("nginx.conf")},
-			rival:      "nginx", target: 0.8,
+			name: "http-rules", about: "the same behind 20,000 other rules, and without", protocol: http, load: getPages("http", 0),
+			contenders: []contender{{name: "hearth", lua: manyRemapRules + onHTTP.lua}, hearth("hearth-plain", "http", "")},
+			rival:      "hearth-plain", target: 0.8,
+		},
+		{
+			name: "http-tls", about: "the same hits over TLS 1.3", protocol: httpsProtocol(), load: getPages("https", 0),
+			contenders: []contender{hearth("hearth", "http", overTLS), nginx("nginx-tls.conf")},
+		},
+		{
+			name: "http-h2", about: "the same over HTTP/2, 5 streams on each of 10 connections", protocol: httpsProtocol(), load: getPagesOverHTTP2,
+			contenders: []contender{hearth("hearth", "http", overTLS), nginx("nginx-tls.conf")},
+		},
+		{
+			name: "http-mix", about: "HTTP/1.1, every tenth URL new", protocol: http, load: getPages("http", 10), missShare: 0.1,
+			contenders: []contender{onHTTP, nginx("nginx.conf"), varnish, ats},
+			rival:      "nginx", target: 1.1,
+		},
+		{
+			name: "http-miss", about: "HTTP/1.1, every URL new; Varnish stores each, the others wait for a second request", protocol: http,
+			load: getPages("http", 1), missShare: 1,
+			contenders: []contender{onHTTP, nginx("nginx.conf"), varnish},
+			rival:      "nginx", target: 0.85,
 		},
 		{
 			name: "start-up", about: "from exec to the first DNS answer", protocol: dns, startUp: true,

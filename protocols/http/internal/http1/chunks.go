@@ -102,7 +102,8 @@ func (c *ChunkReader) readTrailer() error {
 	}
 	text, err := readHead(c.from)
 	if err == nil {
-		c.Trailer, c.Irregular, err = parseFields(text)
+		c.Trailer = http.Header{}
+		c.Irregular, err = parseFields(text, c.Trailer)
 	}
 	return err
 }

@@ -115,16 +115,20 @@ func (h *RequestHead) Field(name string) (value string, present bool) {
 	return value, present
 }
 
-// Header returns the fields, but for Host, as net/http would. Its strings are views of the head.
-func (h *RequestHead) Header() http.Header {
-	header, values := make(http.Header, h.count), make([]string, h.count)
+// AddTo adds the fields, but for Host, to a header as net/http would. Its strings are views of the head.
+func (h *RequestHead) AddTo(header http.Header) {
+	values := make([]string, h.count)
 	for i, f := range h.fields[:h.count] {
-		name := http.CanonicalHeaderKey(f.name)
-		if values[i] = f.value; header[name] == nil {
-			header[name] = values[i : i+1 : i+1]
-		} else {
-			header[name] = append(header[name], f.value)
-		}
+		values[i] = f.value
+		addLine(header, f.name, values[i:i+1:i+1])
 	}
-	return header
+}
+
+// addLine takes over line, which has one value, if the field is new.
+func addLine(header http.Header, name string, line []string) {
+	name = http.CanonicalHeaderKey(name)
+	if earlier := header[name]; earlier != nil {
+		line = append(earlier, line...)
+	}
+	header[name] = line
 }

@@ -35,7 +35,7 @@ const (
 	UntilClose
 )
 
-// ReadResponse reads the head of the response to a method, and leaves its Body unset. Close is
+// ReadResponse reads the head of the response to a method, into the Header of response if it has one. Close is
 // set if the origin will close the connection, and also if anything about the head leaves doubt
 // where the next response would begin.
 func ReadResponse(from *bufio.Reader, method string, response *http.Response) (Framing, error) {
@@ -44,11 +44,14 @@ func ReadResponse(from *bufio.Reader, method string, response *http.Response) (F
 		return NoBody, err
 	}
 	line, fields, _ := strings.Cut(head, "\n")
-	*response = http.Response{ContentLength: -1}
+	*response = http.Response{ContentLength: -1, Header: response.Header}
+	if clear(response.Header); response.Header == nil {
+		response.Header = http.Header{}
+	}
 	if !parseStatusLine(strings.TrimSuffix(line, "\r"), response) {
 		return NoBody, errStatusLine
 	}
-	if response.Header, response.Close, err = parseFields(fields); err != nil {
+	if response.Close, err = parseFields(fields, response.Header); err != nil {
 		return NoBody, err
 	}
 	connection := field.Joined(response.Header, "Connection")
@@ -102,14 +105,13 @@ func parseStatusLine(line string, response *http.Response) bool {
 
 // parseFields reads lines up to an empty one. As RFC 9112, 5, asks of a proxy, it joins a folded
 // line and removes space before a colon. Such a head is irregular.
-func parseFields(text string) (header http.Header, irregular bool, err error) {
-	count := strings.Count(text, "\n")
-	header, values := make(http.Header, count+1), make([]string, 0, count)
+func parseFields(text string, header http.Header) (irregular bool, err error) {
+	values := make([]string, 0, strings.Count(text, "\n"))
 	for {
 		var line string
 		line, text, _ = strings.Cut(text, "\n")
 		if line = strings.TrimSuffix(line, "\r"); line == "" {
-			return header, irregular, nil
+			return irregular, nil
 		}
 		if isFolded(text) {
 			line, text = unfold(line, text)
@@ -124,16 +126,12 @@ func parseFields(text string) (header http.Header, irregular bool, err error) {
 		switch {
 		case !found, isFolded(line), !httpguts.ValidHeaderFieldValue(value),
 			!valid && !httpguts.ValidHeaderFieldName(strings.ReplaceAll(name, " ", "")):
-			return nil, true, fmt.Errorf("the response has a malformed field, %.40q", line)
+			return true, fmt.Errorf("the response has a malformed field, %.40q", line)
 		case !valid: // a name of several words, which no client could be sent
 			continue
 		}
-		name, values = http.CanonicalHeaderKey(name), append(values, field.Trim(value))
-		if earlier := header[name]; earlier != nil {
-			header[name] = append(earlier, values[len(values)-1])
-		} else {
-			header[name] = values[len(values)-1 : len(values) : len(values)]
-		}
+		values = append(values, field.Trim(value))
+		addLine(header, name, slices.Clip(values[len(values)-1:]))
 	}
 }
 

@@ -231,7 +231,7 @@ func (c *Conn) serve(input []byte, size int) bool {
 	pending, verdict := c.Listener.handler.TryLane(c, input[:size])
 	if verdict == Declined {
 		c.loan = &Loan{Frame: http1.Frame{Size: int64(size)}, pending: pending}
-		if c.loan.request = c.plainRequest(c.loan, input[:size]); c.loan.request == nil {
+		if c.loan.direct = c.plainRequest(input[:size]); c.loan.direct == nil {
 			c.loan.Frame = http1.FrameOf(input[:size])
 		}
 	}
@@ -246,8 +246,8 @@ func (c *Conn) lend() bool {
 	_ = c.conn.SetReadDeadline(time.Time{})
 	loan.lender = c
 	loan.Conn, loan.reader, loan.gone, loan.leave = c.conn, c.reader, c.gone, c.leave
-	if loan.request != nil {
-		return c.serveDirectly(loan)
+	if loan.direct != nil {
+		return loan.direct.serve(c, loan)
 	}
 	loan.left, loan.returned = loan.Frame.Size, make(chan struct{})
 	if loan.Frame.HTTP2 {

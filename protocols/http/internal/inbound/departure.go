@@ -22,9 +22,8 @@ const firstProbe = 10 * time.Millisecond
 // socket that is closed answers that with a reset, and the next write fails.
 type departure struct {
 	// gone ends with the connection, or once its client is known to have left.
-	gone     context.Context
-	leave    context.CancelFunc
-	watching sync.WaitGroup
+	gone  context.Context
+	leave context.CancelFunc
 
 	mu sync.Mutex
 	// probed is how much of responseStart has been sent ahead of the response.

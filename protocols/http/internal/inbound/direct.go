@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
@@ -22,11 +23,16 @@ var errClientStalled = errors.New("the client did not take the response")
 
 // direct is the http.ResponseWriter of a request that is served without net/http. It sends what net/http would.
 type direct struct {
-	conn   *Conn
-	loan   *Loan
-	header http.Header
-	names  []string
-	head   http1.RequestHead
+	conn    *Conn
+	loan    *Loan
+	header  http.Header
+	names   []string
+	head    http1.RequestHead
+	request http.Request
+	fields  http.Header // of the request
+	// watch runs watchClient, and watching waits for that.
+	watch    *time.Timer
+	watching sync.WaitGroup
 	// out is what has not been sent yet.
 	out []byte
 	// left is how much of the body is still to be written, or -1 if it goes in chunks.
@@ -35,53 +41,60 @@ type direct struct {
 	bodyless, closing, broken bool
 }
 
-func (s *Server) borrowDirect() *direct {
-	if d, ok := s.directs.Get().(*direct); ok {
-		return d
-	}
-	return &direct{header: http.Header{}}
-}
-
-// plainRequest returns the request in head if it has no body and nothing unusual. Its URL and RemoteAddr are unset.
-func (c *Conn) plainRequest(loan *Loan, head []byte) *http.Request {
+// plainRequest takes the request in head if it has no body and nothing unusual, and otherwise returns nil.
+func (c *Conn) plainRequest(head []byte) *direct {
 	s := c.Listener.server
 	if !s.Limits().FastLane {
 		return nil
 	}
-	d := s.borrowDirect()
-	defer s.directs.Put(d)
+	d, _ := s.directs.Get().(*direct)
+	if d == nil {
+		d = &direct{header: http.Header{}, fields: http.Header{}}
+	}
 	if !d.head.Parse(string(head)) {
+		s.directs.Put(d)
 		return nil
 	}
-	request := http.Request{
-		Method: d.head.Method, RequestURI: d.head.Target, Host: d.head.Host, Header: d.head.Header(), Body: http.NoBody,
-		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-	}
-	return request.WithContext(context.WithValue(c.gone, loanKey{}, loan))
+	return d
 }
 
-// serveDirectly runs the handler on this goroutine, and reports whether the connection goes on.
-func (c *Conn) serveDirectly(loan *Loan) bool {
+// serve runs the handler on this goroutine, and reports whether the connection goes on. The
+// request has no URL or RemoteAddr, and its Header is reused once the handler has returned.
+func (d *direct) serve(c *Conn, loan *Loan) bool {
 	s := c.Listener.server
-	d, buffer := s.borrowDirect(), s.Buffers.Get()
-	d.conn, d.loan, d.out, d.status, d.closing, d.broken = c, loan, buffer[:0], 0, false, false
 	c.reader.Discard(int(loan.Frame.Size))
+	d.head.AddTo(d.fields)
+	d.request = *(&http.Request{
+		Method: d.head.Method, RequestURI: d.head.Target, Host: d.head.Host, Header: d.fields, Body: http.NoBody,
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+	}).WithContext(context.WithValue(c.gone, loanKey{}, loan))
+	buffer := s.Buffers.Get()
+	d.conn, d.loan, d.out, d.status, d.closing, d.broken = c, loan, buffer[:0], 0, false, false
 
-	loan.watching.Add(1)
-	watch := time.AfterFunc(watchAfter, func() {
-		defer loan.watching.Done()
-		_ = loan.awaitInput() // the loan has taken note
-	})
-	whole := d.run(c.Listener.handler)
-	if !watch.Stop() {
-		_ = c.conn.SetReadDeadline(time.Unix(1, 0))
-		loan.watching.Wait()
+	if d.watching.Add(1); d.watch == nil {
+		d.watch = time.AfterFunc(watchAfter, d.watchClient)
+	} else {
+		d.watch.Reset(watchAfter)
 	}
+	whole := d.run(c.Listener.handler)
+	if d.watch.Stop() {
+		d.watching.Done()
+	} else {
+		_ = c.conn.SetReadDeadline(time.Unix(1, 0))
+		d.watching.Wait()
+	}
+
 	clear(d.header)
-	d.conn, d.loan, d.out = nil, nil, nil
+	clear(d.fields)
+	d.conn, d.loan, d.out, d.request = nil, nil, nil, http.Request{}
 	s.Buffers.Put(buffer)
 	s.directs.Put(d)
 	return whole
+}
+
+func (d *direct) watchClient() {
+	defer d.watching.Done()
+	_ = d.loan.awaitInput() // the loan has taken note
 }
 
 // run reports whether the whole response was sent, and another may follow.
@@ -91,7 +104,7 @@ func (d *direct) run(handler http.Handler) (whole bool) {
 			d.conn.Listener.server.Log.Error(fmt.Sprintf("panic serving %s: %v\n%s", d.conn.Address, cause, debug.Stack()))
 		}
 	}()
-	handler.ServeHTTP(d, d.loan.request)
+	handler.ServeHTTP(d, &d.request)
 	if d.status == 0 {
 		d.WriteHeader(http.StatusOK)
 	}
@@ -134,7 +147,7 @@ func (d *direct) WriteHeader(status int) {
 		d.out = append(time.Now().UTC().AppendFormat(append(d.out, "Date: "...), http.TimeFormat), "\r\n"...)
 	}
 	d.status, d.closing = status, field.First(d.header, "Connection") == "close"
-	d.left, d.bodyless = 0, d.loan.request.Method == http.MethodHead || !http1.AllowsBody(status)
+	d.left, d.bodyless = 0, d.request.Method == http.MethodHead || !http1.AllowsBody(status)
 	if !d.bodyless {
 		var err error
 		if d.left, err = strconv.ParseInt(field.First(d.header, "Content-Length"), 10, 64); err != nil {

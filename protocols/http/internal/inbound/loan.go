@@ -23,8 +23,8 @@ type Loan struct {
 	net.Conn
 	Frame   http1.Frame
 	pending Pending
-	// request is set for one that is so plain that net/http is not needed.
-	request *http.Request
+	// direct is set for a request that is so plain that net/http is not needed.
+	direct *direct
 	departure
 
 	// reading guards reader and left. An upload's Read may be on another goroutine.

@@ -115,6 +115,7 @@ func (c *conn) roundTrip(call *call) (hasBody bool, err error) {
 
 // readHead reads up to the final response, and lets a waiting upload proceed at a 100.
 func (c *conn) readHead(call *call, proceed chan<- bool) (err error) {
+	call.response.Header = call.request.Spare
 	for response := &call.response; ; {
 		if c.framing, err = http1.ReadResponse(c.reader, call.request.Method, response); errors.Is(err, io.EOF) {
 			return errNoResponse

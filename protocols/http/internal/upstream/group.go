@@ -65,7 +65,9 @@ type Request struct {
 	Authority func(place int) string
 	Header    http.Header
 	Body      *Upload
-	// Interim, if set, is given each 1xx response but 100 and 101. It is not called after Send returns.
+	// Spare, if set, is a map that may be cleared and used for the fields of the response.
+	Spare http.Header
+	// Interim, if set, is given each 1xx response but 100 and 101. It must not keep the map, and is not called after Send returns.
 	Interim func(status int, header http.Header)
 }
 

@@ -97,7 +97,7 @@ func (s *http2Stream) roundTrip(c *call) (hasBody bool, err error) {
 	}
 	host := cmp.Or(r.Host, c.authority)
 	ctx, stop := traceInterim(s.ctx, c)
-	out := (&http.Request{Method: r.Method, URL: s.url(host, r.Target), Host: host, Header: maps.Clone(r.Header)}).WithContext(ctx)
+	out := (&http.Request{Method: r.Method, URL: s.url(host, r.Target), Host: host, Header: r.Header.Clone()}).WithContext(ctx)
 	if out.Header["User-Agent"] == nil {
 		out.Header["User-Agent"] = []string{""} // or net/http names itself
 	}
