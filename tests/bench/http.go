@@ -118,10 +118,14 @@ func askHTTP(port int) error {
 
 // getPages makes every nth URL a new one, or none if n is 0.
 func getPages(scheme string, n int) func(*lab, *server, time.Duration) (traffic, error) {
+	return getAmong(popularPages, scheme, n)
+}
+
+func getAmong(pages int, scheme string, n int) func(*lab, *server, time.Duration) (traffic, error) {
 	return func(l *lab, s *server, d time.Duration) (traffic, error) {
 		text, err := l.generate(s, []string{
 			"wrk", "-t1", "-c", strconv.Itoa(clients), "-d", strconv.Itoa(int(d.Seconds())), pageURL(scheme, s, 1),
-			"-s", "wrk-pages.lua", "--", strconv.Itoa(popularPages), strconv.Itoa(l.unique()), strconv.Itoa(n),
+			"-s", "wrk-pages.lua", "--", strconv.Itoa(pages), strconv.Itoa(l.unique()), strconv.Itoa(n),
 		})
 		if err != nil {
 			return traffic{}, err

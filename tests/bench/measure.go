@@ -62,21 +62,41 @@ func measureAll(o options, binary string, chosen []workload) error {
 	printPreamble(os.Stdout, l, chosen)
 	void := 0
 	for _, w := range chosen {
-		results, err := l.measure(w)
+		failed, err := l.report(w)
 		if err != nil {
 			return fmt.Errorf("%s: %w", w.name, err)
 		}
-		printResults(os.Stdout, w, results)
-		for _, r := range results {
-			if r.err != nil {
-				void++
-			}
-		}
+		void += failed
 	}
 	if void > 0 {
 		return fmt.Errorf("%d rows are void", void)
 	}
 	return nil
+}
+
+// report prints a workload's table, and returns how many of its rows are void.
+func (l *lab) report(w workload) (void int, err error) {
+	if w.onDisk {
+		remove, err := l.useDisk()
+		defer remove()
+		if err != nil {
+			return 0, err
+		}
+	}
+	if w.once != nil {
+		return l.measureOnce(os.Stdout, w)
+	}
+	results, err := l.measure(w)
+	if err != nil {
+		return 0, err
+	}
+	printResults(os.Stdout, w, results)
+	for _, r := range results {
+		if r.err != nil {
+			void++
+		}
+	}
+	return void, nil
 }
 
 // measure fails only if the origin does. A contender's failure voids its row.

@@ -23,6 +23,10 @@ type workload struct {
 	target     float64
 	// startUp times new processes instead of loading one.
 	startUp bool
+	// onDisk gives the servers a folder on a real file system.
+	onDisk bool
+	// once, if set, takes the place of load and of the rounds.
+	once func(l *lab, p protocol, s, origin *server) ([]figure, error)
 }
 
 // A protocol is what workloads have in common.
@@ -114,7 +118,7 @@ func workloads() []workload {
 	)
 	twemproxy.relays = true
 	ats.env = []string{"PROXY_CONFIG_CONFIG_DIR=@DIR@"}
-	return []workload{
+	return append([]workload{
 		{
 			name: "dns-hit", about: "DNS hits among 10,000 names, 128 client sockets", protocol: dns, load: askKnownNames,
 			contenders: withNames(someNames, onDNS, dnsdist(10*someNames), unbound, kresd),
@@ -188,5 +192,5 @@ func workloads() []workload {
 			name: "start-up", about: "from exec to the first DNS answer", protocol: dns, startUp: true,
 			contenders: []contender{hearth("hearth", "dns", allProtocols), dnsdist(10 * someNames), unbound, kresd},
 		},
-	}
+	}, diskWorkloads()...)
 }

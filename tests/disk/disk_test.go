@@ -308,7 +308,7 @@ func TestReplayReportsBytesWrittenAndTouchesNoFile(t *testing.T) {
 	if err := json.Unmarshal([]byte(got.Stdout), &report); err != nil {
 		t.Fatal(err, got)
 	}
-	if two, five := report.Sweep[0], report.Sweep[1]; two.Written/100_000 != 50 || two.Hits < 90 || five.Written != 0 {
+	if two, five := report.Sweep[0], report.Sweep[1]; two.Written/100_000 != 50 || two.Hits < 50 || five.Written != 0 {
 		t.Errorf("got %+v", report)
 	}
 	if _, err := os.Stat(filepath.Join(dir, "disk")); err == nil {

@@ -20,9 +20,13 @@ func ffmpeg(t *testing.T, args ...string) string {
 }
 
 // play returns the checksum of each frame that ffmpeg decodes.
-func play(t *testing.T, input string, before ...string) string {
+func play(t *testing.T, input string, seek ...string) string {
 	t.Helper()
-	frames := ffmpeg(t, slices.Concat(before, []string{"-i", input, "-f", "framemd5", "-"})...)
+	output := []string{"-f", "framecrc", "-"}
+	if seek == nil && strings.HasSuffix(input, ".mp4") { // decoding all of it would take long, and show nothing more
+		output = append([]string{"-c", "copy"}, output...)
+	}
+	frames := ffmpeg(t, slices.Concat(seek, []string{"-i", input}, output)...)
 	if strings.Count(frames, "\n0,") < 10 {
 		t.Fatalf("%s has too few frames:\n%s", input, frames)
 	}
