@@ -66,7 +66,7 @@ func (q *laneRequest) try(c *inbound.Conn, head []byte, setup *Setup) (*pendingL
 	}
 	result := q.begin()
 	if result.Status == engine.Hit && !q.conditional() && !q.has("Range") {
-		if found, ok := q.open(result.Entry); ok && !needsRewriting(found, setup) {
+		if found, ok := q.open(result.Entry); ok && !needsRewriting(found, setup) && q.mayHold(result.Entry.Body()) {
 			return nil, q.writeHit(c, result.Entry, found)
 		}
 	}
@@ -131,10 +131,9 @@ func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored
 	s.counters.laneHits.Count(q.lookup)
 	s.cache.Finish(q.lookup)
 
-	joined := min(len(body), cap(out)-len(out))
 	verdict, sent := inbound.Served, len(body)
 	s.pins.Add(body, 1)
-	if !c.Write(append(out, body[:joined]...)) || !c.Write(body[joined:]) {
+	if !c.WriteResponse(out, body) {
 		verdict, sent = inbound.Broken, 0
 	}
 	s.pins.Add(body, -1)

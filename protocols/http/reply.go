@@ -99,6 +99,10 @@ func storedReply(head stored.Head, header http.Header, body []byte) *reply {
 
 // serve sends a response that the origin gave without seeing the client's conditions and ranges.
 func (x *exchange) serve(r *reply) {
+	if !x.mayHold(r.body) {
+		x.passForMemory()
+		return
+	}
 	x.server.pins.Add(r.body, 1)
 	defer x.server.pins.Add(r.body, -1)
 	x.publicise(r.header)

@@ -134,6 +134,27 @@ func (q *request) largestOnDisk() int64 {
 	return 0
 }
 
+// mayHold reports whether there is memory for a client to read a whole body. Without a disk that
+// follows from refusing fills, but each read from a disk makes another copy for a slow client to keep.
+func (q *request) mayHold(body []byte) bool {
+	s := q.server
+	if len(body) <= sliced.Size || s.cache.Tier() == nil || s.pins.Bytes.Load() <= q.setup.fillBudget {
+		return true
+	}
+	return s.pins.Has(body) || s.pins.Bytes.Load() <= s.cache.Usage().Limits.Bytes
+}
+
+// passForMemory answers a request whose body mayHold has refused.
+func (x *exchange) passForMemory() {
+	x.lookup.Outcome, x.cacheStatus = engine.OutcomeBypass, field.CacheStatus{Forward: "bypass"}
+	if x.wants.OnlyIfCached {
+		x.refuse(http.StatusGatewayTimeout, "the request says only-if-cached, and there is no memory to read the response into")
+		return
+	}
+	x.server.counters.originFetches.Add(1)
+	x.pass(nil)
+}
+
 func (q *request) compresses(length int64) bool {
 	return q.route.compress && length <= q.route.maxObject
 }
@@ -244,7 +265,20 @@ func (q *request) openSlices(head *engine.Entry) *sliced.Reader {
 	if s.Verifiable {
 		origin = func() sliced.Fetch { return q.sliceFetch(s) }
 	}
-	return q.server.slices.Open(&sliced.Object{Head: head, Version: s.Version, Length: s.Length, Ranged: s.Ranged, Patience: q.route.unattendedTimeout()}, origin)
+	cache := q.server.cache
+	return q.server.slices.Open(&sliced.Object{
+		Head: head, Version: s.Version, Length: s.Length, Ranged: s.Ranged, Patience: q.route.unattendedTimeout(),
+		Discard: func() { discardVersion(cache, head, s.Version) },
+	}, origin)
+}
+
+// discardVersion drops a head, and any copy or renewal of it that leads to the same slices.
+func discardVersion(cache *engine.Cache, head *engine.Entry, version [16]byte) {
+	for _, entry := range append(cache.Peek(string(head.FullKey())), head) {
+		if opened, _ := stored.Open(entry.Value(), entry.Body()); opened.Sliced && stored.SlicesOf(entry.Value()).Version == version {
+			cache.Discard(entry)
+		}
+	}
 }
 
 // sliceFetch returns a fetch that asks as this client would, and takes only the body that s describes.

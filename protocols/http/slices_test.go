@@ -367,3 +367,29 @@ func TestSlicesAreAVariantApartFromCompressedBodies(t *testing.T) {
 	}
 	r.expectSlices("0 1 all")
 }
+
+func TestSlowClientsCannotPinTheDiskInMemory(t *testing.T) {
+	r, body := newDiskRig(t), film(1, 2*mb)
+	r.engine.Resize(engine.Sizing{Limits: engine.Limits{Bytes: 16 * mb}})
+	r.show(body, `ETag: "1"`)
+	r.get("/").is(200, body)
+	r.forgetMemory()
+	r.server.pins.Bytes.Add(leastFillBudget + 1)
+	r.get("/").is(200, body).has("Cache-Status: hearth; fwd=bypass; fwd-status=200")
+	r.server.pins.Bytes.Add(-leastFillBudget - 1)
+	r.get("/").is(200, body).has("Cache-Status: hearth; hit; ttl=60; detail=disk")
+}
+
+func TestAChangeThatTheFirstClientMeetsDropsTheHead(t *testing.T) {
+	t.Parallel()
+	r, old, changed := newRig(t), film(1, 2*mb), film(2, 2*mb)
+	r.handle(func(w http.ResponseWriter, request *http.Request) {
+		r.show(changed, `ETag: "2"`)
+		addFields(w.Header(), "Cache-Control: max-age=60", `ETag: "1"`)
+		http.ServeContent(w, request, "", time.Time{}, strings.NewReader(old))
+	})
+	if got := r.get("/", "Range: bytes=1-"); got.err == nil || got.text != old[1:mb] {
+		t.Errorf("got %d bytes and the error %v", len(got.text), got.err)
+	}
+	r.getSpan(changed, 1, 2*mb)
+}

@@ -108,9 +108,11 @@ func (s *socket) receive(fd uintptr, room []byte) (n int, last bool, errno sysca
 const mostPerCall = 256 << 10
 
 type socketWriter struct {
-	raw     syscall.RawConn
-	send    func(fd uintptr) bool // bound once, so that a write allocates nothing
-	data    []byte
+	raw  syscall.RawConn
+	send func(fd uintptr) bool // bound once, so that a write allocates nothing
+	data []byte
+	// parts take the place of data if it is nil.
+	parts   [2]unix.Iovec
 	written int
 }
 
@@ -125,7 +127,14 @@ func newSocketWriter(conn net.Conn) *socketWriter {
 	}
 	w := &socketWriter{raw: raw}
 	w.send = func(fd uintptr) bool {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&w.data[0])), uintptr(len(w.data)), unix.MSG_NOSIGNAL, 0, 0)
+		var n uintptr
+		var errno syscall.Errno
+		if w.data != nil {
+			n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&w.data[0])), uintptr(len(w.data)), unix.MSG_NOSIGNAL, 0, 0)
+		} else {
+			message := unix.Msghdr{Iov: &w.parts[0], Iovlen: 2}
+			n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL)
+		}
 		if errno == 0 {
 			w.written = int(n)
 		}
@@ -138,5 +147,14 @@ func (w *socketWriter) tryWrite(data []byte) int {
 	w.data, w.written = data[:min(len(data), mostPerCall)], 0
 	_ = w.raw.Write(w.send) // the caller's Write meets the same error
 	w.data = nil
+	return w.written
+}
+
+func (w *socketWriter) tryWriteBoth(head, body []byte) int {
+	w.parts[0].Base, w.parts[1].Base, w.written = &head[0], &body[0], 0
+	w.parts[0].SetLen(len(head))
+	w.parts[1].SetLen(min(len(body), mostPerCall))
+	_ = w.raw.Write(w.send) // the caller's Write meets the same error
+	w.parts = [2]unix.Iovec{}
 	return w.written
 }

@@ -18,3 +18,4 @@ func (*socket) run(r *Reader, handle Handler, _ bool) error { return r.runPortab
 func (*lot) enter(*Reader) int32                            { return 0 }
 func (*lot) leave(*Reader)                                  {}
 func (*socketWriter) tryWrite([]byte) int                   { return 0 }
+func (*socketWriter) tryWriteBoth(_, _ []byte) int          { return 0 }

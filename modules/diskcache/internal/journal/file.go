@@ -74,10 +74,11 @@ func Open(config Config) (*Journal, error) {
 	case err != nil:
 		return nil, err
 	}
-	j.secret, j.floor, j.count = h.secret, h.floor, h.floor
+	j.secret, j.floor = h.secret, h.floor
+	j.count.Store(h.floor)
 	for _, r := range records {
 		j.note(r)
-		j.count = max(j.count, r.number)
+		j.count.Store(max(j.Stamp(), r.number))
 	}
 	return j, nil
 }
@@ -104,7 +105,7 @@ func (j *Journal) Start(stamps func() (least, most uint64)) {
 	}
 	// A power cut can take purges and leave later objects. Their numbers must not be used again.
 	_, most := stamps()
-	j.count = max(j.count, most)
+	j.count.Store(max(j.Stamp(), most))
 	_ = j.write(&batch{}) // it has reported any fault
 	go j.keepWriting()
 }

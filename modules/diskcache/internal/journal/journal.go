@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -45,8 +46,9 @@ type Journal struct {
 	config Config
 	secret [secretSize]byte
 
-	mu     sync.RWMutex
-	count  uint64
+	mu sync.RWMutex
+	// count is written under the lock. Stamp takes none, since its callers hold the engine's.
+	count  atomic.Uint64
 	floor  uint64
 	latest map[subject]event
 	// lengths are those of the purged prefixes, in order.
@@ -80,11 +82,7 @@ func (j *Journal) subjectOf(kind Kind, text []byte) subject {
 }
 
 // Stamp returns the stamp of an object that is stored now.
-func (j *Journal) Stamp() uint64 {
-	j.mu.RLock()
-	defer j.mu.RUnlock()
-	return j.count
-}
+func (j *Journal) Stamp() uint64 { return j.count.Load() }
 
 // Len returns the number of purges that are remembered.
 func (j *Journal) Len() int {
@@ -104,7 +102,7 @@ type Verdict struct {
 func (j *Journal) Check(stamp uint64, key string, tags []string) (v Verdict) {
 	j.mu.RLock()
 	defer j.mu.RUnlock()
-	if stamp < j.floor || stamp >= j.count {
+	if stamp < j.floor || stamp >= j.Stamp() {
 		return Verdict{Removed: stamp < j.floor}
 	}
 	consider := func(kind Kind, text string) {
@@ -142,8 +140,7 @@ func (j *Journal) Add(sync bool, purges ...Purge) error {
 	b := j.next
 	b.sync = b.sync || sync
 	for _, p := range purges {
-		j.count++
-		r := record{j.subjectOf(p.Kind, []byte(p.Text)), event{j.count, p.At.UnixNano()}}
+		r := record{j.subjectOf(p.Kind, []byte(p.Text)), event{j.count.Add(1), p.At.UnixNano()}}
 		r.soft = p.Soft
 		if j.note(r); len(b.records) < j.capacity {
 			b.records = append(b.records, r)
@@ -170,7 +167,7 @@ func (j *Journal) note(r record) {
 // order. If those fill more than half the capacity, the oldest go too, and with them every object
 // from before them. It needs the lock.
 func (j *Journal) forget(least uint64) []record {
-	j.floor = max(j.floor, min(least, j.count), j.latest[subject{}].number)
+	j.floor = max(j.floor, min(least, j.Stamp()), j.latest[subject{}].number)
 	var kept []record
 	for s, e := range j.latest {
 		if e.number > j.floor {

@@ -292,3 +292,15 @@ func ClientAddress(remote string) netip.Addr {
 	}
 	return netip.AddrFrom4([4]byte{127, 0, 0, 1})
 }
+
+// WriteResponse is Write for a head and a body. It may use the spare capacity of head.
+func (c *Conn) WriteResponse(head, body []byte) bool {
+	room := cap(head) - len(head)
+	if len(body) > room {
+		if n := c.writer.TryWriteBoth(head, body); n > 0 {
+			return c.Write(head[min(n, len(head)):]) && c.Write(body[max(n-len(head), 0):])
+		}
+	}
+	joined := min(len(body), room)
+	return c.Write(append(head, body[:joined]...)) && c.Write(body[joined:])
+}

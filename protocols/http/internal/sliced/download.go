@@ -73,7 +73,16 @@ func (p *Pool) fetchAndRun(d *download, fetch Fetch, index int64) {
 	p.run(d, body)
 }
 
-var errNotReached = errors.New("the origin's response ended before the slice")
+var (
+	errNotReached = errors.New("the origin's response ended before the slice")
+	errUnread     = errors.New("the slice was slow to arrive, and nobody was reading it")
+)
+
+func (p *Pool) isUnread(d *download) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return d.readers == 0
+}
 
 func (p *Pool) run(d *download, body io.ReadCloser) {
 	err := errNotReached
@@ -128,7 +137,7 @@ func (p *Pool) goesOnUnattended(d *download) bool {
 // receive stores a slice before any reader has its last byte, so that reader's next request finds it.
 func (p *Pool) receive(d *download, o *Object, index int64, slice *piece, body io.Reader) error {
 	data := make([]byte, o.sizeOf(index))
-	for have := 0; ; {
+	for have, began := 0, time.Now(); ; {
 		n, err := body.Read(data[have:])
 		if have += n; have == len(data) {
 			break
@@ -137,6 +146,9 @@ func (p *Pool) receive(d *download, o *Object, index int64, slice *piece, body i
 			return io.ErrUnexpectedEOF
 		} else if err != nil {
 			return err
+		}
+		if time.Since(began) > o.Patience && p.isUnread(d) { // a body may trickle for ever
+			return errUnread
 		}
 		slice.publish(data[:have], Origin, nil)
 	}

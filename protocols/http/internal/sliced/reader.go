@@ -127,10 +127,9 @@ func (r *Reader) peek(ctx context.Context) (data []byte, source Source, err erro
 	return nil, source, r.failed(err)
 }
 
-// failed drops the head of an object that can never be completed.
 func (r *Reader) failed(err error) error {
 	if errors.Is(err, ErrChanged) || errors.Is(err, ErrLost) {
-		r.pool.cache.Discard(r.object.Head)
+		r.object.Discard()
 	}
 	return err
 }

@@ -39,6 +39,8 @@ type Object struct {
 	Ranged bool
 	// Patience is how long a download may go on with no reader.
 	Patience time.Duration
+	// Discard drops the head of an object that can never be completed.
+	Discard func()
 }
 
 func (o *Object) count() int64 { return (o.Length + Size - 1) / Size }

@@ -45,6 +45,13 @@ type Pins struct {
 	readers map[*byte]int
 }
 
+// Has reports whether a client is reading the body, which is not empty.
+func (p *Pins) Has(body []byte) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.readers[&body[0]] > 0
+}
+
 // Add notes that a body has gained (1) or lost (-1) a reader.
 func (p *Pins) Add(body []byte, change int) {
 	if len(body) <= SmallBody {
