@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"testing"
 	"time"
+
+	"github.com/hearthcache/hearth/engine"
 )
 
 // randomTraffic asks at random times for keys of very uneven popularity, and returns the client misses and the fetches
@@ -105,5 +107,29 @@ func TestHotKeysWithShortLifetimesLeaveBudgetForHabits(t *testing.T) {
 				t.Errorf("at %v: hit is %v", r.elapsed(), hit)
 			}
 		}
+	}
+}
+
+// emptyTier holds nothing, which the planner cannot know.
+type emptyTier struct{ engine.Tier }
+
+func (emptyTier) Configure(engine.Settings)          {}
+func (emptyTier) Close()                             {}
+func (t emptyTier) Hooks(*engine.Cache) engine.Hooks { return engine.Hooks{Tier: t} }
+func (emptyTier) Capacity() (size, largest int64)    { return 0, 0 }
+
+func TestEntryThatMayBeInATierEarnsNothing(t *testing.T) {
+	r := newRig(t, time.Hour)
+	r.ask("a")
+	r.wantMetrics(map[string]int{"tracked": 1})
+	if _, err := r.cache.Purge(engine.Purge{Kind: engine.PurgeAll}); err != nil {
+		t.Fatal(err)
+	}
+	if err := r.engine.LoadModule(&engine.ModuleSpec{Name: "tier", New: func(*engine.Engine) engine.Module { return emptyTier{} }}); err != nil {
+		t.Fatal(err)
+	}
+	p := r.module().planners[0]
+	if record := p.history.byKey(r.cache.Hash("a")); p.needsFetch(record) || record.plainExpires <= p.ran {
+		t.Errorf("the entry is taken for gone: %+v", record)
 	}
 }

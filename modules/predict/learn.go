@@ -78,7 +78,9 @@ func (p *planner) startRecord(id uint64, entry *engine.Entry, at engine.Instant)
 // account books a request to the budget. It follows the entry that a plain cache would hold, in plainExpires, and
 // compares what that cache would have fetched with what was really fetched.
 func (p *planner) account(r *record, entry *engine.Entry, at engine.Instant) {
-	if entry.Expires() == r.expires || at < r.fetched {
+	// An entry's times can shift a little on its way through a tier.
+	known := entry.Expires() == r.expires || entry.Tiered() && entry.Expires().Sub(r.expires).Abs() < shortestLifetime
+	if known || at < r.fetched {
 		// The planner knows this entry, so nothing was fetched for this client. If the plain cache would have missed,
 		// a prefetch has taken the place of that fetch, and is refunded.
 		if at >= r.plainExpires {

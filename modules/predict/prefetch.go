@@ -78,9 +78,10 @@ func (p *planner) evaluate(r *record, now engine.Instant) plan {
 	return best
 }
 
-// checkCached treats an entry that has been evicted or purged as one that expired just now.
+// checkCached treats an entry that has been evicted or purged as one that expired just now. With a tier behind memory
+// it does nothing: the entry is probably there, and each hit on it would be taken for a fetch that earns budget.
 func (p *planner) checkCached(r *record, now engine.Instant) {
-	if now < r.expires && p.cached(r) == nil {
+	if now < r.expires && p.cache.Tier() == nil && p.cached(r) == nil {
 		r.expires, r.plainExpires, r.renewalEvaluated = now, min(r.plainExpires, now), true
 	}
 }
