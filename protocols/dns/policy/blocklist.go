@@ -33,10 +33,9 @@ type BlocklistOptions struct {
 // Blocklist is a rule that gives one action to the names of a list, whatever its
 // form. The addresses and actions in the list are not used: it is somebody else's.
 type Blocklist struct {
-	listSource
-	action     Action
-	allowed    nameTable
-	subdomains bool
+	*listSource
+	action  Action
+	allowed nameTable
 }
 
 // IsURL reports whether a list's source is to be downloaded.
@@ -45,8 +44,10 @@ func IsURL(source string) bool { return strings.Contains(source, "://") }
 // LoadBlocklist reads a file, or the copy that was kept of a URL. It downloads
 // nothing: Watch does. Lines that it cannot use are skipped and named in the warnings.
 func LoadBlocklist(source string, action Action, options BlocklistOptions) (rule *Blocklist, warnings []string, err error) {
-	rule = &Blocklist{action: action, subdomains: options.Subdomains}
-	rule.kind, rule.name, rule.path, rule.read = "policy.blocklist", source, source, rule.readFile
+	rule = &Blocklist{action: action}
+	s, subdomains := newListSource(rule, "policy.blocklist", source), options.Subdomains
+	s.read = func(path string) (*listContent, []string, error) { return readBlocklist(path, s.name, subdomains) }
+	rule.listSource = s
 	for _, name := range options.Allow {
 		rule.allowed.put(name, exactly, blockID)
 		rule.allowed.put(name, below, blockID)
@@ -133,13 +134,13 @@ type blocklistReader struct {
 	cancels []listform.Item
 }
 
-func (b *Blocklist) readFile(path string) (*listContent, []string, error) {
+func readBlocklist(path, name string, subdomains bool) (*listContent, []string, error) {
 	r := &blocklistReader{}
-	r.lines = listform.Reader{Add: r.add, Subdomains: b.subdomains}
-	file := &listfile.File{Name: b.name, MostlyGood: true}
+	r.lines = listform.Reader{Add: r.add, Subdomains: subdomains}
+	file := &listfile.File{Name: name, MostlyGood: true}
 	warnings, err := file.Read(path, r.line, r.end)
 	if r.page {
-		err = errors.New(b.name + " is a web page or an error message, not a list")
+		err = errors.New(name + " is a web page or an error message, not a list")
 	}
 	return &r.content, warnings, err
 }

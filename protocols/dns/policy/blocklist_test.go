@@ -8,7 +8,9 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -183,4 +185,22 @@ func TestDownloadNeverReplacesAGoodListWithABadOne(t *testing.T) {
 	if files, _ := os.ReadDir(options.Dir); err != nil || blocked(restarted) != "a" || len(files) != 2 {
 		t.Errorf("the next start finds %v: %v", files, err)
 	}
+}
+
+func TestListThatIsDroppedIsNoLongerWatched(t *testing.T) {
+	var ended atomic.Bool
+	rule, _, err := loadList(t, "a.example", BlocklistOptions{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	go func(rule interface {
+		Watch(context.Context, time.Duration, *slog.Logger)
+	}) {
+		rule.Watch(t.Context(), time.Hour, slog.New(slog.DiscardHandler))
+		ended.Store(true)
+	}(rule)
+	dnstest.Eventually(t, "Watch returns", func() bool {
+		runtime.GC()
+		return ended.Load()
+	})
 }

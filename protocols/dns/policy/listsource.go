@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -41,6 +42,16 @@ type listSource struct {
 	failing atomic.Bool
 	// loaded is the file as it was before it was last read.
 	loaded os.FileInfo
+	// wanted ends when nothing refers to the rule any more, as after policy.del.
+	// So that it can, neither the source nor read may refer to the rule.
+	wanted context.Context
+}
+
+// newListSource returns the source of a rule, which is watched only while the rule is in use.
+func newListSource[R any](rule *R, kind, path string) *listSource {
+	wanted, cancel := context.WithCancel(context.Background())
+	runtime.AddCleanup(rule, func(cancel context.CancelFunc) { cancel() }, cancel)
+	return &listSource{kind: kind, name: path, path: path, wanted: wanted}
 }
 
 // targetRule is a list. Unlike other rules, it also applies to the targets of an upstream's CNAMEs.
@@ -110,10 +121,13 @@ func (s *listSource) report(err error, log *slog.Logger) {
 	}
 }
 
-// Watch follows the list until ctx ends. It reads a file again whenever that has
+// Watch follows the list until ctx ends or the rule is dropped. It reads a file again whenever that has
 // changed and then held still for an interval, and a URL whenever it is due.
 // If that fails or gives no names, the rules in force stay.
 func (s *listSource) Watch(ctx context.Context, interval time.Duration, log *slog.Logger) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.wanted, cancel)()
 	if s.download != nil {
 		s.watchURL(ctx, log)
 		return

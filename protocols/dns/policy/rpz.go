@@ -15,16 +15,16 @@ import (
 
 // RPZ is a rule that follows a response policy zone, with name triggers only.
 type RPZ struct {
-	listSource
-	block  Action
-	canned *Canned
+	*listSource
+	block Action
 }
 
 // LoadRPZ reads a zone file, in which "CNAME ." stands for the block action.
 // Lines that it cannot use are skipped and named in the warnings.
 func LoadRPZ(path string, block Action, canned *Canned) (rule *RPZ, warnings []string, err error) {
-	rule = &RPZ{block: block, canned: canned}
-	rule.kind, rule.name, rule.path, rule.read = "policy.rpz", path, path, rule.readFile
+	rule = &RPZ{block: block}
+	rule.listSource = newListSource(rule, "policy.rpz", path)
+	rule.read = func(path string) (*listContent, []string, error) { return readRPZ(path, block, canned) }
 	warnings, err = rule.load()
 	return rule, warnings, err
 }
@@ -37,8 +37,8 @@ func (r *RPZ) Reach() Reach { return reachOf(r.block) }
 
 func (r *RPZ) listsTarget(target *Query, _ wire.Name) bool { return r.Match(target) != nil }
 
-func (r *RPZ) readFile(path string) (*listContent, []string, error) {
-	z := newRPZReader(r.block, r.canned)
+func readRPZ(path string, block Action, canned *Canned) (*listContent, []string, error) {
+	z := newRPZReader(block, canned)
 	warnings, err := listfile.Read(path, z.line, z.end)
 	return &listContent{names: *z.names, blocks: z.names.table.count}, warnings, err
 }
