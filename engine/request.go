@@ -244,15 +244,21 @@ func (r *Request) credit(module string) {
 // Clone returns a copy that shares no buffer with r, for finishing a miss after
 // the reader has moved on. The caller gives it a Detail that lives as long.
 func (r *Request) Clone() *Request {
+	clone := new(Request)
+	r.CloneInto(clone)
+	return clone
+}
+
+// CloneInto is Clone for a caller that has the memory.
+func (r *Request) CloneInto(clone *Request) {
 	r.release = nil // the clone may use the body for longer
-	clone := *r
+	*clone = *r
 	clone.Key, clone.splits = slices.Clone(r.Key), slices.Clone(r.splits)
 	clone.fullKey, clone.variant, clone.Tags = nil, nil, nil
 	for _, tag := range r.Tags {
 		clone.Tags = append(clone.Tags, slices.Clone(tag))
 	}
 	clone.joinKey()
-	return &clone
 }
 
 func (r *Request) joinKey() {

@@ -189,7 +189,7 @@ func (x *exchange) copyTo(clone *exchange) {
 	probe := clone.probe
 	*clone = *x
 	clone.query.Detach()
-	clone.req = *x.req.Clone()
+	x.req.CloneInto(&clone.req)
 	clone.req.Detail, clone.reply, clone.probe = clone, nil, probe
 }
 

@@ -29,6 +29,7 @@ type udpMiss struct {
 type replyScratch struct {
 	message packet.Message
 	drafter drafter
+	draft   engine.Draft
 	reply   [replyRoom]byte
 }
 
@@ -76,10 +77,11 @@ func (m *udpMiss) Receive(packed []byte, out *mmsg.Writer) bool {
 	s, fill := m.server, m.result.Fill
 	m.started = nil
 	s.fetches.release()
-	if draft, err := m.receive(&scratch.drafter, &scratch.message, nil); err != nil {
+	var err error
+	if scratch.draft, err = m.receive(&scratch.drafter, &scratch.message, nil); err != nil {
 		fill.Fail(&m.req, err)
 	} else {
-		entry, _ := fill.Complete(&m.req, &draft)
+		entry, _ := fill.Complete(&m.req, &scratch.draft)
 		if f := fromEntry(entry, s.clock.Now()); m.render(scratch.reply[:], f) && m.detour(f) == nil {
 			if reply := m.finish(); reply != nil {
 				out.Add(m.socket, reply, m.control, m.peer)

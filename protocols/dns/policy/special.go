@@ -24,8 +24,12 @@ type specialNames struct {
 // keeps reports whether the query is answered here although it has a Group from a rule for all names, or has none.
 func (s *specialNames) keeps(q *Query) bool {
 	name := q.Name()
-	// The last letters of "arpa", "invalid", "local", "onion", "test" and "localhost" rule out most names.
-	if len(name) < 6 || !strings.Contains("pa id al on st", string(name[len(name)-3:len(name)-1])) {
+	if len(name) < len("\x04test\x00") {
+		return false
+	}
+	switch string(name[len(name)-5:]) { // which rules out most names without a search
+	case "arpa\x00", "alid\x00", "ocal\x00", "nion\x00", "test\x00", "host\x00":
+	default:
 		return false
 	}
 	switch id := s.names.table.find(name); {

@@ -47,6 +47,9 @@ func TestFullQueueDropsAndCounts(t *testing.T) {
 func TestFileIsRotatedAndFollowsARename(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "log")
 	f, err := OpenFile(path, 4)
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer f.Close()
 	for _, text := range []string{"ab", "cd", "ef", "", "gh"} {
 		if text == "" && err == nil {
