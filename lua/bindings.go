@@ -27,7 +27,7 @@ type config struct {
 
 // newConfig gives a fresh Lua state the whole API. Each binding keeps its own staged
 // state, and is handed the bindings that it builds on. Their checks run in this order.
-func (h *Host) newConfig(dir string) *config {
+func (h *Host) newConfig(dir, path string) *config {
 	rt := core.New(core.Host{
 		Engine: h.Engine, Modules: h.Modules, RunDir: h.RunDir, Stdout: h.Stdout, Offline: h.Offline,
 		Current: h.currentRuntime, AwaitLoad: h.awaitLoad,
@@ -40,7 +40,7 @@ func (h *Host) newConfig(dir string) *config {
 	c.net = bindnet.Bind(rt, h.sockets)
 	c.cache = bindcache.Bind(rt, c.net, bindcache.Server{Persist: h.Persist, Save: h.Save, Resized: h.Resized})
 	dns := binddns.Bind(rt, c.scripts, c.net, c.cache, h.DNS)
-	knot.Bind(rt, c.scripts, c.net, c.cache, dns)
+	knot.Bind(rt, c.scripts, c.net, c.cache, dns, knot.Origin{Path: path, AsKnot: h.Knot})
 	bindresp.Bind(rt, c.net, h.RESP)
 	c.http = bindhttp.Bind(rt, c.net, h.HTTP)
 	bindadmin.Bind(rt, c.net, h.Admin)

@@ -43,6 +43,8 @@ type Options struct {
 	// Offline runs modules, hooks and timers, but binds no socket, leaves the
 	// front ends as they are and keeps the process's user.
 	Offline bool
+	// Knot has each config start from Knot Resolver's defaults.
+	Knot bool
 	// Inherited are bound sockets from a service manager. A listener on the address of one uses it.
 	Inherited []*os.File
 
@@ -180,7 +182,7 @@ func (h *Host) stage(source Source) (*config, error) {
 	if err != nil {
 		return nil, err
 	}
-	staged := h.newConfig(dir)
+	staged := h.newConfig(dir, source.Path)
 	if err := staged.Evaluate(source.Path, source.Text); err != nil {
 		staged.Close()
 		return nil, err

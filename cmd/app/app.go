@@ -26,6 +26,7 @@ var version string
 
 const usage = `Usage:
   hearth [-c FILE] [-n] [-q] [-v] [RUNDIR]   serve; standard input is a Lua console unless -n
+  hearth --knot -c kresd.conf                the same, from Knot Resolver's defaults
   hearth demo                                all three protocols on built-in origins, with traffic
   hearth check -c FILE                       evaluate a config, bind nothing
   hearth ctl [-s SOCKET] [LUA]               one command for a running server, or a console

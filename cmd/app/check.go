@@ -11,7 +11,7 @@ import (
 	"github.com/hearthcache/hearth/lua"
 )
 
-const checkUsage = `Usage: hearth check -c FILE
+const checkUsage = `Usage: hearth check [--knot] -c FILE
 
 Evaluates a config as the server would, without binding a socket or asking an origin.
 Exits with 0 if it would load, and with 1 and the cause if not.
@@ -20,6 +20,8 @@ Exits with 0 if it would load, and with 1 and the cause if not.
 func (p program) runCheck(args []string) int {
 	flags := pflag.NewFlagSet("hearth check", pflag.ContinueOnError)
 	path := flags.StringP("config", "c", "", "the Lua config")
+	var knot bool
+	addKnotFlag(flags, &knot)
 	if code, ok := parseFlags(flags, checkUsage, args, 1); !ok {
 		return code
 	}
@@ -27,7 +29,7 @@ func (p program) runCheck(args []string) int {
 		return misused(flags, errors.New("name one config"))
 	}
 	*path += flags.Arg(0)
-	s := p.newStack(newEngine(nil, newLogger(os.Stderr, &slog.LevelVar{})), lua.Options{RunDir: defaultRunDir()})
+	s := p.newStack(newEngine(nil, newLogger(os.Stderr, &slog.LevelVar{})), lua.Options{RunDir: defaultRunDir(), Knot: knot})
 	defer s.close()
 	if err := s.host.Check(lua.Source{Path: *path}); err != nil {
 		return configFailed(err)

@@ -51,6 +51,7 @@ func (p program) serveDemo(options serveOptions) (code int, err error) {
 	var traffic sync.WaitGroup
 	ctx, stopTraffic := context.WithCancel(context.Background())
 	defer stopTraffic()
+	options.prepare = func(s *stack) error { return demo.UseHierarchy(s.host.DNS) }
 	options.ready = func(*stack) {
 		fmt.Print(d.Guide(options.source.Path, filepath.Join(options.runDir, controlSocketName)))
 		traffic.Go(func() { d.Drive(ctx) })

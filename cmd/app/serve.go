@@ -6,6 +6,7 @@ import (
 	"maps"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -30,6 +31,9 @@ type serveOptions struct {
 	source                    lua.Source
 	runDir                    string
 	noConsole, quiet, verbose bool
+	knot                      bool
+	// prepare, if set, is called before the config is loaded.
+	prepare func(*stack) error
 	// ready, if set, is called once the server takes requests, before the console starts.
 	ready func(*stack)
 	// stopping, if set, is called before the server stops taking requests.
@@ -43,6 +47,7 @@ func (p program) runServe(args []string) int {
 	flags.BoolVarP(&options.noConsole, "noninteractive", "n", false, "do not read standard input")
 	flags.BoolVarP(&options.quiet, "quiet", "q", false, "no banner and no prompts on the console")
 	flags.BoolVarP(&options.verbose, "verbose", "v", false, "log at the level 'debug'")
+	addKnotFlag(flags, &options.knot)
 	showVersion := flags.BoolP("version", "V", false, "print the version")
 	if code, ok := parseFlags(flags, usage, args, 1); !ok {
 		return code
@@ -50,7 +55,7 @@ func (p program) runServe(args []string) int {
 	if *showVersion {
 		return runVersion(nil)
 	}
-	if options.source.Path == "" {
+	if options.source.Path == "" && !options.knot {
 		options.source.Text = builtInConfig
 	}
 	if options.runDir = flags.Arg(0); options.runDir == "" {
@@ -59,6 +64,12 @@ func (p program) runServe(args []string) int {
 		return misused(flags, err)
 	}
 	return p.serve(options)
+}
+
+// addKnotFlag has the flag on by default in a binary that stands in for kresd.
+func addKnotFlag(flags *pflag.FlagSet, knot *bool) {
+	asKresd := strings.TrimSuffix(filepath.Base(os.Args[0]), ".exe") == "kresd"
+	flags.BoolVar(knot, "knot", asKresd, "start from Knot Resolver's defaults: recursion, validation, and ports 53 and 853")
 }
 
 // checkRunDirArgument keeps a slip from becoming a folder and a default server.
@@ -107,13 +118,19 @@ func (p program) serve(options serveOptions) int {
 	keeper := snapshot.New(eng, dir.root, "dns", "http")
 	s := p.newStack(eng, lua.Options{
 		Inherited: activation.Files(true), RunDir: dir.path, LogLevel: level, Quit: ending.begin, HandOver: dir.handOver,
-		Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,
+		Knot: options.knot, Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,
 	})
 	defer func() {
 		if !ending.stuck {
 			s.close()
 		}
 	}()
+	if options.prepare != nil {
+		if err := options.prepare(s); err != nil {
+			fmt.Fprintf(os.Stderr, "hearth: %v\n", err)
+			return exitFailure
+		}
+	}
 	control, err := dir.bindControl(s.host)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "hearth: %v\n", err)

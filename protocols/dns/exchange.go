@@ -98,7 +98,7 @@ func (x *exchange) end(ctx context.Context) []byte {
 // decide asks the rules about every query, so that a client whom they refuse or ignore learns no more by an odd one.
 func (x *exchange) decide() {
 	q := &x.query
-	q.Stripe = x.req.Stripe()
+	q.Stripe, q.Options = x.req.Stripe(), x.config.Options
 	x.config.Policy.Decide(q)
 	recursive := q.Flags&wire.RD != 0 || x.config.AllowNonRecursive
 	switch {

@@ -1,6 +1,7 @@
 package dns
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -36,7 +37,7 @@ func (x *exchange) renumber() {
 	}
 	defer x.server.renumberers.Put(r)
 	if m := &r.message; m.Unpack(x.reply) == nil && rewriteAddresses(m, reroute, config.Renumber) {
-		m.Extended = x.extended
+		m.Extended = cmp.Or(x.extended, wire.Extended(dns.ExtendedErrorCodeForgedAnswer))
 		if answer, err := m.PackAnswer(r.answer, wire.Fixed); err == nil {
 			r.answer = answer
 			x.render(x.reply, found{answer: answer})

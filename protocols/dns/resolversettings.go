@@ -11,6 +11,8 @@ import (
 type (
 	// ResolverSettings say how names are resolved from the root, and how answers are validated.
 	ResolverSettings = resolver.Settings
+	// GlueMode says which glue is believed.
+	GlueMode = resolver.Mode
 	// TrustAnchor is the keys of one zone.
 	TrustAnchor = anchors.Anchor
 	// AnchorSource is a trust anchor, and the file that keeps it up to date.

@@ -25,6 +25,8 @@ type Config struct {
 	// Groups are all that the policy may forward to.
 	Groups   []*upstream.Group
 	Upstream upstream.Settings
+	// Options are those of every query, until a rule changes them.
+	Options policy.Options
 	// Resolver applies to the groups that iterate and, if it validates, to all but stubs.
 	Resolver ResolverSettings
 	// DNS64 and Renumber may be nil. PostRules may choose a Renumbering once there is a reply.

@@ -52,7 +52,9 @@ net.listen('127.0.0.1', %d, { kind = 'webmgmt' })
 cache.size = 12 * MB
 cache.persist = false
 
-policy.add(policy.all(policy.FORWARD('127.0.0.1@%d')))
+-- The demo's root and its zones are in memory, and their key is the trust anchor.
+resolver.config({ recurse = true, validate = true })
+policy.add(policy.suffix(policy.STUB('127.0.0.1@%d'), { 'demo.test' }))
 resp.upstream('%s')
 remap.add('/', 'http://%s/')
 
@@ -78,6 +80,9 @@ Try these in another terminal:
 
   # predict renews this record before it expires, so nobody waits for the origin
   dig @127.0.0.1 -p %d www.demo.test
+  # resolved from the demo's own root: the first has the flag ad, the second fails and says why
+  dig @127.0.0.1 -p %[4]d www.signed.example
+  dig @127.0.0.1 -p %[4]d www.expired.example
   # query_cache finds the hot keys by itself
   redis-cli -p %[5]d GET leaderboard
   redis-cli -p %[5]d QUERYCACHE KEYS
@@ -88,6 +93,7 @@ Try these in the Lua console:
 
   predict.upcoming(3)
   predict.follows('news.sites.demo.test')
+  resolver.trace('www.signed.example')
   cache.explain('www.demo.test')
   stats.list('predict')
   query_cache.config({ expire = 5000 })

@@ -2,7 +2,6 @@ package dns
 
 import (
 	"math"
-	"strings"
 
 	mdns "github.com/miekg/dns"
 	glua "github.com/yuin/gopher-lua"
@@ -21,7 +20,7 @@ func (b *Binding) actionMaker(o *core.Object, name, usage, help string, build fu
 func (b *Binding) bindActions(o *core.Object) {
 	canned := b.Config.Policy.Canned
 	constant := func(name, help string, action policy.Action) { o.Constant(name, help, b.wrapAction(name, action)) }
-	constant("PASS", "Exempts the query from later rules, but for those that forward.", canned.Pass)
+	constant("PASS", "Exempts the query from later rules. It goes to the root with resolver.recurse, and otherwise to the next rule that forwards.", canned.Pass)
 	constant("DENY", "Answers NXDOMAIN.", canned.Deny)
 	constant("DROP", "Answers SERVFAIL.", canned.Drop)
 	constant("REFUSE", "Answers REFUSED.", canned.Refuse)
@@ -47,12 +46,9 @@ func (b *Binding) bindActions(o *core.Object) {
 	b.actionMaker(o, "ANSWER", "(records, nodata)", "Answers from { [kres.type.A] = { rdata = ..., ttl = ... } }; with nodata, for other types too.", func(L *glua.LState) policy.Action {
 		return policy.Answer(checkAnswerRecords(L, L.CheckTable(1)), glua.LVAsBool(L.Get(2)))
 	})
-	b.actionMaker(o, "FLAGS", "(set, clear)", "Sets and clears NO_CACHE and ALLOW_LOCAL, and goes on.", func(L *glua.LState) policy.Action {
-		return policy.Flags(b.checkQueryOptions(L, "policy.FLAGS", L.Get(1)), b.checkQueryOptions(L, "policy.FLAGS", L.Get(2)))
-	})
 
 	for name, instead := range map[string]string{
-		"MIRROR": "queries are not copied elsewhere", "REROUTE": "answers are not rewritten; policy.ANSWER gives fixed ones",
+		"MIRROR":   "queries are not copied elsewhere",
 		"DEBUG_IF": "log from a module's finish hook", "slice": "write a rule function that returns one of the actions",
 		"slice_randomize_psl": "write a rule function that returns one of the actions",
 	} {
@@ -67,35 +63,6 @@ func (b *Binding) bindActions(o *core.Object) {
 // checkExtendedError returns -1 for none, which no ExtendedError stands for.
 func checkExtendedError(L *glua.LState, caller string, value glua.LValue) int {
 	return core.CheckWhole(L, caller+": the extended error", value, -1, math.MaxUint8-1)
-}
-
-// checkQueryOptions takes a flag's name or a list of them.
-func (b *Binding) checkQueryOptions(L *glua.LState, caller string, value glua.LValue) (options policy.Options) {
-	if value == glua.LNil {
-		return 0
-	}
-	for _, item := range core.CheckOption(L, engine.Option{Name: caller + ": the flags", Type: engine.ListOption}, value).Items() {
-		options |= b.QueryOption(L, caller, item.Text())
-	}
-	return options
-}
-
-// QueryOption reads the name of one of Knot's flags, and warns if it has no effect.
-func (b *Binding) QueryOption(L *glua.LState, caller, name string) policy.Options {
-	// Hearth does what these ask for anyway.
-	const moot = " NO_MINIMIZE NO_0X20 NO_THROTTLE DNSSEC_INSECURE NO_NS_FOUND "
-	const ignored = " NO_IPV4 NO_IPV6 NO_EDNS NO_ANSWER TCP SAFEMODE DNSSEC_WANT DNSSEC_CD STUB FORWARD ALWAYS_CUT PERMISSIVE STRICT TRACE DNS64_DISABLE REORDER_RR "
-	switch upper := strings.ToUpper(name); {
-	case upper == "NO_CACHE":
-		return policy.NoCache
-	case upper == "ALLOW_LOCAL":
-		return policy.AllowLocal
-	case strings.Contains(ignored, " "+upper+" "):
-		b.rt.Warn(L, "%s: the flag %s has no effect", caller, upper)
-	case !strings.Contains(moot, " "+upper+" "):
-		core.Raisef(L, "%s: unknown flag %s%s", caller, engine.Text(name), core.Suggestion(name, strings.Fields("NO_CACHE ALLOW_LOCAL"+moot+ignored)))
-	}
-	return 0
 }
 
 func checkAnswerRecords(L *glua.LState, byType *glua.LTable) (records []wire.Record) {

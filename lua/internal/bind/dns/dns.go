@@ -32,6 +32,7 @@ type Binding struct {
 	Policy, Hints *core.Object
 	// ExpectsValidation is whether Knot would validate answers under this config.
 	ExpectsValidation bool
+	recursion
 
 	rt     *core.Runtime
 	net    *bindnet.Binding
@@ -114,7 +115,8 @@ func (b *Binding) apply() {
 	if rules.Fallback != nil {
 		config.Groups = append(slices.Clip(config.Groups), rules.Fallback)
 	}
+	b.applyRecursion(&config)
 	b.Server.Configure(config)
 }
 
-func (b *Binding) needsSystemResolvers() bool { return !b.Config.Policy.ForwardsAll() }
+func (b *Binding) needsSystemResolvers() bool { return !b.Recurse && !b.Config.Policy.ForwardsAll() }

@@ -66,6 +66,9 @@ func (b *Binding) forward(L *glua.LState, f forwarder) policy.Action {
 	if settings.Text("order") == "first" {
 		group = group.InOrder()
 	}
+	if !f.validates {
+		group = group.AsStub()
+	}
 	b.ExpectsValidation = b.ExpectsValidation || f.validates
 	return policy.Forward(b.adoptGroup(L, group))
 }

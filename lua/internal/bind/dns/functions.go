@@ -36,6 +36,8 @@ type (
 		policy.Rule
 		// used is set once it has been added to a list.
 		used bool
+		// reroutes is set if its action is a policy.REROUTE.
+		reroutes bool
 	}
 	builtInAction struct {
 		name string
@@ -89,6 +91,7 @@ func (b *Binding) toRule(value glua.LValue) (policy.Rule, error) {
 
 func (b *Binding) toAction(value glua.LValue) (policy.Action, error) {
 	if action, ok := core.Unwrap[builtInAction](value); ok {
+		b.noteAction(action.name)
 		return action.Action, nil
 	}
 	if rule, ok := core.Unwrap[*builtInRule](value); ok {

@@ -19,6 +19,8 @@ type ruleState struct {
 	list    *glua.LTable
 	entries map[*glua.LTable]*policy.Entry
 	nextID  int
+	// postIDs are those of Config.PostRules.
+	postIDs []glua.LValue
 	// guard runs the rules and actions that are Lua functions.
 	guard *hooks.Guard
 	// made has the rules that the config has built, and scripted is set if it has a function that might call them.
@@ -38,6 +40,7 @@ func (b *Binding) bindPolicy(scripts *hooks.Scripts) {
 	b.bindRuleBuilders(o)
 	b.bindActions(o)
 	b.bindForwarding(o)
+	b.bindRecursion(o)
 	b.Policy = o
 	b.rt.OnVerify(b.readRules)
 	b.rt.OnReread(func() {
@@ -55,11 +58,12 @@ func (b *Binding) bindRuleList(o *core.Object) {
 		}
 	}
 	o.Function("add", "(rule)", "Puts a rule last, and returns its record: id, count, suspended.", func(L *glua.LState) int {
-		if glua.LVAsBool(L.Get(2)) {
-			core.Raisef(L, "policy.add: rules that run after the answer are not supported; use layer.finish in a module")
-		}
 		record := L.NewTable()
 		record.RawSetString("cb", L.Get(1))
+		if glua.LVAsBool(L.Get(2)) {
+			b.addPostRule(L, record)
+			return core.Results(L, record)
+		}
 		if _, err := b.adoptRule(record); err != nil {
 			core.Raisef(L, "policy.add: %w", err)
 		}
@@ -76,7 +80,7 @@ func (b *Binding) bindRuleList(o *core.Object) {
 				return core.Results(L, glua.LTrue)
 			}
 		}
-		return core.Results(L, glua.LFalse)
+		return core.Results(L, glua.LBool(b.deletePostRule(id)))
 	})
 	o.Property("rules", "The records of the rules, in the order they are tried.",
 		func(*glua.LState) glua.LValue { return state.list },
@@ -169,7 +173,10 @@ func (b *Binding) bindRuleBuilders(o *core.Object) {
 			if err != nil {
 				core.Raisef(L, "policy.%s: %w", name, err)
 			}
-			return core.Results(L, b.wrapRule(L, "policy", name, build(L, action)))
+			wrapped := b.wrapRule(L, "policy", name, build(L, action))
+			rule, _ := core.Unwrap[*builtInRule](wrapped)
+			_, rule.reroutes = action.(*policy.Renumbering)
+			return core.Results(L, wrapped)
 		})
 	}
 	named := func(name, help string, add func(*policy.Names, wire.Name, policy.ActionID)) {

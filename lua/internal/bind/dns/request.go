@@ -141,20 +141,18 @@ func (b *Binding) knotFlagsType() *glua.LTable {
 	return L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{
 		"__index": func(L *glua.LState) int {
 			c := checkCall(L, 1)
-			return core.Results(L, glua.LBool(map[string]bool{
+			name := L.CheckString(2)
+			set := knownFlags()[name].IsIn(c.Query.Options, c.Query.Retuning.Of(b.Config.Resolver.Tuning))
+			return core.Results(L, glua.LBool(set || map[string]bool{
 				"CACHED": c.Cached, "NO_ANSWER": c.Query.Silent, "DNSSEC_WANT": c.Query.DO, "DNSSEC_CD": c.Query.Flags&wire.CD != 0,
-				"NO_CACHE": c.Query.Options&policy.NoCache != 0, "ALLOW_LOCAL": c.Query.Options&policy.AllowLocal != 0,
-			}[L.CheckString(2)]))
+			}[name]))
 		},
 		"__newindex": func(L *glua.LState) int {
 			q, name := checkCall(L, 1).Query, L.CheckString(2)
-			switch on := core.CheckSwitch(L, name, L.Get(3)); {
-			case name == "NO_ANSWER":
+			if on := core.CheckSwitch(L, name, L.Get(3)); name == "NO_ANSWER" {
 				q.Silent = on
-			case on:
-				q.Options |= b.QueryOption(L, "flags", name)
-			default:
-				q.Options &^= b.QueryOption(L, "flags", name)
+			} else {
+				b.CheckFlag(L, "flags", name).setOn(q, on)
 			}
 			return 0
 		},

@@ -1,6 +1,7 @@
 package knot
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -10,41 +11,27 @@ import (
 	"github.com/hearthcache/hearth/lua/internal/core"
 )
 
-// Why parts of Knot Resolver have no counterpart.
-const (
-	onlyForwards = "Hearth forwards and does not iterate from the root"
-	noValidation = "Hearth does not validate DNSSEC and relies on its upstreams to"
-)
-
 // bindKnotModules declares the rest of Knot's modules, so that each works, warns or says why it cannot.
 func (b *binding) bindKnotModules() {
 	b.bindAlwaysOn()
 	b.bindSwitches()
 	b.bindNSID()
 	for why, names := range map[string]string{
-		onlyForwards: "prefill priming workarounds experimental_dot_auth",
-		noValidation: "validate bogus_log ta_update ta_signal_query ta_sentinel detect_time_skew",
-		"cache lifetimes do not follow the wall clock":  "detect_time_jump",
-		"a webmgmt listener has /health for monitoring": "watchdog",
-		"a webmgmt listener has /metrics":               "graphite",
+		"servers that mishandle letter case or minimised names are noticed and asked plainly": "workarounds",
+		"authoritative servers are not asked over TLS":                                        "experimental_dot_auth",
+		"cache lifetimes do not follow the wall clock":                                        "detect_time_jump",
+		"a webmgmt listener has /health for monitoring":                                       "watchdog",
+		"a webmgmt listener has /metrics":                                                     "graphite",
 	} {
 		for name := range strings.FieldsSeq(names) {
 			b.declareInert(name, fmt.Sprintf("module %s has no effect: %s", name, why))
 		}
 	}
-	for name, why := range map[string]string{
-		"dns64": "addresses are not synthesised; forward to a resolver that does", "renumber": "answers are not rewritten",
-		"daf": "write its rules with policy and view", "etcd": "the config comes from its file and the control socket",
-	} {
-		b.rt.DeclareModule(&core.Module{Spec: &engine.ModuleSpec{Name: name}, Start: func(*glua.LState) error {
-			return fmt.Errorf("module %s is not supported: %s", name, why)
-		}})
-	}
-
-	for _, name := range []string{"mode", "option"} {
-		warning := name + "() has no effect: " + onlyForwards
-		b.rt.Function(name, "(...)", "Only warns: "+warning+".", b.rt.Warner(warning))
-	}
+	b.rt.DeclareModule(&core.Module{Spec: &engine.ModuleSpec{Name: "etcd"}, Start: func(*glua.LState) error {
+		return errors.New("module etcd is not supported: the config comes from its file and the control socket")
+	}})
+	b.bindDAF()
+	b.bindFFI()
 	b.cache.Object.Ignored("ns_tout", "cache.ns_tout has no effect: upstreams that are down are tried every few seconds")
 	for _, name := range []string{"tls_sticket_secret", "tls_sticket_secret_file"} {
 		b.net.Object.Ignored(name, "net."+name+" has no effect: each process makes its own session ticket keys")
@@ -61,6 +48,69 @@ func (b *binding) declareInert(name, warning string) {
 		b.rt.Warn(L, "%s", warning)
 		return nil
 	}})
+}
+
+// bindDAF lets a config list the module, as many do that never use it. A rule must not be skipped in silence.
+func (b *binding) bindDAF() {
+	const instead = "write its rules with policy and view"
+	o := b.rt.NewObject("daf", "Not supported: "+instead+".")
+	o.Function("config", "(...)", "Does nothing.", func(*glua.LState) int { return 0 })
+	for _, name := range []string{"add", "del", "get", "enable", "disable", "clear"} {
+		o.Unsupported(name, instead)
+	}
+	b.rt.DeclareModule(&core.Module{Spec: &engine.ModuleSpec{Name: "daf"}, Table: o.Table, Start: func(L *glua.LState) error {
+		b.rt.Warn(L, "module daf has no effect: %s", instead)
+		return nil
+	}})
+}
+
+// bindFFI does the same for require('ffi').
+func (b *binding) bindFFI() {
+	const why = "it belongs to LuaJIT, and Hearth runs Lua 5.1 in Go, which cannot call C"
+	b.rt.VM.L.PreloadModule("ffi", func(L *glua.LState) int {
+		// pcall(require, 'ffi') asks whether there is one, and must be told the truth.
+		if caller, found := L.GetStack(2); found {
+			if function, err := L.GetInfo("f", caller, glua.LNil); err == nil && function.(*glua.LFunction).IsG {
+				core.Raisef(L, "module 'ffi' is not available: %s", why)
+			}
+		}
+		b.rt.Warn(L, "module 'ffi' loads, but any use of it is an error: %s", why)
+		ffi := L.NewTable()
+		ffi.Metatable = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{"__index": func(L *glua.LState) int {
+			core.Raisef(L, "ffi.%s is not available: %s", L.Get(2), why)
+			return 0
+		}})
+		return core.Results(L, ffi)
+	})
+}
+
+// declareSwitch declares a module that is no more than one of the resolver's settings.
+func (b *binding) declareSwitch(name, help string, needs *feature, on *bool) *core.Object {
+	o := b.rt.NewObject(name, help)
+	o.Function("config", "(...)", "Takes no options.", func(*glua.LState) int { return 0 })
+	b.tolerateSettings(o, name)
+	set := func(to bool) {
+		*on = to
+		b.dns.Changed()
+	}
+	b.rt.DeclareModule(&core.Module{
+		Spec: &engine.ModuleSpec{Name: name}, Table: o.Table, Anchor: true, Permanent: name == "ta_update",
+		Start: func(L *glua.LState) error {
+			needs.needed(L, "module "+name)
+			set(true)
+			return nil
+		},
+		Dismiss: func(*glua.LState) { set(false) },
+	})
+	return o
+}
+
+// tolerateSettings follows Knot, whose modules are plain tables.
+func (b *binding) tolerateSettings(o *core.Object, name string) {
+	o.Set = func(L *glua.LState, key, _ glua.LValue) bool {
+		b.rt.Warn(L, "%s.%s has no effect: there is no such setting", name, key)
+		return true
+	}
 }
 
 func (b *binding) bindAlwaysOn() {

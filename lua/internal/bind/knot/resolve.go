@@ -65,7 +65,7 @@ func (b *binding) checkResolveArguments(L *glua.LState) (question wire.Question,
 		for _, flag := range core.CheckOption(L, engine.Option{Name: "resolve: the flags", Type: engine.ListOption}, flags).Items() {
 			question.DO, question.CD = question.DO || flag.Text() == "DNSSEC_WANT", question.CD || flag.Text() == "DNSSEC_CD"
 			if flag.Text() != "DNSSEC_WANT" && flag.Text() != "DNSSEC_CD" {
-				renew = b.dns.QueryOption(L, "resolve", flag.Text()) == policy.NoCache || renew
+				renew = b.dns.CheckFlag(L, "resolve", flag.Text()).Options == policy.NoCache || renew
 			}
 		}
 	}

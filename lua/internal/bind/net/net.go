@@ -25,6 +25,8 @@ const portUnprivileged = 5300
 type Binding struct {
 	// Object is the global, which other bindings add to.
 	Object *core.Object
+	// StandardPorts gives a config with no DNS listener ports 53 and 853 on loopback, as Knot Resolver does.
+	StandardPorts bool
 
 	rt        *core.Runtime
 	sockets   *Sockets
@@ -75,6 +77,9 @@ func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
 		return key.Type() == glua.LTNumber
 	}
 	rt.OnVerify(func() error {
+		if b.StandardPorts && !b.Serves("dns") {
+			b.listenOnStandardPorts()
+		}
 		if len(b.listeners.specs) == 0 {
 			loopback := netip.AddrFrom4([4]byte{127, 0, 0, 1})
 			b.listeners.specs = []Listener{b.kind(defaultKind).listener(netip.AddrPortFrom(loopback, portUnprivileged))}
@@ -83,6 +88,22 @@ func Bind(rt *core.Runtime, sockets *Sockets) *Binding {
 	})
 	b.bindTLS()
 	return b
+}
+
+func (b *Binding) listenOnStandardPorts() {
+	addresses := []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1})}
+	own, _ := net.InterfaceAddrs() // without them, IPv4 will do
+	if slices.ContainsFunc(own, func(a net.Addr) bool { return a.String() == "::1/128" }) {
+		addresses = append(addresses, netip.IPv6Loopback())
+	}
+	for _, address := range addresses {
+		for _, kind := range []Kind{b.kind(defaultKind), b.kind("tls")} {
+			spec := kind.listener(netip.AddrPortFrom(address, kind.Port))
+			if !slices.ContainsFunc(b.listeners.specs, spec.clashesWith) {
+				b.listeners.specs = append(b.listeners.specs, spec)
+			}
+		}
+	}
 }
 
 // Listeners returns the sockets that the config asks for. The caller must not change them.

@@ -42,6 +42,15 @@ func (s Set) Closest(name wire.Name) *Point {
 	}
 }
 
+// Decides reports whether there is an anchor, negative or not, at or above a name.
+func (s Set) Decides(name wire.Name) bool {
+	for ; ; name = name.Parent() {
+		if _, found := s[string(name)]; found || name.IsRoot() {
+			return found
+		}
+	}
+}
+
 // Identity is equal for sets that trust the same, in any process.
 func (s Set) Identity() string {
 	var text strings.Builder

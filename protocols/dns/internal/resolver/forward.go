@@ -13,8 +13,9 @@ import (
 )
 
 // forward sets CD, so that the upstream's own anchors and clock decide nothing (RFC 6840, 5.9).
+// A name that no anchor here speaks of is left to the upstream to validate.
 func (t *task) forward(q question) (*part, error) {
-	asked := wire.Question{Name: q.name, Type: q.rtype, Class: dns.ClassINET, DO: true, CD: !t.Plain}
+	asked := wire.Question{Name: q.name, Type: q.rtype, Class: dns.ClassINET, DO: true, CD: !t.Plain && (t.Question.CD || t.trust.Decides(q.name))}
 	var bogus error
 	for attempt := range maxBogusReplies + 1 {
 		if err := t.spend(); err != nil {

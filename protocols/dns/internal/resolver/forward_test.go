@@ -152,12 +152,12 @@ func TestRenumbering(t *testing.T) {
 	}}
 	r.route("own.wild.example.org", &policy.Renumbering{Mappings: []policy.Mapping{{Owner: name("own.wild.example.org"), To: netip.MustParseAddr("10.1.1.1")}}})
 	for range 2 {
-		if reply := r.want("alias.example.org +do", "NOERROR www.example.org. 10.9.8.253"); len(reply.Answer) != 3 {
+		if reply := r.want("alias.example.org +do", "NOERROR ede4 www.example.org. 10.9.8.253"); len(reply.Answer) != 3 {
 			t.Error("the changed record keeps its signature, or the CNAME has lost its own")
 		}
-		r.want("two.example.org", "NOERROR 10.0.0.1")
-		r.want("six.example.org AAAA", "NOERROR fd00:1:1::7")
-		r.want("own.wild.example.org", "NOERROR 10.1.1.1")
+		r.want("two.example.org", "NOERROR ede4 10.0.0.1")
+		r.want("six.example.org AAAA", "NOERROR ede4 fd00:1:1::7")
+		r.want("own.wild.example.org", "NOERROR ede4 10.1.1.1")
 		r.want("www.other.org", "NOERROR ad 198.51.100.9")
 	}
 }

@@ -5,9 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
-	"os"
 	"time"
 
 	"github.com/miekg/dns"
@@ -16,12 +13,12 @@ import (
 	"github.com/hearthcache/hearth/engine/textfile"
 	"github.com/hearthcache/hearth/protocols/dns/internal/authority"
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnssec"
+	"github.com/hearthcache/hearth/protocols/dns/internal/download"
 )
 
 const (
-	maxRootZone     = 32 << 20
-	downloadTimeout = 2 * time.Minute
-	downloadRetry   = 10 * time.Minute
+	maxRootZone   = 32 << 20
+	downloadRetry = 10 * time.Minute
 )
 
 // rootCopy is the root zone, which is asked in the place of the root's servers (RFC 8806).
@@ -40,77 +37,43 @@ func (t *task) localRoot() *authority.Zone {
 	return local.zone
 }
 
-type prefiller struct{ started bool }
+// prefiller keeps the copy up to date.
+type prefiller struct{ file *download.File }
 
 func (p *prefiller) refresh(ctx context.Context, v *View) time.Duration {
-	settings := v.settings.Prefill
-	if first := !p.started; first && settings.File != "" {
-		p.started = true
-		if age, err := v.loadSavedRoot(settings.File); err == nil && age < settings.Interval {
+	settings, now := v.settings.Prefill, v.host.Clock.Wall()
+	if p.file == nil {
+		p.file = download.New(settings.URL, settings.Dir, settings.TLS.Config())
+		age := max(now.Sub(p.file.Version.Checked), 0)
+		if v.importRoot(p.file.Path, age) != nil {
+			p.file.Version = download.Version{}
+		} else if age < settings.Interval {
 			return settings.Interval - age
 		}
 	}
-	text, err := download(ctx, settings)
+	changed := false
+	err := p.file.Update(ctx, now, func(path string) error {
+		changed = true
+		return v.importRoot(path, 0)
+	})
+	if err == nil && !changed {
+		err = v.importRoot(p.file.Path, 0)
+	}
 	if err == nil {
-		err = v.importRoot(string(text), 0)
+		return settings.Interval
 	}
-	if err != nil {
-		if ctx.Err() == nil {
-			v.host.Log.Warn(fmt.Sprintf("prefill: the root zone from %s is not used: %v", settings.URL, err))
-		}
-		return downloadRetry
+	if ctx.Err() == nil {
+		v.host.Log.Warn(fmt.Sprintf("prefill: the root zone could not be renewed: %v", err))
 	}
-	if settings.File != "" {
-		if err := replaceFile(settings.File, text); err != nil {
-			v.host.Log.Warn(fmt.Sprintf("prefill: the root zone could not be saved: %v", err))
-		}
-	}
-	return settings.Interval
-}
-
-func (v *View) loadSavedRoot(path string) (age time.Duration, err error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return 0, err
-	}
-	text, err := textfile.Read(path, maxRootZone)
-	if err != nil {
-		return 0, err
-	}
-	age = max(v.host.Clock.Wall().Sub(info.ModTime()), 0)
-	return age, v.importRoot(text, age)
-}
-
-func download(ctx context.Context, settings Prefill) ([]byte, error) {
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: settings.TLS.Config(), DisableKeepAlives: true}
-	client := http.Client{Transport: transport, Timeout: downloadTimeout, CheckRedirect: func(next *http.Request, via []*http.Request) error {
-		const maxRedirects = 5
-		if next.URL.Scheme != "https" || len(via) > maxRedirects { // delegations are not signed, so only TLS protects them
-			return errors.New("it redirects too often, or away from HTTPS")
-		}
-		return nil
-	}}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, settings.URL, nil)
-	if err != nil {
-		return nil, err
-	}
-	response, err := client.Do(request)
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("the server replied with status %d", response.StatusCode)
-	}
-	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(response.Body), maxRootZone+1))
-	if len(text) > maxRootZone {
-		return nil, fmt.Errorf("it is larger than %d MB", maxRootZone>>20)
-	}
-	return text, err
+	return downloadRetry
 }
 
 // importRoot uses the zone until its SOA says that a copy of that age expires, or its first signature does.
-func (v *View) importRoot(text string, age time.Duration) error {
+func (v *View) importRoot(path string, age time.Duration) error {
+	text, err := textfile.Read(path, maxRootZone)
+	if err != nil {
+		return err
+	}
 	records, err := authority.Parse(text, ".")
 	if err != nil {
 		return err

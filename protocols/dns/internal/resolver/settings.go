@@ -72,8 +72,8 @@ type Prefill struct {
 	URL      string
 	TLS      tlsclient.Setup
 	Interval time.Duration
-	// File, if set, keeps the copy for the next start.
-	File string
+	// Dir keeps the copy, also for the next start.
+	Dir string
 }
 
 // DefaultSettings neither iterate nor validate, but have all else as Knot has.

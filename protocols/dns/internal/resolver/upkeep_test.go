@@ -199,7 +199,7 @@ func TestLocalCopyOfTheRoot(t *testing.T) {
 	}))
 	defer site.Close()
 	prefill := &r.config.Resolver.Prefill
-	prefill.URL, prefill.Interval, prefill.File = site.URL, 12*time.Hour, filepath.Join(t.TempDir(), "root.zone")
+	prefill.URL, prefill.Interval, prefill.Dir = site.URL, 12*time.Hour, t.TempDir()
 	prefill.TLS.Authorities = string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: site.Certificate().Raw}))
 	usesRoot := func(question string) bool {
 		r.asked()
@@ -227,7 +227,6 @@ func TestLocalCopyOfTheRoot(t *testing.T) {
 	}
 
 	t.Log("a restart takes the saved copy, which serves until its SOA says that it has expired")
-	r.must(os.Chtimes(prefill.File, r.clock.Wall(), r.clock.Wall()))
 	body.Store("")
 	downloads.Store(0)
 	r.start()
