@@ -63,17 +63,20 @@ function map(expression) end
 ---@type number
 minute = nil
 
----Only warns: mode() has no effect: Hearth forwards and does not iterate from the root.
+---Sets or returns which glue is believed: 'strict', 'normal' or 'permissive'.
+---@param name? any
 ---@return any ...
-function mode(...) end
+function mode(name) end
 
 ---Returns seconds, with fractions, on a clock that never runs backwards.
 ---@return any ...
 function now(...) end
 
----Only warns: option() has no effect: Hearth forwards and does not iterate from the root.
+---Sets or returns a flag of policy.FLAGS for every query.
+---@param flag? any
+---@param on? any
 ---@return any ...
-function option(...) end
+function option(flag, on) end
 
 ---Returns Hearth's version.
 ---@return any ...
@@ -150,14 +153,18 @@ function verbose(on) end
 ---@return any ...
 function warn(format, ...) end
 
----Only warns: module bogus_log has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Logs each answer that fails validation.
 ---@class hearth.bogus_log
 ---@field [string] any
 bogus_log = {}
 
----Only warns: module bogus_log has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Takes no options.
 ---@return any ...
 function bogus_log.config(...) end
+
+---Lists the names that have failed, each with type and count, the most frequent first.
+---@return any ...
+function bogus_log.frequent(...) end
 
 ---@class hearth.cache.options
 ---@field eviction? "s3fifo"|"lru" What leaves a full cache. A table sets it by protocol. Takes one of 's3fifo', 'lru'; the default is 's3fifo'.
@@ -285,6 +292,38 @@ function cache_promote.config(options) end
 ---@return any ...
 function cache_promote.rules(...) end
 
+---Not supported: write its rules with policy and view.
+---@class hearth.daf
+daf = {}
+
+---Not supported: write its rules with policy and view.
+---@return any ...
+function daf.add(...) end
+
+---Not supported: write its rules with policy and view.
+---@return any ...
+function daf.clear(...) end
+
+---Does nothing.
+---@return any ...
+function daf.config(...) end
+
+---Not supported: write its rules with policy and view.
+---@return any ...
+function daf.del(...) end
+
+---Not supported: write its rules with policy and view.
+---@return any ...
+function daf.disable(...) end
+
+---Not supported: write its rules with policy and view.
+---@return any ...
+function daf.enable(...) end
+
+---Not supported: write its rules with policy and view.
+---@return any ...
+function daf.get(...) end
+
 ---Only warns: module detect_time_jump has no effect: cache lifetimes do not follow the wall clock.
 ---@class hearth.detect_time_jump
 ---@field [string] any
@@ -294,14 +333,42 @@ detect_time_jump = {}
 ---@return any ...
 function detect_time_jump.config(...) end
 
----Only warns: module detect_time_skew has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Warns at start-up if the root's signatures show the clock to be wrong.
 ---@class hearth.detect_time_skew
 ---@field [string] any
 detect_time_skew = {}
 
----Only warns: module detect_time_skew has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Takes no options.
 ---@return any ...
 function detect_time_skew.config(...) end
+
+---@class hearth.disk_cache.options
+---@field path? string The folder, which is made if need be. Only one server can use it at a time. Takes a string.
+---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'http' }.
+---@field size? number|string The most that its files may take. Takes a size of at least '16 MB' (a bare number is bytes); the default is '1 GB'.
+
+---Keeps HTTP responses on a disk, behind the cache in memory.
+---@class hearth.disk_cache: hearth.disk_cache.options
+disk_cache = {}
+
+---Changes the given options and keeps the others.
+---@param options? hearth.disk_cache.options
+---@return any ...
+function disk_cache.config(options) end
+
+---Gives IPv6 addresses to names that have only IPv4 ones, for NAT64 (RFC 6147).
+---@class hearth.dns64
+dns64 = {}
+
+---@class hearth.dns64.config.options
+---@field prefix? string The first 96 bits of the addresses that are made. Takes a string; the default is '64:ff9b::'.
+---@field rev_ttl? number|string The TTL of the CNAME that leads a reverse lookup to in-addr.arpa. Takes a duration from 0 to '18250d' (a bare number is seconds); the default is '1m'.
+---@field exclude_subnets? (string)[]|string The IPv6 addresses that count as none. Takes a list of strings; the default is { '::ffff:0:0/96' }.
+
+---Takes the prefix, or a table of options.
+---@param options? hearth.dns64.config.options
+---@return any ...
+function dns64.config(options) end
 
 ---@class hearth.dnstap.options
 ---@field client? table What is sent. Takes a table with named members.
@@ -317,15 +384,6 @@ dnstap = {}
 ---@param options? hearth.dnstap.options
 ---@return any ...
 function dnstap.config(options) end
-
----Only warns: module dnstap has no effect: a Lua module's finish hook can log queries.
----@class hearth.dnstap
----@field [string] any
-dnstap = {}
-
----Only warns: module dnstap has no effect: a Lua module's finish hook can log queries.
----@return any ...
-function dnstap.config(...) end
 
 ---The process's environment: env.HOME.
 ---@class hearth.env
@@ -359,12 +417,12 @@ function event.recurrent(interval, callback) end
 ---@return any ...
 function event.reschedule(id, delay) end
 
----Only warns: module experimental_dot_auth has no effect: Hearth forwards and does not iterate from the root.
+---Only warns: module experimental_dot_auth has no effect: authoritative servers are not asked over TLS.
 ---@class hearth.experimental_dot_auth
 ---@field [string] any
 experimental_dot_auth = {}
 
----Only warns: module experimental_dot_auth has no effect: Hearth forwards and does not iterate from the root.
+---Only warns: module experimental_dot_auth has no effect: authoritative servers are not asked over TLS.
 ---@return any ...
 function experimental_dot_auth.config(...) end
 
@@ -402,13 +460,15 @@ function hints.del(pair) end
 ---@return any ...
 function hints.get(name) end
 
----Only warns: root hints have no effect: Hearth forwards and does not iterate from the root.
+---Sets or returns the root's servers, as { ['a.root-servers.net.'] = { '198.41.0.4' } }.
+---@param servers? any
 ---@return any ...
-function hints.root(...) end
+function hints.root(servers) end
 
----Only warns: root hints have no effect: Hearth forwards and does not iterate from the root.
+---Takes the root's servers from a zone file such as root.hints.
+---@param path? any
 ---@return any ...
-function hints.root_file(...) end
+function hints.root_file(path) end
 
 ---Adds a hint, given as 'name address'.
 ---@param pair? any
@@ -627,11 +687,6 @@ function net.outgoing_v4(address) end
 ---@return any ...
 function net.outgoing_v6(address) end
 
----Sets or returns who may send a PROXY protocol header to DNS listeners, over UDP too.
----@param subnets? any
----@return any ...
-function net.proxy_allowed(subnets) end
-
 ---How long a DNS client's connection may sit idle. Takes a duration from '10ms' to '1h' (a bare number is milliseconds); the default is '10s'.
 ---@param value? number|string
 ---@return any ...
@@ -713,7 +768,7 @@ function policy.DENY_MSG(message, extended_error) end
 ---@type userdata
 policy.DROP = nil
 
----Sets and clears NO_CACHE and ALLOW_LOCAL, and goes on.
+---Sets and clears flags such as NO_CACHE and NO_MINIMIZE, and goes on.
 ---@param set? any
 ---@param clear? any
 ---@return any ...
@@ -746,7 +801,7 @@ function policy.MIRROR(...) end
 ---@type userdata
 policy.NO_ANSWER = nil
 
----Exempts the query from later rules, but for those that forward.
+---Exempts the query from later rules. It goes to the root with resolver.recurse, and otherwise to the next rule that forwards.
 ---@type userdata
 policy.PASS = nil
 
@@ -760,6 +815,10 @@ policy.QTRACE = nil
 ---@return any ...
 function policy.QUIC_FORWARD(servers, options) end
 
+---Resolves the name from the root.
+---@type userdata
+policy.RECURSE = nil
+
 ---Answers REFUSED.
 ---@type userdata
 policy.REFUSE = nil
@@ -768,9 +827,11 @@ policy.REFUSE = nil
 ---@type userdata
 policy.REQTRACE = nil
 
----Not supported: answers are not rewritten; policy.ANSWER gives fixed ones.
+---Rewrites the addresses in the answer by { ['192.0.2.0/24'] = '10.0.0.0' }, and goes on.
+---@param mappings? any
+---@param by_name? any
 ---@return any ...
-function policy.REROUTE(...) end
+function policy.REROUTE(mappings, by_name) end
 
 ---The same as policy.FORWARD, but its answers are never validated.
 ---@param addresses? any
@@ -897,26 +958,33 @@ function predict.forget(...) end
 ---@return any ...
 function predict.upcoming(...) end
 
----Only warns: module prefill has no effect: Hearth forwards and does not iterate from the root.
+---Answers for the root's servers from a copy of the root zone (RFC 8806).
 ---@class hearth.prefill
 ---@field [string] any
 prefill = {}
 
----Only warns: module prefill has no effect: Hearth forwards and does not iterate from the root.
----@return any ...
-function prefill.config(...) end
+---@class hearth.prefill.config.options
+---@field url? string Where the root zone is downloaded from. Takes a string.
+---@field interval? number|string How often it is downloaded. Takes a duration of at least '1h' (a bare number is seconds); the default is '1d'.
+---@field ca_file? string The certificate authorities to trust, in place of the system's. Takes a string.
 
----Only warns: module priming has no effect: Hearth forwards and does not iterate from the root.
+---Takes { ['.'] = { url =, interval =, ca_file = } }.
+---@param zones? hearth.prefill.config.options
+---@return any ...
+function prefill.config(zones) end
+
+---Asks the root for its current servers, in place of the hints.
 ---@class hearth.priming
 ---@field [string] any
 priming = {}
 
----Only warns: module priming has no effect: Hearth forwards and does not iterate from the root.
+---Takes no options.
 ---@return any ...
 function priming.config(...) end
 
 ---@class hearth.query_cache.options
 ---@field bandwidth_limit? integer The most bytes a second that the cache answers with; 0 is no limit. Takes a whole number from 0 to 1000000000000; the default is 0.
+---@field commands? (string)[]|string Read-only commands of Redis modules that may be cached, such as JSON.GET. Takes a list of strings; the default is {}.
 ---@field enabled? boolean|0|1 1 turns the cache on. Takes 0 or 1; the default is 0.
 ---@field exclude? (string)[]|string Keys with one of these prefixes are never cached. Takes a list of strings; the default is {}.
 ---@field expire? number|string How long a reply is served. Takes a duration from '100ms' to '1m' (a bare number is milliseconds); the default is '1s'.
@@ -943,7 +1011,7 @@ function query_cache.hot(...) end
 
 ---@class hearth.remap.options
 ---@field access_log? string A file that gets a line for each request. Takes a string.
----@field balance? "first"|"round_robin" Which of several healthy origins is asked. Takes one of 'first', 'round_robin'; the default is 'first'.
+---@field balance? "first"|"round_robin"|"hash"|"client" Which of several healthy origins is asked. Takes one of 'first', 'round_robin', 'hash', 'client'; the default is 'first'.
 ---@field bypass_cookies? (string)[]|string Cookies that take a request past the cache; a final * matches any ending. Takes a list of strings; the default is {}.
 ---@field client_timeout? number|string How long a client may stall a body, in either direction. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '1m'.
 ---@field collapse_timeout? number|string How long a request waits for another's fetch before it makes its own. Takes a duration from '1ms' to '365d' (a bare number is milliseconds); the default is '1m'.
@@ -1015,21 +1083,64 @@ function remap.list(...) end
 ---@return any ...
 function remap.load(file) end
 
+---Moves the addresses in answers from one subnet to another.
+---@class hearth.renumber
+renumber = {}
+
+---Adds mappings such as { { '192.0.2.0/24', '10.0.0.0' } }; a target that ends in '!' replaces the whole address.
+---@param mappings? any
+---@return any ...
+function renumber.config(mappings) end
+
+---@class hearth.resolver.options
+---@field aggressive? boolean|0|1 Whether validated NSEC and NSEC3 records answer for the other names that they cover. Takes true or false; the default is true.
+---@field recurse? boolean|0|1 Whether names that no rule forwards are resolved from the root. Takes true or false; the default is false.
+---@field timeout? number|string How long resolving and validating one name may take. Takes a duration from '10ms' to '1m' (a bare number is milliseconds); the default is '10s'.
+---@field validate? boolean|0|1 Whether answers are validated with DNSSEC, except those of policy.STUB. Takes true or false; the default is false.
+
+---Resolving from the root, and DNSSEC validation.
+---@class hearth.resolver: hearth.resolver.options
+resolver = {}
+
+---Changes the given settings and keeps the others. Returns them all.
+---@param options? hearth.resolver.options
+---@return any ...
+function resolver.config(options) end
+
+---Resolves a name without the cache, and shows each server asked and each link of the chain of trust.
+---@param name? any
+---@param type? any
+---@return any ...
+function resolver.trace(name, type) end
+
 ---@class hearth.resp.options
 ---@field max_bulk? number|string The longest argument. Takes a size from '1 kB' to '2147483647 B' (a bare number is bytes); the default is '512 MB'.
 ---@field max_cached_reply? number|string The longest reply that is cached. Takes a size from '1 B' to '2147483647 B' (a bare number is bytes); the default is '16 MB'.
 ---@field max_clients? integer The most clients at a time. Takes a whole number from 1 to 2147483647; the default is 65536.
 ---@field max_inline? number|string The longest inline command. Takes a size from '1 kB' to '2147483647 B' (a bare number is bytes); the default is '64 kB'.
 ---@field max_input? number|string The most that one client may have sent ahead. Takes a size from '1 kB' to '2147483647 B' (a bare number is bytes); the default is '1 GB'.
+---@field slow_threshold? number|string A command that takes this long enters the slow log. Takes a duration from '1ms' to '2147483647ms' (a bare number is milliseconds); the default is '10ms'.
 
 ---The Redis proxy.
 ---@class hearth.resp: hearth.resp.options
 resp = {}
 
+---Lists the counts and times of each Redis command, the most called first.
+---@return any ...
+function resp.commands(...) end
+
 ---Changes the given settings and keeps the others. Returns them all.
 ---@param options? hearth.resp.options
 ---@return any ...
 function resp.config(options) end
+
+---Empties resp.commands() and resp.slowlog().
+---@return any ...
+function resp.reset_stats(...) end
+
+---Lists the Redis commands that took longer than slow_threshold, the slowest first.
+---@return any ...
+function resp.slowlog(...) end
 
 ---@class hearth.resp.upstream.options
 ---@field address? string One Redis server, as host:port or the path of a socket. Takes a string.
@@ -1037,6 +1148,7 @@ function resp.config(options) end
 ---@field sentinel? (string)[]|string The Sentinels that know the primary. Takes a list of strings.
 ---@field master? string The name by which the Sentinels know the primary. Takes a string.
 ---@field replicas? (string)[]|string The replicas to read from; true finds them. Takes a list of strings.
+---@field share? boolean|0|1 Whether clients of a single Redis share connections while they hold no state. Takes true or false; the default is false.
 ---@field username? string The user of Hearth's own connections. Takes a string.
 ---@field password? string That user's password. Takes a string.
 ---@field sentinel_username? string The user for the Sentinels. Takes a string.
@@ -1048,6 +1160,7 @@ function resp.config(options) end
 ---@field hostname? string The name to check in the server's certificate, instead of its host. Takes a string.
 ---@field connect_timeout? number|string How long connecting may take. Takes a duration from '10ms' to '1d' (a bare number is milliseconds); the default is '2s'.
 ---@field timeout? number|string How long Redis may take to reply. Takes a duration from '10ms' to '1d' (a bare number is milliseconds); the default is '5s'.
+---@field check_interval? number|string How often each server is checked for a failover or a hang. Takes a duration from '10ms' to '1d' (a bare number is milliseconds); the default is '1s'.
 
 ---Sets the Redis behind the proxy. With no argument, returns its options.
 ---@return any ...
@@ -1133,68 +1246,93 @@ function stats.set(name, value) end
 ---@return any ...
 function stats.upstreams(...) end
 
----Only warns: module ta_sentinel has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Lets clients ask which root keys are trusted (RFC 8509).
 ---@class hearth.ta_sentinel
 ---@field [string] any
 ta_sentinel = {}
 
----Only warns: module ta_sentinel has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Takes no options.
 ---@return any ...
 function ta_sentinel.config(...) end
 
----Only warns: module ta_signal_query has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Tells an anchor's zone which of its keys are trusted (RFC 8145).
 ---@class hearth.ta_signal_query
 ---@field [string] any
 ta_signal_query = {}
 
----Only warns: module ta_signal_query has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Takes no options.
 ---@return any ...
 function ta_signal_query.config(...) end
 
----Only warns: module ta_update has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Lets trust anchors follow their zones' keys (RFC 5011).
 ---@class hearth.ta_update
 ---@field [string] any
 ta_update = {}
 
----Only warns: module ta_update has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Takes no options.
 ---@return any ...
 function ta_update.config(...) end
 
----Knot's DNSSEC settings. Hearth does not validate DNSSEC and relies on its upstreams to.
----@class hearth.trust_anchors
+---The same as trust_anchors.hold_down_time.
+---@type any
+ta_update.hold_down_time = nil
+
+---The same as trust_anchors.keep_removed.
+---@type any
+ta_update.keep_removed = nil
+
+---The same as trust_anchors.refresh_time.
+---@type any
+ta_update.refresh_time = nil
+
+---@class hearth.trust_anchors.options
+---@field hold_down_time? number|string How long a zone must publish a new key before it is trusted. Takes a duration such as '30s' or '5m' (a bare number is milliseconds); the default is '30d'.
+---@field keep_removed? integer How many removed keys stay listed in an anchor's file. Takes a whole number of at least 0; the default is 0.
+---@field override_time? integer Judges signatures as if Hearth had started at this Unix time; 0 is the real time. Takes a whole number from 0 to 4294967295; the default is 0.
+---@field refresh_time? number|string How often a zone is asked for its keys; 0 is half their TTL, from an hour to 15 days. Takes a duration such as '30s' or '5m' (a bare number is milliseconds); the default is 0.
+
+---The keys from which DNSSEC validation starts.
+---@class hearth.trust_anchors: hearth.trust_anchors.options
 ---@field [string] any
 trust_anchors = {}
 
----Not supported: Hearth does not validate DNSSEC and relies on its upstreams to; forward to a validating resolver with policy.TLS_FORWARD, and remove this line.
+---Trusts the DS or DNSKEY records of one zone, and turns validation on.
+---@param records? any
 ---@return any ...
-function trust_anchors.add(...) end
+function trust_anchors.add(records) end
 
----Not supported: Hearth does not validate DNSSEC and relies on its upstreams to; forward to a validating resolver with policy.TLS_FORWARD, and remove this line.
+---The same for a file, which then follows the zone's keys (RFC 5011) unless readonly.
+---@param path? any
+---@param readonly? any
 ---@return any ...
-function trust_anchors.add_file(...) end
+function trust_anchors.add_file(path, readonly) end
 
----Not supported: Hearth does not validate DNSSEC and relies on its upstreams to; forward to a validating resolver with policy.TLS_FORWARD, and remove this line.
+---An older name for trust_anchors.add_file.
+---@param path? any
+---@param readonly? hearth.trust_anchors.options
 ---@return any ...
-function trust_anchors.config(...) end
+function trust_anchors.config(path, readonly) end
 
----Only warns.
+---Removes a zone's anchor, and returns whether there was one. With none left, nothing is validated.
+---@param zone? any
 ---@return any ...
-function trust_anchors.remove(...) end
+function trust_anchors.remove(zone) end
 
----Only warns.
+---Lists the zones that are not validated, in place of any listed before.
+---@param zones? any
 ---@return any ...
-function trust_anchors.set_insecure(...) end
+function trust_anchors.set_insecure(zones) end
 
----Only warns.
+---Describes the anchors and the state of each key.
 ---@return any ...
 function trust_anchors.summary(...) end
 
----Only warns: module validate has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Knot's validator: unloading it turns validation off.
 ---@class hearth.validate
 ---@field [string] any
 validate = {}
 
----Only warns: module validate has no effect: Hearth does not validate DNSSEC and relies on its upstreams to.
+---Takes no options.
 ---@return any ...
 function validate.config(...) end
 
@@ -1234,12 +1372,12 @@ watchdog = {}
 ---@return any ...
 function watchdog.config(...) end
 
----Only warns: module workarounds has no effect: Hearth forwards and does not iterate from the root.
+---Only warns: module workarounds has no effect: servers that mishandle letter case or minimised names are noticed and asked plainly.
 ---@class hearth.workarounds
 ---@field [string] any
 workarounds = {}
 
----Only warns: module workarounds has no effect: Hearth forwards and does not iterate from the root.
+---Only warns: module workarounds has no effect: servers that mishandle letter case or minimised names are noticed and asked plainly.
 ---@return any ...
 function workarounds.config(...) end
 
@@ -1345,11 +1483,12 @@ function worker.stats(...) end
 ---@field query string HTTP: the query, without its '?'. Can be set in request.
 ---@field status integer HTTP: the response's status, in finish.
 ---@field header fun(self, name?: any): string? HTTP: a request header, with repeated fields joined.
----@field headers fun(self): table<string, string> HTTP: a copy of all the headers.
+---@field headers fun(self): table<string, string> HTTP: a copy of all the headers, by names in lower case.
 ---@field set_header fun(self, name?: any, value?: any) HTTP: replaces a header, or with nil removes it. In request only.
 ---@field cookie fun(self, name?: any): string? HTTP: a cookie's value.
 ---@field param fun(self, name?: any): string? HTTP: a query parameter, decoded.
 ---@field origin fun(self, url?: any) HTTP: sends the request to another origin, which has its own entries. In request only.
+---@field share fun(self) HTTP: lets a lifetime that the origin did not state apply although the request has a cookie or credentials.
 ---@field body fun(self): string?, string? HTTP: the body, or nil and why. In req:wait only.
 ---@field ignore_query fun(self, ...: any) HTTP: drops query parameters; 'utm_*' is a prefix. In request only.
 
@@ -1361,7 +1500,7 @@ function worker.stats(...) end
 ---@field oversize boolean RESP: whether the reply is too large to read, so that value is nil.
 ---@field status integer HTTP: such as 200.
 ---@field header fun(self, name?: any): string? HTTP: a response header, with repeated fields joined.
----@field headers fun(self): table<string, string|string[]> HTTP: a copy of all the headers.
+---@field headers fun(self): table<string, string|string[]> HTTP: a copy of all the headers, by names in lower case.
 ---@field set_header fun(self, name?: any, value?: any) HTTP: replaces a header by a text or a list of them, or with nil removes it.
 ---@field body fun(self): string?, string? HTTP: the body, or nil and why. In fetched only.
 ---@field set_body fun(self, text?: any) HTTP: replaces the body. In fetched only.
@@ -1542,3 +1681,18 @@ function worker.stats(...) end
 ---Returned by a library.
 ---@class hearth.Histogram
 ---@field observe fun(self, value?: any, ...: any) Counts a value in its bucket. The labels' values follow, in order or as a table.
+
+---Tests a module on a server with scripted origins and a virtual clock. It exists only under 'hearth test'.
+---@class hearth.test
+---@field case fun(name: string, body: function) Runs body on a new server, after the rest of the file up to here.
+---@field http fun(path: string, options?: any): { status: integer, headers: table<string, string>, body: string, outcome: string } Makes a request, and returns { status, headers, body, outcome }. Options: method, headers, body, client.
+---@field dns fun(name: string, type?: any, options?: any): { rcode: string, records: hearth.Record[], outcome: string } Makes a query, and returns { rcode, records, outcome }. Option: client.
+---@field redis fun(...: any): any, string? Sends a command, and returns the reply, or nil and the error. As one table it takes user, client and direct, which goes past Hearth.
+---@field outcome fun(): string? Returns how the last request ended, such as 'hit'.
+---@field advance fun(time?: any) Moves the clock on, by text such as '5m' or by seconds, and runs the timers that fall due.
+---@field origin { http?: function, dns?: function, redis?: function, url: string, redis_address: string } Set http, dns or redis in it to a function that answers as that origin.
+---@field fetches fun(protocol: "dns"|"redis"|"http"): table[] Returns the requests that an origin has had.
+---@field service fun(handler: function): { url: string, requests: table[], handler: function } Starts another HTTP server, and returns { url, requests, handler }.
+---@field equal fun(got?: any, want?: any, what?: any) Fails unless both are equal; tables by their contents.
+---@field match fun(text?: any, pattern?: any, what?: any) Fails unless the text matches the Lua pattern.
+---@field logged fun(text: string): boolean Says whether a line of the log holds the text. An error in the log fails the test unless this has found it.

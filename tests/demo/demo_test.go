@@ -67,7 +67,13 @@ func TestEveryModuleActsAndTheGuideIsTrue(t *testing.T) {
 		return
 	}
 	demo, console := start(t)
-	if got := try(t, demo, `dig .*www.*`); !strings.Contains(got, "192.0.2.") {
+	if got := try(t, demo, `dig .*www.demo.*`); !strings.Contains(got, "192.0.2.") {
+		t.Errorf("dig: %s", got)
+	}
+	if got := try(t, demo, `dig .*signed.*`); !strings.Contains(got, " ad;") || !strings.Contains(got, "198.51.100.3") {
+		t.Errorf("dig: %s", got)
+	}
+	if got := try(t, demo, `dig .*expired.*`); !strings.Contains(got, "SERVFAIL") || !strings.Contains(got, "EDE: 7") {
 		t.Errorf("dig: %s", got)
 	}
 	if got := try(t, demo, `redis-cli .* GET .*`); !strings.Contains(got, "red:") {
@@ -95,7 +101,8 @@ func TestEveryModuleActsAndTheGuideIsTrue(t *testing.T) {
 	if code := demo.Wait(); code != 0 {
 		t.Errorf("quit() gave exit code %d", code)
 	}
-	if replies := demo.Log()[guide:]; !strings.Contains(replies, "predict.epoch") || regexp.MustCompile(`ERROR|(error|warning):`).MatchString(replies) {
+	if replies := demo.Log()[guide:]; !strings.Contains(replies, "predict.epoch") || !strings.Contains(replies, "result NOERROR, secure") ||
+		regexp.MustCompile(`\bERROR|(error|warning):`).MatchString(replies) {
 		t.Errorf("the console said:\n%s", replies)
 	}
 	if _, err := os.Stat(filepath.Dir(config)); err == nil {

@@ -23,7 +23,7 @@ func TestWhatOnlyTunesRecursionWarnsOnce(t *testing.T) {
 		reorder_RR(true)
 		cache.size = cache.fssize() - 10 * MB
 		policy.add(policy.all(policy.TLS_FORWARD({ { '192.0.2.1', hostname = 'dns.example' } })))`)
-	warnings := []string{"module workarounds", "module prefill", "module priming", "root hints", "trust_anchors.remove", "mode()"}
+	warnings := []string{"module workarounds", "module prefill", "module priming", "hints.root has", "hints.root_file", "trust_anchors.remove", "mode()"}
 	for _, warning := range warnings {
 		if count := strings.Count(result.Output(), warning); count != 1 {
 			t.Errorf("%d warnings name %s", count, warning)
@@ -59,7 +59,7 @@ func TestWhatCannotWorkWarns(t *testing.T) {
 		policy.add(policy.suffix(policy.STUB('127.0.0.1@5353'), { 'lan' }))
 		policy.add(policy.all(policy.FORWARD('::1')))
 		net.ipv6 = false`)
-	for _, warning := range []string{"root hints", "cache cannot be unloaded", "127.0.0.1:5353 is Hearth's own", "::1@53 will fail"} {
+	for _, warning := range []string{"hints.root has no effect", "cache cannot be unloaded", "127.0.0.1:5353 is Hearth's own", "::1@53 will fail"} {
 		if result.Code != 0 || strings.Count(result.Output(), warning) != 1 {
 			t.Errorf("want one warning of %q, and exit code 0:\n%s", warning, result.Output())
 		}
@@ -68,14 +68,14 @@ func TestWhatCannotWorkWarns(t *testing.T) {
 
 func TestMistakesAreNamed(t *testing.T) {
 	t.Parallel()
-	if result := harness.Check(t, "\ntrust_anchors.add_file('root.keys')"); result.Code != 1 ||
-		!strings.Contains(result.Output(), "config.lua:2: trust_anchors.add_file is not supported: Hearth does not validate DNSSEC") {
+	if result := harness.Check(t, "\ntrust_anchors.add_file('root.keys', true)"); result.Code != 1 ||
+		!strings.Contains(result.Output(), "config.lua:2: trust_anchors.add_file: open ") {
 		t.Errorf("exit code %d: %s", result.Code, result.Output())
 	}
 	h := start(t, "modules = { 'view', 'hints' } policy.add(policy.all(policy.DENY))"+forwardAll(startExample(t)), harness.File("empty.pem", ""))
 	for code, cause := range map[string]string{
-		"require('ffi')":                                                                 "LuaJIT",
-		"modules.load('dns64')":                                                          "module dns64 is not supported",
+		"require('ffi').C":                                                               "LuaJIT",
+		"modules.load('etcd')":                                                           "module etcd is not supported",
 		"policy.add(policy.DENY)":                                                        "is an action, not a rule",
 		"policy.add(policy.FORWARD('192.0.2.1'))":                                        "wrap it in policy.all",
 		"policy.add(policy.all(policy.FORWARD))":                                         "only when it is called",

@@ -39,6 +39,8 @@ func prefixesOf(page string) []string {
 		"docs/certificates.md":             {"net.tls: acme.", "net.tls: "},
 		"docs/dashboard.md":                {"http.", "net.metrics_push: "},
 		"docs/protocols/dns-blocklists.md": {"policy.blocklist: "},
+		"docs/protocols/dns-resolver.md":   {"prefill.config: "},
+		"docs/protocols/dns-rewriting.md":  {"dns64.config: "},
 		"docs/protocols/dns-upstreams.md":  {"policy.FORWARD: "},
 		"docs/protocols/http.md":           {"remap.", "remap.add: "},
 		"docs/protocols/resp.md":           {"resp.", "resp.upstream: "},

@@ -139,13 +139,13 @@ func prefillOptions() engine.Options {
 
 func (b *binding) bindPrefill() {
 	o := b.rt.NewObject("prefill", "Answers for the root's servers from a copy of the root zone (RFC 8806).")
-	o.Function("config", "(zones)", "Takes { ['.'] = { url =, interval =, ca_file = } }.", b.recursion.function("prefill", b.configurePrefill))
+	o.Function("config", "(zones)", "Takes { ['.'] = { url =, interval =, ca_file = } }.", b.recursion.function("module prefill", b.configurePrefill))
 	o.Takes("config", prefillOptions)
 	b.tolerateSettings(o, "prefill")
 	b.rt.DeclareModule(&core.Module{
 		Spec: &engine.ModuleSpec{Name: "prefill"}, Table: o.Table, Anchor: true,
 		Start: func(L *glua.LState) error {
-			b.recursion.needed(L, "prefill")
+			b.recursion.needed(L, "module prefill")
 			return nil
 		},
 		Dismiss: func(*glua.LState) {
