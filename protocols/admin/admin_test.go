@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -244,6 +245,20 @@ func TestPushRefusesWhatWouldBreakThePage(t *testing.T) {
 	} {
 		if _, err := PushOptions().Apply(engine.Settings{}, []engine.Field{change}); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestPanelsAppearOnceTheirFeatureIsUsed(t *testing.T) {
+	s := newServer(t)
+	for title, metric := range map[string]string{"Resolver": "dns.resolver.queries", "Waiting hooks": "lua.waits"} {
+		shown := func() bool {
+			return slices.ContainsFunc(s.panels(s.engine.Modules()), func(p panel) bool { return p.Name == title })
+		}
+		counter := s.engine.Metrics().Counter(engine.Metric{Name: metric})
+		before := shown()
+		if counter.Add(1); before || !shown() {
+			t.Errorf("%s is shown before its use: %v, and after: %v", title, before, shown())
 		}
 	}
 }

@@ -114,6 +114,8 @@ func TestRelease(t *testing.T) {
 		}
 		expectIn(t, run(t, out, nil, binary, "version"), "hearth 1.2.3 ")
 		expectIn(t, read(t, out, name, "docs/install.md"), "# Install")
+		expectIn(t, read(t, out, name, "THIRD-PARTY-NOTICES"), "Go and its standard library", "github.com/yuin/gopher-lua v", "Permission is hereby granted")
+		run(t, filepath.Join(out, name), nil, "ls", "hearth.1", "completions/hearth.bash")
 		expectDemo(t, binary)
 	})
 
@@ -128,6 +130,8 @@ func TestRelease(t *testing.T) {
 		if read(t, out, "deb/lib/systemd/system/hearth.service") != read(t, harness.Root(t), "examples/hearth.service") {
 			t.Error("the package's unit is not the example")
 		}
+		run(t, out+"/deb/usr/share", nil, "ls", "man/man1/hearth.1.gz", "doc/hearth/THIRD-PARTY-NOTICES",
+			"bash-completion/completions/hearth", "zsh/vendor-completions/_hearth", "fish/vendor_completions.d/hearth.fish")
 		run(t, out, nil, out+"/deb/usr/bin/hearth", "check", "-c", "deb/etc/hearth/config.lua")
 		expectDemo(t, out+"/deb/usr/bin/hearth")
 	})
