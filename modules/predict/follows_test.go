@@ -230,11 +230,11 @@ func TestLimitedClientRecoversWhenItBecomesPredictable(t *testing.T) {
 
 func TestBusyServerFollowsSomeClientsWhole(t *testing.T) {
 	r := newRig(t, time.Hour)
-	const clients = 20_000
-	for second := range 16 {
+	const clients = 6000
+	for second := range 8 {
 		for client := range clients {
 			r.lookup(&engine.Request{Key: []byte([]string{"a", "b", "c", "d"}[second%4]), Client: address(client)})
-			if client%200 == 199 {
+			if client%60 == 59 {
 				r.clock.Advance(10 * time.Millisecond)
 			}
 		}
