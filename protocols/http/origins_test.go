@@ -92,6 +92,22 @@ func TestConnectionInDoubtIsNotReused(t *testing.T) {
 	}
 }
 
+func TestBodyThatEndsWithItsConnection(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	for i, fields := range []string{"", "Transfer-Encoding: binary\r\nContent-Length: 1\r\n"} {
+		r.handle(func(w http.ResponseWriter, _ *http.Request) {
+			if conn, _, err := w.(http.Hijacker).Hijack(); err == nil {
+				_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\n"+fields+"\r\nbody")
+				_ = conn.Close()
+			}
+		})
+		r.get(fmt.Sprint("/", i)).is(200, "body")
+		r.get(fmt.Sprint("/", i)).is(200, "body").has("Content-Length: 4")
+	}
+	r.expectAsked(2)
+}
+
 func TestMalformedResponses(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)

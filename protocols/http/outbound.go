@@ -119,10 +119,20 @@ func (q *request) send(ctx context.Context, header http.Header, body *upstream.U
 
 // stamp adds what a proxy owes a response.
 func (s *Server) stamp(response *http.Response) {
-	if _, valid := field.Date(response.Header, "Date"); !valid {
-		response.Header["Date"] = []string{s.clock.Wall().UTC().Format(http.TimeFormat)}
+	header := response.Header
+	// Most responses of one second have the same Date, which is slow to parse.
+	if date, last := field.First(header, "Date"), s.validDate.Load(); last == nil || date != *last {
+		if _, valid := field.ParseDate(date); valid {
+			s.validDate.Store(new(strings.Clone(date)))
+		} else {
+			header["Date"] = []string{s.clock.Wall().UTC().Format(http.TimeFormat)}
+		}
 	}
-	response.Header["Via"] = append(response.Header["Via"], viaProtocol(response.Proto)+" "+field.Device)
+	member := "1.1 " + field.Device
+	if response.Proto != "HTTP/1.1" {
+		member = viaProtocol(response.Proto) + " " + field.Device
+	}
+	header["Via"] = append(header["Via"], member)
 }
 
 func viaProtocol(proto string) string {

@@ -46,6 +46,7 @@ type Server struct {
 	origins    upstream.Client
 	compressor coding.Compressor
 	hints      hints
+	validDate  atomic.Pointer[string]
 	requests   sync.Pool // of *laneRequest
 	// buffered is the memory held by responses on their way into the cache.
 	buffered atomic.Int64

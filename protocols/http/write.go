@@ -67,7 +67,7 @@ func (x *exchange) write(r *reply) {
 
 // isBrief reports whether a body is so short that it most likely came along with its head.
 func isBrief(header http.Header) bool {
-	length, err := strconv.Atoi(header.Get("Content-Length"))
+	length, err := strconv.Atoi(field.First(header, "Content-Length"))
 	return err == nil && length <= briefBody
 }
 
@@ -135,7 +135,8 @@ func (c clientWriter) Header() http.Header { return c.w.Header() }
 func (c clientWriter) WriteHeader(status int) {
 	header := c.w.Header()
 	if c.cacheStatus != (field.CacheStatus{}) {
-		header.Add("Cache-Status", string(c.cacheStatus.Append(nil)))
+		var buffer [96]byte
+		header["Cache-Status"] = append(header["Cache-Status"], string(c.cacheStatus.Append(buffer[:0])))
 	}
 	c.status = status
 	status, allowed := c.personaliseHeader(status, header)

@@ -116,8 +116,8 @@ func TestCachesNginx(t *testing.T) {
 		got := harness.Curl(t, flag, "--cacert", cert.CAFile, "https://"+harness.Addr(secure)+"/a")
 		expect(t, "over TLS", got.Proto+" "+got.Body, protocol+" text of a")
 	}
-	expect(t, "the origin's log", fmt.Sprint(site.Requests()), "[{GET /a 206} {GET /a 200} {GET /a 304}]")
-	expect(t, "hits in the lane", p.Stat("http.lane_hits"), 1)
+	expect(t, "the origin's log", fmt.Sprint(site.Requests()), "[{GET /a 206} {GET /a 304}]")
+	expect(t, "hits in the lane", p.Stat("http.lane_hits"), 2)
 
 	p.Restart()
 	expectIn(t, p.curl("/a").Header.Get("Cache-Status"), "hearth; hit")
@@ -210,7 +210,7 @@ func TestLibrariesLogThroughTheLogger(t *testing.T) {
 	}))
 	defer origin.Close()
 	p := start(t, mapAll(origin.URL), harness.Args("-v"))
-	expect(t, "status", p.curl("/").Status, 200)
+	p.Do(fmt.Sprintf("assert(require('hearth.http').get(%q))", origin.URL)) // which uses net/http's client
 	p.WaitLog("Unsolicited response")
 	expectIn(t, p.Log(), " debug: Unsolicited response")
 }

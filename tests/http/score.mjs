@@ -9,8 +9,8 @@ const standard = (await load('index')).flatMap(group => group.tests).filter(test
 const surrogate = (await load('surrogate-control')).tests
 const tests = new Map([...standard, ...surrogate].map(test => [test.id, test]))
 const scores = [
-  { name: 'required', floor: 140, tests: standard.filter(test => (test.kind ?? 'required') === 'required') },
-  { name: 'optimal', floor: 72, tests: standard.filter(test => test.kind === 'optimal') },
+  { name: 'required', floor: 143, tests: standard.filter(test => (test.kind ?? 'required') === 'required') },
+  { name: 'optimal', floor: 77, tests: standard.filter(test => test.kind === 'optimal') },
   { name: 'Surrogate-Control', floor: 17, tests: surrogate.filter(test => test.kind !== 'check') }
 ]
 

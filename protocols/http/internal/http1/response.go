@@ -149,21 +149,22 @@ func unfold(line, text string) (whole, rest string) {
 // frameResponse follows RFC 9112, 6.3.
 func frameResponse(method string, response *http.Response) (Framing, error) {
 	header, status := response.Header, response.StatusCode
-	codings, chunked := header["Transfer-Encoding"]
-	if chunked && (len(codings) > 1 || !strings.EqualFold(codings[0], "chunked") || response.ProtoMinor == 0) {
+	codings, coded := header["Transfer-Encoding"]
+	chunked := len(codings) == 1 && strings.EqualFold(codings[0], "chunked")
+	if coded && (response.ProtoMinor == 0 || !chunked && namesCoding(field.Joined(header, "Transfer-Encoding"))) {
 		return NoBody, errCoding
 	}
 	if err := readLength(response); err != nil {
 		return NoBody, err
 	}
-	if chunked && response.ContentLength >= 0 {
+	if coded && response.ContentLength >= 0 {
 		delete(header, "Content-Length")
 		response.ContentLength, response.Close = -1, true
 	}
 	switch {
 	case status < http.StatusOK, status == http.StatusNoContent:
 		// An origin that announces a body here may also send it.
-		response.Close, response.ContentLength = response.Close || chunked || response.ContentLength > 0, 0
+		response.Close, response.ContentLength = response.Close || coded || response.ContentLength > 0, 0
 		delete(header, "Content-Length")
 	case status == http.StatusNotModified:
 		response.ContentLength = 0
@@ -177,6 +178,14 @@ func frameResponse(method string, response *http.Response) (Framing, error) {
 		return UntilClose, nil
 	}
 	return NoBody, nil
+}
+
+// namesCoding reports whether a Transfer-Encoding has any real coding. Some origins put other words
+// there, such as MIME's "binary", in front of a body that is as it seems and ends with the connection.
+func namesCoding(list string) bool {
+	return slices.ContainsFunc([]string{"chunked", "gzip", "deflate", "compress", "br", "zstd"}, func(coding string) bool {
+		return strings.Contains(strings.ToLower(list), coding)
+	})
 }
 
 // readLength accepts a number that is repeated, but then trusts the connection no further.
