@@ -320,20 +320,32 @@ func TestHeadThatEndsItsStreamStillDoes(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	r.answer(200, "", "Grpc-Status: 5")
+	expect(t, "ends the stream", r.rawHTTP2("POST").StreamEnded(), true)
+}
+
+func TestMethodOfSeveralWordsIsRefused(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	expect(t, "status", r.rawHTTP2("GET /other").PseudoValue("status"), "400")
+	r.expectAsked(0)
+}
+
+// rawHTTP2 returns the first head that a request without a body gets.
+func (r *rig) rawHTTP2(method string) *http2.MetaHeadersFrame {
 	client := r.dial().say(http2.ClientPreface)
 	framer := http2.NewFramer(client, client.reader)
+	framer.ReadMetaHeaders = hpack.NewDecoder(4096, nil)
 	var block bytes.Buffer
 	encoder := hpack.NewEncoder(&block)
-	for name, value := range map[string]string{":method": "POST", ":scheme": "http", ":authority": "a", ":path": "/"} {
+	for name, value := range map[string]string{":method": method, ":scheme": "http", ":authority": "a", ":path": "/"} {
 		r.must(encoder.WriteField(hpack.HeaderField{Name: name, Value: value}))
 	}
 	r.must(errors.Join(framer.WriteSettings(), framer.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: block.Bytes(), EndStream: true, EndHeaders: true})))
 	for {
 		frame, err := framer.ReadFrame()
 		r.must(err)
-		if head, isHead := frame.(*http2.HeadersFrame); isHead {
-			expect(t, "ends the stream", head.StreamEnded(), true)
-			return
+		if head, isHead := frame.(*http2.MetaHeadersFrame); isHead {
+			return head
 		}
 	}
 }

@@ -19,6 +19,8 @@ func (q *request) forwardedField(name string) (value string, present bool) {
 		value, present = field.Join(name, values), len(values) > 0
 	} else if values, edited := q.route.requestHeaders.Find(name); edited {
 		value, present = field.Join(name, values), len(values) > 0
+	} else if q.claims && name == "X-Forwarded-Proto" {
+		value, present = q.scheme, true
 	} else if !q.dropsField(name) {
 		value, present = q.field(name)
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
@@ -57,8 +58,8 @@ func (x *exchange) start() {
 		x.write(&reply{status: http.StatusNoContent, header: http.Header{}})
 	case !valid:
 		x.refuse(http.StatusBadRequest, "the request has no valid Host")
-	case !strings.HasPrefix(target, "/") || strings.Contains(target, " "):
-		x.refuse(http.StatusBadRequest, "the request has no valid path")
+	case !http1.ValidRequestLine(x.method, target):
+		x.refuse(http.StatusBadRequest, "the request has no valid method or path")
 	case x.looped():
 		x.refuse(http.StatusLoopDetected, "the request has been through this cache before")
 	case x.route != nil && !x.allowed():
@@ -66,7 +67,9 @@ func (x *exchange) start() {
 	case x.method == methodPurge && !x.mayPurge() && x.forwards():
 		x.deny("this client may not purge")
 	default:
-		x.lookedUp = true
+		if x.lookedUp = true; x.route == nil && !x.hostless {
+			x.server.counters.unmatched.Add(1)
+		}
 		x.follow(x.begin())
 	}
 }
@@ -115,7 +118,6 @@ func (x *exchange) answerByRule() {
 	case x.hostless:
 		x.refuse(http.StatusBadRequest, "the request has no Host, and no rule is for any host")
 	default:
-		x.server.counters.unmatched.Add(1)
 		x.refuse(http.StatusNotFound, "no rule matches this host, port and path")
 	}
 }

@@ -150,9 +150,11 @@ func TestCompressedBodyStreams(t *testing.T) {
 	expect(t, "entries", r.metric("cache_entries"), 0)
 }
 
-func TestHiddenRuleIsReported(t *testing.T) {
+func TestWarnings(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	r.remap("map / ORIGIN/\nmap /admin/ ORIGIN/ @action=deny\nmap http://a.test/ ORIGIN/")
 	expect(t, "warnings", fmt.Sprint(r.server.setup.Load().Warnings()), "[the rule map /admin/ is never used: map / comes first and takes all its requests]")
+	r.configure(setting("default_ttl", engine.Number(120)))
+	expect(t, "warnings", fmt.Sprint(r.server.setup.Load().Warnings()), "[default_ttl is 120ms, since a bare number counts milliseconds; for seconds, write '120s']")
 }

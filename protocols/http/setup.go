@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/engine/tlsclient"
@@ -136,7 +137,7 @@ func (r *route) readCheck(settings engine.Settings) (upstream.Check, error) {
 	return check, nil
 }
 
-// Warnings describes the rules that can never apply.
+// Warnings describes the rules that can never apply, and settings that are unlikely to be meant.
 func (s *Setup) Warnings() (warnings []string) {
 	for hidden, by := range s.table.Hidden() {
 		why := "comes first"
@@ -144,6 +145,12 @@ func (s *Setup) Warnings() (warnings []string) {
 			why = "is of a type that is tried first"
 		}
 		warnings = append(warnings, fmt.Sprintf("the rule %s %s is never used: %s %s %s and takes all its requests", hidden.Type, hidden.Name(), by.Type, by.Name(), why))
+	}
+	for _, r := range s.routes {
+		ttl, asText := r.defaultTTL.Value, engine.Record(r.Rule.Options...).Get("default_ttl").Kind() == engine.TextValue
+		if ttl%time.Second != 0 && !asText {
+			return append(warnings, fmt.Sprintf("default_ttl is %s, since a bare number counts milliseconds; for seconds, write '%ds'", ttl, ttl.Milliseconds()))
+		}
 	}
 	return warnings
 }

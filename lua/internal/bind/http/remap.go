@@ -81,7 +81,7 @@ func (b *Binding) warn(given []string) {
 		b.rt.Warn(nil, "%s", warning)
 	}
 	if len(fresh) > maxWarnings {
-		b.rt.Warn(nil, "%d more HTTP rules are never used", len(fresh)-maxWarnings)
+		b.rt.Warn(nil, "there are %d more warnings about HTTP rules", len(fresh)-maxWarnings)
 	}
 }
 

@@ -19,6 +19,16 @@ func AppendField(dst []byte, name string, values ...string) []byte {
 	return dst
 }
 
+// ValidRequestLine reports whether a method and a target would each be read back as one word.
+func ValidRequestLine(method, target string) bool {
+	for i := range len(target) {
+		if target[i] <= ' ' || target[i] == 0x7F {
+			return false
+		}
+	}
+	return httpguts.ValidHeaderFieldName(method) && strings.HasPrefix(target, "/")
+}
+
 // AppendStatusLine appends the first line of an HTTP/1.1 response, as net/http words it.
 func AppendStatusLine(dst []byte, status int) []byte {
 	dst = append(strconv.AppendInt(append(dst, "HTTP/1.1 "...), int64(status), 10), ' ')

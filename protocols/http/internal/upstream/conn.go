@@ -113,7 +113,7 @@ func (c *conn) roundTrip(call *call) (hasBody bool, err error) {
 	return c.framing != http1.NoBody, nil
 }
 
-// readHead reads up to the final response, and lets a waiting upload proceed at a 100.
+// readHead reads up to the final response, and lets a waiting upload proceed once the origin wants it.
 func (c *conn) readHead(call *call, proceed chan<- bool) (err error) {
 	call.response.Header = call.request.Spare
 	for response := &call.response; ; {
@@ -123,12 +123,12 @@ func (c *conn) readHead(call *call, proceed chan<- bool) (err error) {
 			return err
 		}
 		c.reusable = c.reusable && !response.Close
-		if response.StatusCode >= http.StatusOK || response.StatusCode == http.StatusSwitchingProtocols {
-			return nil
-		}
-		if response.StatusCode == http.StatusContinue && proceed != nil {
+		if proceed != nil && (response.StatusCode == http.StatusContinue || response.StatusCode/100 == 2 && !response.Close) {
 			proceed <- true
 			proceed = nil
+		}
+		if response.StatusCode >= http.StatusOK || response.StatusCode == http.StatusSwitchingProtocols {
+			return nil
 		}
 		if err := call.interim(response.StatusCode, response.Header); err != nil {
 			return err

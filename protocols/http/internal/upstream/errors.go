@@ -11,8 +11,9 @@ var (
 	// ErrBusy says that an origin has all the connections that it may, and none came free.
 	ErrBusy = errors.New("every connection to the origin is busy")
 
-	errTimeout = errors.New("the origin timed out")
-	errClosed  = errors.New("the response was closed")
+	errTimeout     = errors.New("the origin timed out")
+	errRequestLine = errors.New("the method or the path cannot be sent")
+	errClosed      = errors.New("the response was closed")
 )
 
 // StatusError is an origin's answer that counts as a failure.

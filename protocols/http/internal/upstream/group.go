@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
+	"github.com/hearthcache/hearth/protocols/http/internal/http1"
 )
 
 // maxLost is how many times one request may be sent and get no answer (RFC 9110, 9.2.2).
@@ -74,6 +75,9 @@ type Request struct {
 // Send asks the origins in turn until one answers. The response's body must be closed; it is
 // a *Tunnel after a 101, and otherwise a Body. The end of ctx also ends the reading of a body.
 func (g *Group) Send(ctx context.Context, r *Request) (*http.Response, error) {
+	if !http1.ValidRequestLine(r.Method, r.Target) {
+		return nil, errRequestLine
+	}
 	var places [4]int
 	order, lost := g.order(places[:0], r.Affinity), 0
 	for {

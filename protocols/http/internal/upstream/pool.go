@@ -111,7 +111,7 @@ func (p *pool) freeSlot() {
 
 // connect returns a connection for one call, and whether it has been used before.
 func (p *pool) connect(ctx context.Context, authority string, onlyHTTP1, fresh bool) (t transport, reused bool, err error) {
-	for !fresh {
+	for waited := false; !fresh; {
 		idle, shared, dialed := p.find(authority, onlyHTTP1)
 		switch {
 		case shared != nil:
@@ -120,7 +120,8 @@ func (p *pool) connect(ctx context.Context, authority string, onlyHTTP1, fresh b
 			return idle, true, nil
 		case idle != nil:
 			idle.close()
-		case dialed != nil:
+		case dialed != nil && !waited: // once only, or calls would wait in turn for an origin that is down
+			waited = true
 			select {
 			case <-dialed:
 			case <-ctx.Done():
@@ -232,7 +233,8 @@ func (p *pool) handshake(ctx context.Context, socket net.Conn, host string, only
 func (p *pool) put(c *conn) {
 	p.mu.Lock()
 	keep := !p.closed && len(p.idle) < idlePerOrigin && p.client.idle.Load() < idleInAll
-	if keep {
+	// A retry dials past idle connections, so there may be more than the limit.
+	if keep = keep && (p.slots == nil || len(p.idle) < p.MaxConnections); keep {
 		p.idle = append(p.idle, c)
 		p.client.idle.Add(1)
 		p.sweepLater()

@@ -34,6 +34,7 @@ type Upload struct {
 	// buffered is what Buffer has read ahead.
 	buffered                  []byte
 	started, complete, closed bool
+	received                  int64
 	failure                   error
 }
 
@@ -122,6 +123,10 @@ func (u *Upload) readSource(p []byte) (n int, err error) {
 	}
 	n, err = u.source.Read(p)
 	u.locked(func() {
+		// An origin would take what is too much for the next request, and complete what is too little from it.
+		if u.received += int64(n); u.Length >= 0 && (u.received > u.Length || u.received < u.Length && errors.Is(err, io.EOF)) {
+			n, err = 0, http.ErrContentLength
+		}
 		if u.complete = errors.Is(err, io.EOF); !u.complete {
 			u.failure = err
 		}
