@@ -34,7 +34,17 @@ type Result struct {
 
 // Lookup starts a request, and never waits. Finish must follow.
 func (c *Cache) Lookup(req *Request) Result {
-	c.begin(req)
+	c.begin(req, c.engine.clock.Now())
+	return c.start(req)
+}
+
+// LookupNext is Lookup for a client's Request that has been through Finish just
+// before, with no wait in between, as in a pipeline. It saves reading the clock.
+func (c *Cache) LookupNext(req *Request) Result {
+	if req.chain == nil || len(req.chain.finish) > 0 { // those may have taken any time
+		return c.Lookup(req)
+	}
+	c.begin(req, req.began)
 	return c.start(req)
 }
 
@@ -64,7 +74,7 @@ func (c *Cache) start(req *Request) Result {
 // have Denied or Answered. Request hooks see it, and may overrule an answer,
 // for which they may pause it.
 func (c *Cache) Settle(req *Request, status Status) Result {
-	c.begin(req)
+	c.begin(req, c.engine.clock.Now())
 	req.ruling = status
 	return c.settle(req)
 }
@@ -80,11 +90,11 @@ func (c *Cache) settle(req *Request) Result {
 	return c.decided(req)
 }
 
-func (c *Cache) begin(req *Request) {
+func (c *Cache) begin(req *Request, now Instant) {
 	if req.stripe == 0 {
 		req.stripe = int(c.engine.readers.Add(1))
 	}
-	req.lookupState = lookupState{cache: c, chain: c.chain.Load(), now: c.engine.clock.Now()}
+	req.lookupState = lookupState{cache: c, chain: c.chain.Load(), now: now}
 	req.began, req.splits, req.Length = req.now, req.splits[:0], 0
 }
 
@@ -114,7 +124,9 @@ func (c *Cache) Finish(req *Request) {
 	}
 	if !req.IsInternal() {
 		c.counters.requests[req.Outcome].Count(req)
-		c.counters.latency.Observe(req, c.engine.clock.Now().Sub(req.began))
+		now := c.engine.clock.Now()
+		c.counters.latency.Observe(req, now.Sub(req.began))
+		req.began = now // for LookupNext
 	}
 	for _, h := range req.chain.finish {
 		h.call(req)

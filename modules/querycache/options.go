@@ -25,8 +25,8 @@ func options() engine.Options {
 		{Name: "exclude", Type: engine.ListOption, Default: engine.List(), Help: "Keys with one of these prefixes are never cached."},
 		{Name: "commands", Type: engine.ListOption, Default: engine.List(), Help: "Read-only commands of Redis modules that may be cached, such as JSON.GET."},
 		{
-			Name: "max_size", Type: engine.IntOption, Min: 1 << 10, Default: engine.Number(int64(sizePerThread) * int64(runtime.GOMAXPROCS(0))),
-			Help: "The most bytes of Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default.",
+			Name: "max_size", Type: engine.SizeOption, Min: 1 << 10, Default: engine.Number(int64(sizePerThread) * int64(runtime.GOMAXPROCS(0))),
+			Help: "The size of the Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default.",
 		},
 		{Name: "qps_limit", Type: engine.IntOption, Max: 1e9, Default: engine.Number(0), Help: "The most reads a second that the cache answers; 0 is no limit."},
 		{Name: "bandwidth_limit", Type: engine.IntOption, Max: 1e12, Default: engine.Number(0), Help: "The most bytes a second that the cache answers with; 0 is no limit."},

@@ -109,9 +109,9 @@ func (s *Server) recycle(c *call) {
 	s.calls.Put(c)
 }
 
-// describe makes c stand for a request that may not use the cache.
-func (c *call) describe(table *command.Table, args [][]byte, frame []byte) {
-	c.table, c.command, c.frame, c.kind = table, table.Lookup(args), frame, connstate.Plain
+// describe makes c stand for a request that may not use the cache. named is its command in the table.
+func (c *call) describe(table *command.Table, named *command.Command, args [][]byte, frame []byte) {
+	c.table, c.command, c.frame, c.kind = table, named, frame, connstate.Plain
 	c.args, c.keyAt = append(c.args[:0], args...), c.keyAt[:0]
 	c.req.Key, c.req.Tags, c.req.Access = c.req.Key[:0], c.req.Tags[:0], engine.NoAccess
 	if c.command == nil {

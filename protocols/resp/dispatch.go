@@ -27,7 +27,8 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		return true
 	}
 	c := s.takeCall()
-	c.describe(s.server.commands(s.upstream()), args, frame)
+	table := s.server.commands(s.upstream())
+	c.describe(table, table.LookupAfter(s.lastCommand, args), args, frame)
 	if s.needsQuiet = s.changing > 0 && wire.Is(args[0], "querycache") || !s.relink(c); s.needsQuiet || s.ending {
 		s.spare = c
 		return false
@@ -41,7 +42,7 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		c.source = s.cacheSource()
 		c.useCache()
 	}
-	result := s.server.cache.Lookup(&c.req)
+	result := s.lookup(c)
 	if c.open, s.lastActive = true, c.req.Now(); result.Status == engine.Paused {
 		result = s.resume(c)
 	}
@@ -51,6 +52,7 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 	switch c.sealed = true; result.Status {
 	case engine.Hit:
 		s.answer(c, result.Entry.Value())
+		s.justFinished = s.spare == c
 	case engine.Denied:
 		s.substitute(c, deniedReply(c.req.Refusal()))
 	case engine.Answered:
@@ -60,6 +62,14 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		s.forward(c)
 	}
 	return true
+}
+
+func (s *session) lookup(c *call) engine.Result {
+	if s.justFinished {
+		s.justFinished = false
+		return s.server.cache.LookupNext(&c.req)
+	}
+	return s.server.cache.Lookup(&c.req)
 }
 
 func (s *session) takeCall() *call {
@@ -108,7 +118,7 @@ func (s *session) cacheSource() *upstream {
 // too, which keeps their order, while replies to earlier ones still reach it.
 func (s *session) unlocked(wait func()) {
 	s.flush()
-	s.conn.WillBlock()
+	s.willBlock()
 	s.mu.Unlock()
 	defer s.mu.Lock()
 	wait()

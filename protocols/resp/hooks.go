@@ -82,7 +82,7 @@ func (c *call) SetField(name string, value engine.Value) error {
 		return errors.New("the args of AUTH and HELLO cannot be changed")
 	}
 	args = slices.Insert(args, 0, c.args[0])
-	c.describe(c.table, args, wire.AppendCommand(nil, args...))
+	c.describe(c.table, c.table.Lookup(args), args, wire.AppendCommand(nil, args...))
 	c.useCache()
 	c.keysChanged = true
 	return nil

@@ -49,7 +49,8 @@ func (o origin) Repeat(ctx context.Context, job *engine.Job) error {
 	}
 	c := &call{}
 	c.req.Detail, c.req.Job, c.Scope = c, job, q.Scope
-	if c.describe(s.commands(u), q.Args, q.Frame); len(c.req.Tags) == 0 {
+	table := s.commands(u)
+	if c.describe(table, table.Lookup(q.Args), q.Args, q.Frame); len(c.req.Tags) == 0 {
 		return errors.New("the command is not one that may be cached")
 	}
 	if t := u.tracker.Load(); t.Starting() {

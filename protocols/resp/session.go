@@ -58,8 +58,10 @@ type session struct {
 	link *link
 	// unreachable is why there is no link, for the rest of one batch of input.
 	unreachable error
-	// spare is the call that the next command will use.
-	spare *call
+	// spare is the call that the next command will use. justFinished is set if
+	// it has been a hit, with no wait since.
+	spare        *call
+	justFinished bool
 
 	// The calls whose replies are owed, in order.
 	first, last *call
@@ -222,7 +224,7 @@ func (s *session) process(input []byte) (used int) {
 	s.listing.SetActivity(s.lastCommand, s.lastActive)
 	if s.spare != nil {
 		s.server.recycle(s.spare)
-		s.spare = nil
+		s.spare, s.justFinished = nil, false
 	}
 	s.flush()
 	return used
@@ -268,7 +270,7 @@ func (s *session) awaitRoom() bool {
 }
 
 func (s *session) waitForRoom() {
-	s.conn.WillBlock()
+	s.willBlock()
 	impatient := false
 	timer := time.AfterFunc(readAheadAfter, func() {
 		s.mu.Lock()
@@ -280,6 +282,12 @@ func (s *session) waitForRoom() {
 	for !s.hasRoom() && !s.ending && (s.first == nil || !s.first.blocks) && (!impatient || s.out.Size() == 0) {
 		s.moved.Wait()
 	}
+}
+
+// willBlock must precede any wait of the client's reader.
+func (s *session) willBlock() {
+	s.justFinished = false
+	s.conn.WillBlock()
 }
 
 // flush sends what has been gathered for both sides. It must precede any wait,

@@ -108,7 +108,7 @@ func (s *session) linkFor(c *call) *link {
 		}
 		// Earlier commands must be answered first, or this one could overtake them.
 		s.flush()
-		for s.conn.WillBlock(); s.link == l && s.first != nil; {
+		for s.willBlock(); s.link == l && s.first != nil; {
 			s.moved.Wait()
 		}
 		if s.link == l {

@@ -24,13 +24,23 @@ const scopeSize = 8 + 1 + 4 + 4
 // Append appends the cache key of a request, given as an array of bulk
 // strings: the scope, then the request with its command in upper case.
 func (s *Scope) Append(dst, frame []byte, nameSize int) []byte {
-	dst = append(binary.BigEndian.AppendUint64(dst, s.Upstream), byte(s.Protocol))
-	dst = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(dst, uint32(s.DB)), uint32(len(s.User)))
+	start := len(dst)
+	dst = append(dst, make([]byte, scopeSize)...)
+	fixed := (*[scopeSize]byte)(dst[start:])
+	binary.BigEndian.PutUint64(fixed[:], s.Upstream)
+	fixed[8] = byte(s.Protocol)
+	binary.BigEndian.PutUint32(fixed[9:], uint32(s.DB))
+	binary.BigEndian.PutUint32(fixed[13:], uint32(len(s.User)))
 	dst = append(append(dst, s.User...), frame...)
-	name := dst[len(dst)-len(frame):]
-	for range 2 { // the headers of the array and of the name
-		name = name[bytes.IndexByte(name, '\r')+2:]
+	// The name follows two headers, each of at least one digit.
+	at := 0
+	for range 2 {
+		for at += 2; frame[at] != '\r'; {
+			at++
+		}
+		at += 2
 	}
+	name := dst[len(dst)-len(frame)+at:]
 	for i, c := range name[:nameSize] {
 		if c-'a' < 26 {
 			name[i] = c - ('a' - 'A')

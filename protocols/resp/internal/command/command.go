@@ -4,7 +4,6 @@ package command
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 
@@ -31,6 +30,8 @@ type Command struct {
 	// WritesUndeclared is set if the command may write keys that are not among its arguments.
 	WritesUndeclared bool
 
+	// table is nil for a subcommand.
+	table       *Table
 	blocking    bool
 	keys        []keySpec
 	subcommands map[string]*Command
@@ -58,6 +59,14 @@ func (t *Table) Lookup(args [][]byte) *Command {
 	return c
 }
 
+// LookupAfter is Lookup, and quicker if the request names the same command as the last one did.
+func (t *Table) LookupAfter(last *Command, args [][]byte) *Command {
+	if last != nil && last.table == t && last.subcommands == nil && wire.Is(args[0], last.Name) {
+		return last
+	}
+	return t.Lookup(args)
+}
+
 func find(commands map[string]*Command, name []byte) *Command {
 	var lower [64]byte
 	if len(name) > len(lower) {
@@ -81,7 +90,7 @@ func (t *Table) add(c *Command) {
 	c.Cacheable = !c.isModule() && c.isCacheable() // a module need not signal its writes
 	container, name, isSub := strings.Cut(c.Name, "|")
 	if !isSub {
-		t.commands[c.Name] = c
+		t.commands[c.Name], c.table = c, t
 	} else if parent := t.commands[container]; parent != nil {
 		if parent.subcommands == nil {
 			parent.subcommands = map[string]*Command{}
@@ -116,17 +125,19 @@ func (t *Table) Has(name string) bool { return t.commands[name] != nil }
 // Allowing returns a table in which the named commands of modules are cacheable,
 // and says what is wrong with each name that cannot be.
 func (t *Table) Allowing(names []string) (_ *Table, refusals []error) {
-	next := &Table{commands: maps.Clone(t.commands), Described: t.Described}
+	next := &Table{commands: make(map[string]*Command, len(t.commands)), Described: t.Described}
+	for name, c := range t.commands {
+		own := *c
+		own.table, next.commands[name] = next, &own
+	}
 	for _, name := range names {
-		switch c := find(t.commands, []byte(name)); {
+		switch c := find(next.commands, []byte(name)); {
 		case c == nil:
 			refusals = append(refusals, fmt.Errorf("Redis does not list %q among its commands", name)) //nolint:staticcheck // a proper name
 		case !c.isCacheable():
 			refusals = append(refusals, fmt.Errorf("%q is not a read-only command that names its keys and always gives the same reply", name))
 		default:
-			allowed := *c
-			allowed.Cacheable = true
-			next.commands[c.Name] = &allowed
+			c.Cacheable = true
 		}
 	}
 	return next, refusals

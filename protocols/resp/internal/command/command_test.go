@@ -100,7 +100,7 @@ func TestTableOfRedis(t *testing.T) {
 			t.Fatal(err)
 		}
 		checkKeys(t, table)
-		if strings.HasPrefix(string(replies[1].Get("version").Text), "7.0.") && !reflect.DeepEqual(table.commands, Builtin().commands) {
+		if table.Described = false; strings.HasPrefix(string(replies[1].Get("version").Text), "7.0.") && !reflect.DeepEqual(table, Builtin()) {
 			t.Error("the built-in table differs from that of Redis 7.0")
 		}
 	}

@@ -58,6 +58,8 @@ func parameterText(option engine.Option, settings engine.Settings) string {
 		return settings.Text(option.Name)
 	case engine.DurationOption:
 		return strconv.FormatInt(settings.Duration(option.Name).Milliseconds(), 10)
+	case engine.SizeOption:
+		return strconv.FormatInt(settings.Int(option.Name), 10)
 	default:
 		return settings.Value(option.Name).String()
 	}
