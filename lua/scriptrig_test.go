@@ -118,7 +118,11 @@ func (r *scriptRig) askOn(protocol, name string) engine.Outcome {
 }
 
 func (r *scriptRig) serve(c *engine.Cache, req *engine.Request) engine.Outcome {
-	if result := c.Lookup(req); result.Status == engine.Lead {
+	result := c.Lookup(req)
+	if result.Status == engine.Paused {
+		result = c.Resume(context.Background(), req)
+	}
+	if result.Status == engine.Lead {
 		r.mu.Lock()
 		r.fetches = append(r.fetches, string(req.Key))
 		r.mu.Unlock()

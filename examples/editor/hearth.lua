@@ -1419,9 +1419,9 @@ function worker.stats(...) end
 ---@field fail? "open"|"closed" With 'closed', a request whose hook fails is denied. With 'open', one whose wait fails goes on.
 ---@field deadline? number|string How long each hook may run; '50ms' by default.
 ---@field help? string What help(NAME) says.
----@field init? fun() Runs on load.
----@field config? fun(options?: any) Receives the options of modules = { NAME = options }.
----@field deinit? fun() Runs on unload, reload and shutdown.
+---@field init? (fun()) Runs on load.
+---@field config? (fun(options?: any)) Receives the options of modules = { NAME = options }.
+---@field deinit? (fun()) Runs on unload, reload and shutdown.
 ---@field [string] any
 
 ---Declares an option of a module.
@@ -1438,15 +1438,15 @@ function worker.stats(...) end
 
 ---The functions in a module's M.hooks. A hit meets request, hit, response and finish. A miss meets request, miss, admit, fetched, store, response and finish.
 ---@class hearth.Hooks
----@field request? fun(req: hearth.Request) Sees every request first. It may change it, decide it or wait.
----@field hit? fun(req: hearth.Request, entry: hearth.Entry) An entry answers the request.
----@field miss? fun(req: hearth.Request) No entry answers it. It may decide the request or wait.
----@field admit? fun(req: hearth.Request): boolean?, string? Return false, and why, to serve without storing; or true to invite a Redis reply.
----@field fetched? fun(req: hearth.Request, res: hearth.Response) Sees the origin's response before anything is decided about it. Changes are stored.
----@field store? fun(req: hearth.Request, entry: hearth.Entry): boolean?, string? The response is about to be stored. Return false, and why, to keep it out.
----@field response? fun(req: hearth.Request, res: hearth.Response) Sees each answer on its way to one client. Changes are never stored.
----@field finish? fun(req: hearth.Request) Sees every request last.
----@field evict? fun(entry: hearth.Entry, reason: "size"|"expired"|"purged"|"replaced") An entry has left.
+---@field request? (fun(req: hearth.Request)) Sees every request first. It may change it, decide it or wait.
+---@field hit? (fun(req: hearth.Request, entry: hearth.Entry)) An entry answers the request.
+---@field miss? (fun(req: hearth.Request)) No entry answers it. It may decide the request or wait.
+---@field admit? (fun(req: hearth.Request): boolean?, string?) Return false, and why, to serve without storing; or true to invite a Redis reply.
+---@field fetched? (fun(req: hearth.Request, res: hearth.Response)) Sees the origin's response before anything is decided about it. Changes are stored.
+---@field store? (fun(req: hearth.Request, entry: hearth.Entry): boolean?, string?) The response is about to be stored. Return false, and why, to keep it out.
+---@field response? (fun(req: hearth.Request, res: hearth.Response)) Sees each answer on its way to one client. Changes are never stored.
+---@field finish? (fun(req: hearth.Request)) Sees every request last.
+---@field evict? (fun(entry: hearth.Entry, reason: "size"|"expired"|"purged"|"replaced")) An entry has left.
 
 ---The request that a hook is given. It works during the hook and its req:wait. A member of another protocol is nil.
 ---@class hearth.Request
@@ -1457,11 +1457,11 @@ function worker.stats(...) end
 ---@field renewal boolean In admit: whether the response would replace an entry.
 ---@field ctx table A table that lasts for the request, shared by all modules.
 ---@field outcome "hit"|"stale"|"miss"|"bypass"|"denied"|"answered"|"error" In response and finish.
----@field bypass fun(self, why?: any) Sends the request to the origin, past the cache.
----@field deny fun(self, why?: any) Refuses the request.
----@field answer fun(self, ...: any) Answers the request; the arguments depend on the protocol.
----@field vary fun(self, text?: any) Keeps a separate entry for each text. In request only.
----@field wait fun(self, f: function, timeout?: any) In request and miss: runs f after the hook, where it may wait. If f fails or passes the timeout, '1s' by default, the request is denied.
+---@field bypass (fun(self, why?: any)) Sends the request to the origin, past the cache.
+---@field deny (fun(self, why?: any)) Refuses the request.
+---@field answer (fun(self, ...: any)) Answers the request; the arguments depend on the protocol.
+---@field vary (fun(self, text?: any)) Keeps a separate entry for each text. In request only.
+---@field wait (fun(self, f: function, timeout?: any)) In request and miss: runs f after the hook, where it may wait. If f fails or passes the timeout, '1s' by default, the request is denied.
 ---@field qtype string DNS: the type asked for, such as 'AAAA'.
 ---@field qclass string DNS: the class, such as 'IN'.
 ---@field transport string DNS: how the query came.
@@ -1482,15 +1482,15 @@ function worker.stats(...) end
 ---@field clean_path string HTTP: the path decoded, with dots and double slashes resolved. Judge access by this.
 ---@field query string HTTP: the query, without its '?'. Can be set in request.
 ---@field status integer HTTP: the response's status, in finish.
----@field header fun(self, name?: any): string? HTTP: a request header, with repeated fields joined.
----@field headers fun(self): table<string, string> HTTP: a copy of all the headers, by names in lower case.
----@field set_header fun(self, name?: any, value?: any) HTTP: replaces a header, or with nil removes it. In request only.
----@field cookie fun(self, name?: any): string? HTTP: a cookie's value.
----@field param fun(self, name?: any): string? HTTP: a query parameter, decoded.
----@field origin fun(self, url?: any) HTTP: sends the request to another origin, which has its own entries. In request only.
----@field share fun(self) HTTP: lets a lifetime that the origin did not state apply although the request has a cookie or credentials.
----@field body fun(self): string?, string? HTTP: the body, or nil and why. In req:wait only.
----@field ignore_query fun(self, ...: any) HTTP: drops query parameters; 'utm_*' is a prefix. In request only.
+---@field header (fun(self, name?: any): string?) HTTP: a request header, with repeated fields joined.
+---@field headers (fun(self): table<string, string>) HTTP: a copy of all the headers, by names in lower case.
+---@field set_header (fun(self, name?: any, value?: any)) HTTP: replaces a header, or with nil removes it. In request only.
+---@field cookie (fun(self, name?: any): string?) HTTP: a cookie's value.
+---@field param (fun(self, name?: any): string?) HTTP: a query parameter, decoded.
+---@field origin (fun(self, url?: any)) HTTP: sends the request to another origin, which has its own entries. In request only.
+---@field share (fun(self)) HTTP: lets a lifetime that the origin did not state apply although the request has a cookie or credentials.
+---@field body (fun(self): string?, string?) HTTP: the body, or nil and why. In req:wait only.
+---@field ignore_query (fun(self, ...: any)) HTTP: drops query parameters; 'utm_*' is a prefix. In request only.
 
 ---The response that the fetched and response hooks are given. Its fields can be set. A member of another protocol is nil.
 ---@class hearth.Response
@@ -1499,11 +1499,11 @@ function worker.stats(...) end
 ---@field value any RESP: the reply, in the form that req:answer takes.
 ---@field oversize boolean RESP: whether the reply is too large to read, so that value is nil.
 ---@field status integer HTTP: such as 200.
----@field header fun(self, name?: any): string? HTTP: a response header, with repeated fields joined.
----@field headers fun(self): table<string, string|string[]> HTTP: a copy of all the headers, by names in lower case.
----@field set_header fun(self, name?: any, value?: any) HTTP: replaces a header by a text or a list of them, or with nil removes it.
----@field body fun(self): string?, string? HTTP: the body, or nil and why. In fetched only.
----@field set_body fun(self, text?: any) HTTP: replaces the body. In fetched only.
+---@field header (fun(self, name?: any): string?) HTTP: a response header, with repeated fields joined.
+---@field headers (fun(self): table<string, string|string[]>) HTTP: a copy of all the headers, by names in lower case.
+---@field set_header (fun(self, name?: any, value?: any)) HTTP: replaces a header by a text or a list of them, or with nil removes it.
+---@field body (fun(self): string?, string?) HTTP: the body, or nil and why. In fetched only.
+---@field set_body (fun(self, text?: any)) HTTP: replaces the body. In fetched only.
 
 ---A DNS record.
 ---@class hearth.Record
@@ -1521,18 +1521,18 @@ function worker.stats(...) end
 ---@field keep_stale number|string Seconds for which it is kept after it expires. Can be set in store.
 ---@field size integer Bytes.
 ---@field tags string[] What entry:tag and the protocol have added.
----@field refresh fun(self): boolean Fetches it again in the background. In hit only.
----@field tag fun(self, text?: any) Lets cache.clear({ tag = text }) find it. In store only.
+---@field refresh (fun(self): boolean) Fetches it again in the background. In hit only.
+---@field tag (fun(self, text?: any)) Lets cache.clear({ tag = text }) find it. In store only.
 
 ---What ttl_table returns.
 ---@class hearth.TTLTable
----@field get fun(self, key?: any): any, number? Returns the value, and the seconds that it has left.
----@field set fun(self, key?: any, value?: any, ttl?: any) Keeps a string, a number or a boolean; nil deletes.
----@field add fun(self, key?: any, amount?: any, ttl?: any): number Returns the sum, and keeps the expiry of an existing entry.
----@field count fun(self): integer Returns the number of entries.
----@field clear fun(self) Removes them all.
+---@field get (fun(self, key?: any): any, number?) Returns the value, and the seconds that it has left.
+---@field set (fun(self, key?: any, value?: any, ttl?: any)) Keeps a string, a number or a boolean; nil deletes.
+---@field add (fun(self, key?: any, amount?: any, ttl?: any): number) Returns the sum, and keeps the expiry of an existing entry.
+---@field count (fun(self): integer) Returns the number of entries.
+---@field clear (fun(self)) Removes them all.
 
----@class hearth.http.request.options
+---@class hearth.lib.http.request.options
 ---@field url? string Starts with http:// or https://. Takes a string.
 ---@field method? string By default GET, or POST if there is a body. Takes a string.
 ---@field headers? table A text or a list of texts for each field's name. Takes a table with named members.
@@ -1543,11 +1543,11 @@ function worker.stats(...) end
 ---@field ca_file? string The certificates to trust instead of the system's. Takes a string.
 
 ---An HTTP client. It waits, so it works in req:wait, in timers and on the console.
----@class hearth.http
----@field get fun(url?: any, options?: any): { status: integer, headers: table<string, string>, body: string }?, string? Is request with the URL given first.
----@field request fun(options?: hearth.http.request.options): { status: integer, headers: table<string, string>, body: string }?, string? Returns { status, headers, body } for any response, or nil and why.
+---@class hearth.lib.http
+---@field get (fun(url?: any, options?: any): { status: integer, headers: table<string, string>, body: string }?, string?) Does what request does, with the URL given first.
+---@field request (fun(options?: hearth.lib.http.request.options): { status: integer, headers: table<string, string>, body: string }?, string?) Returns { status, headers, body } for any response, or nil and why.
 
----@class hearth.redis.connect.options
+---@class hearth.lib.redis.connect.options
 ---@field address? string The server, as host:port or the path of a Unix socket. Takes a string; the default is '127.0.0.1:6379'.
 ---@field username? string The Redis user. Takes a string.
 ---@field password? string The user's password. Takes a string.
@@ -1559,140 +1559,140 @@ function worker.stats(...) end
 ---@field ca_file? string The certificates to trust instead of the system's. Takes a string.
 
 ---A Redis client. Its calls wait, so they work in req:wait, in timers and on the console.
----@class hearth.redis
----@field connect fun(options?: hearth.redis.connect.options): hearth.RedisClient Returns a client, which connects when it is first used. Clients with the same options share their connections.
+---@class hearth.lib.redis
+---@field connect (fun(options?: hearth.lib.redis.connect.options): hearth.RedisClient) Returns a client, which connects when it is first used. Clients with the same options share their connections.
 
 ---Returned by a library.
 ---@class hearth.RedisClient
----@field call fun(self, command?: any, ...: any): any, string? Returns the reply: a string, a number, a list, or nil if there is no value. For an error it returns nil and why.
+---@field call (fun(self, command?: any, ...: any): any, string?) Returns the reply: a string, a number, a list, or nil if there is no value. For an error it returns nil and why.
 
----@class hearth.dns.query.options
+---@class hearth.lib.dns.query.options
 ---@field timeout? number|string How long a call may take in all. Takes a duration from '1ms' to '10m' (a bare number is milliseconds); the default is '5s'.
 
 ---DNS queries through Hearth's own rules and cache. They wait, so they work in req:wait, in timers and on the console.
----@class hearth.dns
----@field query fun(name?: any, type?: any, options?: hearth.dns.query.options): { rcode: string, records: hearth.Record[] }?, string? Returns { rcode, records } as in a DNS res, or nil and why. The type is 'A' by default. SERVFAIL and REFUSED count as failures.
+---@class hearth.lib.dns
+---@field query (fun(name?: any, type?: any, options?: hearth.lib.dns.query.options): { rcode: string, records: hearth.Record[] }?, string?) Returns { rcode, records } as in a DNS res, or nil and why. The type is 'A' by default. SERVFAIL and REFUSED count as failures.
 
----@class hearth.crypto.jwt_verify.options
+---@class hearth.lib.crypto.jwt_verify.options
 ---@field algorithms? ("HS256"|"HS384"|"HS512"|"RS256"|"RS384"|"RS512"|"PS256"|"PS384"|"PS512"|"ES256"|"ES384"|"ES512"|"EdDSA")[]|"HS256"|"HS384"|"HS512"|"RS256"|"RS384"|"RS512"|"PS256"|"PS384"|"PS512"|"ES256"|"ES384"|"ES512"|"EdDSA" Narrows the algorithms from all that fit the key. Takes a list of 'HS256', 'HS384', 'HS512', 'RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'.
 ---@field issuer? string What the claim iss must be. Takes a string.
 ---@field audience? string What the claim aud must be or hold. Takes a string.
 ---@field leeway? number|string How far clocks may differ, for exp and nbf. Takes a duration from 0 to '1h' (a bare number is seconds); the default is 0.
 
 ---Hashes, signatures and random bytes. Digests are bytes; hearth.encoding makes text of them.
----@class hearth.crypto
----@field md5 fun(text?: any): string Returns the MD5 digest.
----@field sha1 fun(text?: any): string Returns the SHA-1 digest.
----@field sha256 fun(text?: any): string Returns the SHA-256 digest.
----@field sha384 fun(text?: any): string Returns the SHA-384 digest.
----@field sha512 fun(text?: any): string Returns the SHA-512 digest.
----@field hmac fun(algorithm?: any, key?: any, text?: any): string Returns the HMAC. The algorithm is the name of a hash, such as 'sha256'.
----@field equal fun(a?: any, b?: any): boolean Compares two strings in a time that does not depend on where they differ. Nil equals nothing.
----@field random fun(count?: any): string Returns that many random bytes, fit for keys.
----@field jwt_verify fun(token?: any, key?: any, options?: hearth.crypto.jwt_verify.options): table?, string? Returns the claims of a token that is signed by the key and valid now, or nil and why. The key is a secret, a PEM public key or certificate, or a JWK or JWK set.
+---@class hearth.lib.crypto
+---@field md5 (fun(text?: any): string) Returns the MD5 digest.
+---@field sha1 (fun(text?: any): string) Returns the SHA-1 digest.
+---@field sha256 (fun(text?: any): string) Returns the SHA-256 digest.
+---@field sha384 (fun(text?: any): string) Returns the SHA-384 digest.
+---@field sha512 (fun(text?: any): string) Returns the SHA-512 digest.
+---@field hmac (fun(algorithm?: any, key?: any, text?: any): string) Returns the HMAC. The algorithm is the name of a hash, such as 'sha256'.
+---@field equal (fun(a?: any, b?: any): boolean) Compares two strings in a time that does not depend on where they differ. Nil equals nothing.
+---@field random (fun(count?: any): string) Returns that many random bytes, fit for keys.
+---@field jwt_verify (fun(token?: any, key?: any, options?: hearth.lib.crypto.jwt_verify.options): table?, string?) Returns the claims of a token that is signed by the key and valid now, or nil and why. The key is a secret, a PEM public key or certificate, or a JWK or JWK set.
 
 ---Writes bytes as text, and reads them back.
----@class hearth.encoding
----@field hex hearth.encoding.hex
----@field base64 hearth.encoding.base64
----@field base64url hearth.encoding.base64url
----@field url hearth.encoding.url
+---@class hearth.lib.encoding
+---@field hex hearth.lib.encoding.hex
+---@field base64 hearth.lib.encoding.base64
+---@field base64url hearth.lib.encoding.base64url
+---@field url hearth.lib.encoding.url
 
 ---Part of hearth.encoding.
----@class hearth.encoding.hex
----@field encode fun(bytes?: any): string Returns two lower-case digits for each byte.
----@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+---@class hearth.lib.encoding.hex
+---@field encode (fun(bytes?: any): string) Returns two lower-case digits for each byte.
+---@field decode (fun(text?: any): string?, string?) Returns the bytes, or nil and why.
 
 ---Part of hearth.encoding.
----@class hearth.encoding.base64
----@field encode fun(bytes?: any): string Returns Base64, with padding.
----@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+---@class hearth.lib.encoding.base64
+---@field encode (fun(bytes?: any): string) Returns Base64, with padding.
+---@field decode (fun(text?: any): string?, string?) Returns the bytes, or nil and why.
 
 ---Part of hearth.encoding.
----@class hearth.encoding.base64url
----@field encode fun(bytes?: any): string Returns Base64 with - and _, without padding.
----@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+---@class hearth.lib.encoding.base64url
+---@field encode (fun(bytes?: any): string) Returns Base64 with - and _, without padding.
+---@field decode (fun(text?: any): string?, string?) Returns the bytes, or nil and why.
 
 ---Part of hearth.encoding.
----@class hearth.encoding.url
----@field encode fun(bytes?: any): string Returns text that is safe in a path segment or a query parameter.
----@field decode fun(text?: any): string?, string? Returns the bytes, or nil and why.
+---@class hearth.lib.encoding.url
+---@field encode (fun(bytes?: any): string) Returns text that is safe in a path segment or a query parameter.
+---@field decode (fun(text?: any): string?, string?) Returns the bytes, or nil and why.
 
 ---Regular expressions in RE2's syntax, whose time is linear in the text.
----@class hearth.re
----@field compile fun(pattern?: any): hearth.Pattern Returns a pattern, or raises an error.
----@field escape fun(text?: any): string Returns a pattern that matches just this text.
----@field match fun(text?: any, pattern?: any): string?, ... Returns the groups of the first match, the whole match if there are none, or nil.
----@field find fun(text?: any, pattern?: any): integer?, integer? Returns where the first match starts and ends, or nil.
----@field gmatch fun(text?: any, pattern?: any): function Returns an iterator over what match gives for each match.
----@field gsub fun(text?: any, pattern?: any, replacement?: any): string, integer Replaces each match by a text with $1 or ${name}, or by what a function returns. Also returns the count.
----@field split fun(text?: any, pattern?: any): string[] Returns the parts between the matches.
+---@class hearth.lib.re
+---@field compile (fun(pattern?: any): hearth.Pattern) Returns a pattern, or raises an error.
+---@field escape (fun(text?: any): string) Returns a pattern that matches just this text.
+---@field match (fun(text?: any, pattern?: any): string?, ...) Returns the groups of the first match, the whole match if there are none, or nil.
+---@field find (fun(text?: any, pattern?: any): integer?, integer?) Returns where the first match starts and ends, or nil.
+---@field gmatch (fun(text?: any, pattern?: any): function) Returns an iterator over what match gives for each match.
+---@field gsub (fun(text?: any, pattern?: any, replacement?: any): string, integer) Replaces each match by a text with $1 or ${name}, or by what a function returns. Also returns the count.
+---@field split (fun(text?: any, pattern?: any): string[]) Returns the parts between the matches.
 
 ---Returned by a library.
 ---@class hearth.Pattern
----@field match fun(self, text?: any): string?, ... Returns the groups of the first match, the whole match if there are none, or nil.
----@field find fun(self, text?: any): integer?, integer? Returns where the first match starts and ends, or nil.
----@field gmatch fun(self, text?: any): function Returns an iterator over what match gives for each match.
----@field gsub fun(self, text?: any, replacement?: any): string, integer Replaces each match by a text with $1 or ${name}, or by what a function returns. Also returns the count.
----@field split fun(self, text?: any): string[] Returns the parts between the matches.
+---@field match (fun(self, text?: any): string?, ...) Returns the groups of the first match, the whole match if there are none, or nil.
+---@field find (fun(self, text?: any): integer?, integer?) Returns where the first match starts and ends, or nil.
+---@field gmatch (fun(self, text?: any): function) Returns an iterator over what match gives for each match.
+---@field gsub (fun(self, text?: any, replacement?: any): string, integer) Replaces each match by a text with $1 or ${name}, or by what a function returns. Also returns the count.
+---@field split (fun(self, text?: any): string[]) Returns the parts between the matches.
 
 ---IP addresses and sets of subnets.
----@class hearth.ip
----@field set fun(subnets?: any): hearth.SubnetSet Returns a set of the subnets and addresses in a list.
----@field parse fun(text?: any): string?, integer? Returns an address in its usual spelling, and 4 or 6; or nil.
----@field subnet fun(address?: any, ipv4_bits?: any, ipv6_bits?: any): string? Returns the subnet of that length around an address, or nil. The lengths default to 24 and 64.
+---@class hearth.lib.ip
+---@field set (fun(subnets?: any): hearth.SubnetSet) Returns a set of the subnets and addresses in a list.
+---@field parse (fun(text?: any): string?, integer?) Returns an address in its usual spelling, and 4 or 6; or nil.
+---@field subnet (fun(address?: any, ipv4_bits?: any, ipv6_bits?: any): string?) Returns the subnet of that length around an address, or nil. The lengths default to 24 and 64.
 
 ---Returned by a library.
 ---@class hearth.SubnetSet
----@field contains fun(self, address?: any): boolean Says whether a subnet of the set holds the address. What is no address is in none.
----@field find fun(self, address?: any): string? Returns the narrowest subnet that holds the address, or nil.
----@field add fun(self, subnet?: any) Adds a subnet or an address.
----@field count fun(self): integer Returns the number of subnets.
+---@field contains (fun(self, address?: any): boolean) Says whether a subnet of the set holds the address. What is no address is in none.
+---@field find (fun(self, address?: any): string?) Returns the narrowest subnet that holds the address, or nil.
+---@field add (fun(self, subnet?: any)) Adds a subnet or an address.
+---@field count (fun(self): integer) Returns the number of subnets.
 
----@class hearth.metrics.counter.options
+---@class hearth.lib.metrics.counter.options
 ---@field help? string What it measures. Takes a string; the default is 'Set by a Lua script.'.
 ---@field labels? (string)[]|string The names of its labels. Takes a list of strings.
 
----@class hearth.metrics.gauge.options
+---@class hearth.lib.metrics.gauge.options
 ---@field help? string What it measures. Takes a string; the default is 'Set by a Lua script.'.
 ---@field labels? (string)[]|string The names of its labels. Takes a list of strings.
 
----@class hearth.metrics.histogram.options
+---@class hearth.lib.metrics.histogram.options
 ---@field help? string What it measures. Takes a string; the default is 'Set by a Lua script.'.
 ---@field labels? (string)[]|string The names of its labels. Takes a list of strings.
 ---@field buckets? (string)[]|string The buckets' upper bounds, ascending. Takes a list of strings; the default is { '0.001', '0.005', '0.01', '0.025', '0.05', '0.1', '0.25', '0.5', '1', '2.5', '5', '10' }.
 
 ---Metrics of your own, with labels, for /metrics and stats. Their values survive a reload.
----@class hearth.metrics
----@field counter fun(name?: any, options?: hearth.metrics.counter.options): hearth.Counter Declares a counter, and returns it.
----@field gauge fun(name?: any, options?: hearth.metrics.gauge.options): hearth.Gauge Declares a gauge, and returns it.
----@field histogram fun(name?: any, options?: hearth.metrics.histogram.options): hearth.Histogram Declares a histogram, and returns it.
+---@class hearth.lib.metrics
+---@field counter (fun(name?: any, options?: hearth.lib.metrics.counter.options): hearth.Counter) Declares a counter, and returns it.
+---@field gauge (fun(name?: any, options?: hearth.lib.metrics.gauge.options): hearth.Gauge) Declares a gauge, and returns it.
+---@field histogram (fun(name?: any, options?: hearth.lib.metrics.histogram.options): hearth.Histogram) Declares a histogram, and returns it.
 
 ---Returned by a library.
 ---@class hearth.Counter
----@field inc fun(self, ...: any) Adds 1. The labels' values follow, in order or as a table.
----@field add fun(self, amount?: any, ...: any) Adds an amount of at least 0. The labels' values follow, in order or as a table.
+---@field inc (fun(self, ...: any)) Adds 1. The labels' values follow, in order or as a table.
+---@field add (fun(self, amount?: any, ...: any)) Adds an amount of at least 0. The labels' values follow, in order or as a table.
 
 ---Returned by a library.
 ---@class hearth.Gauge
----@field add fun(self, amount?: any, ...: any) Adds an amount, which may be negative. The labels' values follow, in order or as a table.
----@field set fun(self, value?: any, ...: any) Sets the value. The labels' values follow, in order or as a table.
+---@field add (fun(self, amount?: any, ...: any)) Adds an amount, which may be negative. The labels' values follow, in order or as a table.
+---@field set (fun(self, value?: any, ...: any)) Sets the value. The labels' values follow, in order or as a table.
 
 ---Returned by a library.
 ---@class hearth.Histogram
----@field observe fun(self, value?: any, ...: any) Counts a value in its bucket. The labels' values follow, in order or as a table.
+---@field observe (fun(self, value?: any, ...: any)) Counts a value in its bucket. The labels' values follow, in order or as a table.
 
 ---Tests a module on a server with scripted origins and a virtual clock. It exists only under 'hearth test'.
----@class hearth.test
----@field case fun(name: string, body: function) Runs body on a new server, after the rest of the file up to here.
----@field http fun(path: string, options?: any): { status: integer, headers: table<string, string>, body: string, outcome: string } Makes a request, and returns { status, headers, body, outcome }. Options: method, headers, body, client.
----@field dns fun(name: string, type?: any, options?: any): { rcode: string, records: hearth.Record[], outcome: string } Makes a query, and returns { rcode, records, outcome }. Option: client.
----@field redis fun(...: any): any, string? Sends a command, and returns the reply, or nil and the error. As one table it takes user, client and direct, which goes past Hearth.
----@field outcome fun(): string? Returns how the last request ended, such as 'hit'.
----@field advance fun(time?: any) Moves the clock on, by text such as '5m' or by seconds, and runs the timers that fall due.
+---@class hearth.lib.test
+---@field case (fun(name: string, body: function)) Runs body on a new server, after the rest of the file up to here.
+---@field http (fun(path: string, options?: any): { status: integer, headers: table<string, string>, body: string, outcome: string }) Makes a request, and returns { status, headers, body, outcome }. Options: method, headers, body, client.
+---@field dns (fun(name: string, type?: any, options?: any): { rcode: string, records: hearth.Record[], outcome: string }) Makes a query, and returns { rcode, records, outcome }. Option: client.
+---@field redis (fun(...: any): any, string?) Sends a command, and returns the reply, or nil and the error. As one table it takes user, client and direct, which goes past Hearth.
+---@field outcome (fun(): string?) Returns how the last request ended, such as 'hit'.
+---@field advance (fun(time?: any)) Moves the clock on, by text such as '5m' or by seconds, and runs the timers that fall due.
 ---@field origin { http?: function, dns?: function, redis?: function, url: string, redis_address: string } Set http, dns or redis in it to a function that answers as that origin.
----@field fetches fun(protocol: "dns"|"redis"|"http"): table[] Returns the requests that an origin has had.
----@field service fun(handler: function): { url: string, requests: table[], handler: function } Starts another HTTP server, and returns { url, requests, handler }.
----@field equal fun(got?: any, want?: any, what?: any) Fails unless both are equal; tables by their contents.
----@field match fun(text?: any, pattern?: any, what?: any) Fails unless the text matches the Lua pattern.
----@field logged fun(text: string): boolean Says whether a line of the log holds the text. An error in the log fails the test unless this has found it.
+---@field fetches (fun(protocol: "dns"|"redis"|"http"): table[]) Returns the requests that an origin has had.
+---@field service (fun(handler: function): { url: string, requests: table[], handler: function }) Starts another HTTP server, and returns { url, requests, handler }.
+---@field equal (fun(got?: any, want?: any, what?: any)) Fails unless both are equal; tables by their contents.
+---@field match (fun(text?: any, pattern?: any, what?: any)) Fails unless the text matches the Lua pattern.
+---@field logged (fun(text: string): boolean) Says whether a line of the log holds the text. An error in the log fails the test unless this has found it.

@@ -116,7 +116,7 @@ func TestEveryExampleIsNamedByATest(t *testing.T) {
 	eachFile("examples", func(path string) {
 		name := filepath.Base(path)
 		if strings.HasPrefix(path, "examples/modules/") {
-			name = strings.TrimSuffix(name, ".lua")
+			name = strings.TrimSuffix(strings.TrimSuffix(name, ".lua"), "_test") // tests/lua runs every *_test.lua
 		}
 		if !strings.Contains(tests, name) {
 			t.Errorf("no test runs %s", path)

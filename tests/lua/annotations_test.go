@@ -82,3 +82,14 @@ func TestAnnotationsOfHooksMatchWhatHooksGet(t *testing.T) {
 	s.waitFor("m.checked >= 19")
 	s.expect("fields that are annotated wrongly", s.Eval("m.wrong"), "''")
 }
+
+func TestEachLibraryHasAFileForRequire(t *testing.T) {
+	t.Parallel()
+	files := []string{"http.lua", "redis.lua", "dns.lua", "crypto.lua", "encoding.lua", "re.lua", "ip.lua", "metrics.lua", "test.lua"}
+	for _, file := range files {
+		class := "hearth.lib." + strings.TrimSuffix(file, ".lua") + "\n"
+		if !strings.Contains(readExample(t, "editor/hearth/"+file), "---@type "+class) || !strings.Contains(readExample(t, "editor/hearth.lua"), "---@class "+class) {
+			t.Errorf("editor/hearth/%s leads to no class", file)
+		}
+	}
+}

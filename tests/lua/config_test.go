@@ -57,3 +57,16 @@ func TestConfigErrorsNameFileLineAndCause(t *testing.T) {
 		}
 	}
 }
+
+func TestAssigningATableConfiguresABuiltInModule(t *testing.T) {
+	t.Parallel()
+	s := &site{t: t, Hearth: harness.Start(t, idle(t)+`
+		modules = { 'predict', 'serve_stale', 'http' }
+		predict = { window = 5 }
+		http = require('hearth.http')`)}
+	s.expect("the option and the rest", s.Eval("predict.window .. type(predict.config) .. type(http.get)"), "'5functionfunction'")
+	s.expectIn(s.Eval("select(2, pcall(function() predict = { windw = 1 } end))"), "did you mean 'window'?")
+	if strings.Contains(s.Log(), "only sets a variable") {
+		t.Error(s.Log())
+	}
+}

@@ -32,7 +32,7 @@ local function fail(format, ...)
 end
 
 local function brief(value)
-  return (show(value):gsub('%s*\n%s*', ' '))
+  return (show(value):gsub(',\n%s*}', ' }'):gsub('\n%s*', ' '))
 end
 
 local function ask(verb, argument)

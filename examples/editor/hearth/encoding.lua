@@ -1,6 +1,6 @@
 ---@meta
 -- Lets an editor follow require('hearth.encoding') to the class in hearth.lua.
 
----@type hearth.encoding
+---@type hearth.lib.encoding
 local library
 return library

@@ -1,6 +1,6 @@
 ---@meta
 -- Lets an editor follow require('hearth.redis') to the class in hearth.lua.
 
----@type hearth.redis
+---@type hearth.lib.redis
 local library
 return library

@@ -1,6 +1,6 @@
 ---@meta
 -- Lets an editor follow require('hearth.test') to the class in hearth.lua.
 
----@type hearth.test
+---@type hearth.lib.test
 local library
 return library

@@ -159,5 +159,6 @@ func (c *Class) memberType(out *strings.Builder, m Member) string {
 			parameters = append(parameters, name+": "+types[i])
 		}
 	}
-	return strings.TrimSuffix("fun("+strings.Join(parameters, ", ")+"): "+m.Type, ": ")
+	// Without the brackets, the first word of the help would name the last result.
+	return "(" + strings.TrimSuffix("fun("+strings.Join(parameters, ", ")+"): "+m.Type, ": ") + ")"
 }

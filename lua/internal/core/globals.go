@@ -68,6 +68,10 @@ func (rt *Runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
 		o.assignAll(L, value)
 		return
 	}
+	if m := rt.known[name]; m != nil && value != m.Table && isRequired(L, value) { // as in http = require('hearth.http')
+		L.G.Global.RawSet(key, value)
+		return
+	}
 	if m := rt.known[name]; m != nil && rt.guardedTables.RawGetString(name) != glua.LNil && rt.assignModule(L, m, value) {
 		return
 	}
@@ -84,6 +88,14 @@ func (rt *Runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
 	L.G.Global.RawSet(key, value)
 }
 
+// isRequired reports whether a value is one that require has returned.
+func isRequired(L *glua.LState, value glua.LValue) (found bool) {
+	if loaded, ok := L.GetField(L.Get(glua.RegistryIndex), "_LOADED").(*glua.LTable); ok {
+		loaded.ForEach(func(_, library glua.LValue) { found = found || library == value })
+	}
+	return found
+}
+
 // assignModule is `NAME = value` for a module that is loaded. It reports false for
 // a value that is no table of options, which then replaces the global.
 func (rt *Runtime) assignModule(L *glua.LState, m *Module, value glua.LValue) (handled bool) {
@@ -93,7 +105,7 @@ func (rt *Runtime) assignModule(L *glua.LState, m *Module, value glua.LValue) (h
 	}
 	object, config := rt.objects[m.Table], L.GetField(m.Table, "config")
 	if _, err := ToValue(options); options.Metatable != glua.LNil || err != nil && object == nil {
-		return false // such as the module itself, required a second time
+		return false // such as another module
 	}
 	switch {
 	case object != nil && (!m.builtIn || !rt.IsLoaded(m.Spec.Name)):

@@ -1,6 +1,10 @@
 package hooks
 
-import "github.com/hearthcache/hearth/lua/internal/core"
+import (
+	"slices"
+
+	"github.com/hearthcache/hearth/lua/internal/core"
+)
 
 // The protocols implement most members of req and res. A test holds these lists to them.
 
@@ -150,4 +154,8 @@ func entryClass() *core.Class {
 			{Name: "tag", Usage: "(text)", Help: "Lets cache.clear({ tag = text }) find it. In store only."},
 		},
 	}
+}
+
+func hasMember(class *core.Class, name string) bool {
+	return slices.ContainsFunc(class.Members, func(m core.Member) bool { return m.Name == name })
 }

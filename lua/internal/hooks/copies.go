@@ -123,7 +123,7 @@ func (c *call) setMember(owner *viewType, name string, value engine.Value) error
 		_, exists = view.Field(name)
 	}
 	switch {
-	case owner == &v.request && !exists:
+	case owner == &v.request && !exists && !hasMember(requestClass(), name):
 		return fmt.Errorf("req.%s cannot be set; keep values of your own in the table req.ctx", name)
 	case !isEditor || !exists:
 		return fmt.Errorf("%s.%s cannot be set", owner.name, name)

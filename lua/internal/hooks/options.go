@@ -71,7 +71,7 @@ func (s *script) declareOptions(L *glua.LState) error {
 	d := &declaredOptions{script: s, values: L.NewTable(), own: s.field("config")}
 	for key, entry := range core.Pairs(table) {
 		name := key.String()
-		if s.field(name) != glua.LNil || slices.ContainsFunc(moduleClass().Members, func(m core.Member) bool { return m.Name == name }) {
+		if s.field(name) != glua.LNil || hasMember(moduleClass(), name) {
 			return fmt.Errorf("options.%s: the module has a field of that name", name)
 		}
 		if err := d.declare(L, name, entry); err != nil {
@@ -229,8 +229,7 @@ func (d *declaredOptions) assign(L *glua.LState) int {
 		d.configure(L, change)
 		return 0
 	}
-	isField := slices.ContainsFunc(moduleClass().Members, func(m core.Member) bool { return m.Name == key.String() })
-	if !isField && value.Type() != glua.LTFunction && s.file != "" && !slices.Contains(slices.Collect(vm.Sources(L)), s.file) {
+	if !hasMember(moduleClass(), key.String()) && value.Type() != glua.LTFunction && s.file != "" && !slices.Contains(slices.Collect(vm.Sources(L)), s.file) {
 		_, err := d.options.Apply(d.settings, []engine.Field{{Name: key.String()}})
 		core.Raisef(L, "[%s] %w", s.name, err)
 	}

@@ -65,7 +65,7 @@ func httpLibrary(libs *Libraries) *core.Class {
 	return &core.Class{
 		Name: "hearth.http", Help: "An HTTP client. It waits, so it works in req:wait, in timers and on the console.",
 		Members: []core.Member{{
-			Name: "get", Usage: "(url, options)", Type: returns, Help: "Is request with the URL given first.",
+			Name: "get", Usage: "(url, options)", Type: returns, Help: "Does what request does, with the URL given first.",
 			Call: func(L *glua.LState) int {
 				return c.call(L, "http.get", vm.CheckText(L, 1), libs.settings(L, "http.get", c.options, L.Get(2)))
 			},

@@ -74,7 +74,7 @@ func Bind(rt *core.Runtime, server Server) {
 // add makes a library of a class's functions.
 func (libs *Libraries) add(library *core.Class) {
 	L := libs.VM.L
-	library.Table, library.Type, library.Library = L.NewTable(), library.Name, true
+	library.Table, library.Type, library.Library = L.NewTable(), strings.Replace(library.Name, ".", ".lib.", 1), true
 	for _, m := range library.Members {
 		holder, name := library.Table, m.Name
 		if table, inner, nested := strings.Cut(m.Name, "."); nested {

@@ -6,7 +6,7 @@ import "github.com/hearthcache/hearth/lua/internal/core"
 func testClass() *core.Class {
 	const response = "{ status: integer, headers: table<string, string>, body: string, outcome: string }"
 	return &core.Class{
-		Name: "hearth.test", Type: "hearth.test", Library: true,
+		Name: "hearth.test", Type: "hearth.lib.test", Library: true,
 		Help: "Tests a module on a server with scripted origins and a virtual clock. It exists only under 'hearth test'.",
 		Members: []core.Member{
 			{Name: "case", Usage: "(name: string, body: function)", Help: "Runs body on a new server, after the rest of the file up to here."},
