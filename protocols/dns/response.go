@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -205,7 +206,7 @@ func readScriptedRecord(item engine.Value, r packet.Record) (_ packet.Record, er
 				err = fmt.Errorf("no record has type %s", value)
 			}
 		case "ttl":
-			value, err = engine.Option{Name: "ttl", Max: math.MaxInt32}.Parse(value)
+			value, err = engine.Option{Name: "ttl", Type: engine.DurationOption, Unit: time.Second, Max: math.MaxInt32}.Parse(value)
 			r.TTL = uint32(value.Number())
 		default:
 			err = errors.New("the fields are name, type, ttl and data")

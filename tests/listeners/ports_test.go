@@ -102,7 +102,7 @@ func TestClientsQueueOnPassedSocketsDuringARestart(t *testing.T) {
 		check(t, query.SetDeadline(time.Now().Add(harness.Patience)))
 		reply, err := query.ReadMsg()
 		check(t, err)
-		contains(t, reply.String(), "192.0.2.7")
+		contains(t, reply.String(), "300\tIN\tA\t192.0.2.7")
 		contains(t, harness.Kdig(t, dnsPort, "+tcp", "a.lan"), "192.0.2.7")
 		equal(t, "the Unix socket", harness.Curl(t, "--unix-socket", path, "http://localhost/health").Status, 200)
 		server.WaitLog("passed a socket on " + spare)

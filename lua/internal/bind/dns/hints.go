@@ -1,7 +1,6 @@
 package dns
 
 import (
-	"math"
 	"net/netip"
 	"strings"
 
@@ -97,7 +96,7 @@ func (b *Binding) bindHints() {
 	o.Function("ttl", "(seconds)", "Sets or returns the TTL of hints (5).", func(L *glua.LState) int {
 		if given := L.Get(1); given != glua.LNil {
 			b.editHints(L, func(table *hints.Table) bool {
-				table.TTL = uint32(core.CheckWhole(L, "hints.ttl", given, 0, math.MaxInt32))
+				table.TTL = checkTTL(L, "hints.ttl", given)
 				return true
 			})
 		}

@@ -1,7 +1,6 @@
 package dns
 
 import (
-	"math"
 	"slices"
 
 	mdns "github.com/miekg/dns"
@@ -104,7 +103,7 @@ func (b *Binding) knotPacketType() *glua.LTable {
 // putRecord is pkt:put(owner, ttl, class, type, rdata).
 func putRecord(L *glua.LState, c *Call) glua.LValue {
 	record := checkRecordData(L, "pkt:put", CheckType(L, "pkt:put", L.Get(5)), L.CheckString(6))
-	record.TTL = uint32(core.CheckWhole(L, "pkt:put: the TTL", L.Get(3), 0, math.MaxInt32))
+	record.TTL = checkTTL(L, "pkt:put: the TTL", L.Get(3))
 	if owner := CheckName(L, "pkt:put", L.Get(2)); string(owner) != string(c.Query.Name()) {
 		record.Owner = owner
 	}

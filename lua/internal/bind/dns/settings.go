@@ -31,17 +31,23 @@ func (b *Binding) bindSettings(cache *bindcache.Binding) {
 	})
 }
 
-func (b *Binding) bindTTLLimits(cache *core.Object) {
-	ttl := func(name string, usual uint32, help string) engine.Option {
-		return engine.Option{
-			Name: name, Type: engine.DurationOption, Unit: time.Second, Max: math.MaxInt32, Check: core.WholeNumber,
-			Default: engine.Number(usual), Help: help,
-		}
+// ttlOption declares the TTL of a record, which is whole seconds.
+func ttlOption(name string, usual uint32, help string) engine.Option {
+	return engine.Option{
+		Name: name, Type: engine.DurationOption, Unit: time.Second, Max: math.MaxInt32, Check: core.WholeNumber,
+		Default: engine.Number(usual), Help: help,
 	}
+}
+
+func checkTTL(L *glua.LState, name string, given glua.LValue) uint32 {
+	return uint32(core.CheckOption(L, ttlOption(name, 0, ""), given).Number())
+}
+
+func (b *Binding) bindTTLLimits(cache *core.Object) {
 	cache.Settings(engine.Options{
-		ttl("min_ttl", b.Config.MinTTL, "The least TTL of DNS records. A TTL of 0 is raised only once this has been set."),
-		ttl("max_ttl", b.Config.MaxTTL, "The greatest TTL of DNS records."),
-		ttl("max_negative_ttl", b.Config.MaxNegativeTTL, "The longest that a DNS name or type is remembered not to exist."),
+		ttlOption("min_ttl", b.Config.MinTTL, "The least TTL of DNS records. A TTL of 0 is raised only once this has been set."),
+		ttlOption("max_ttl", b.Config.MaxTTL, "The greatest TTL of DNS records."),
+		ttlOption("max_negative_ttl", b.Config.MaxNegativeTTL, "The longest that a DNS name or type is remembered not to exist."),
 	}, func(s engine.Settings) error {
 		least, most := uint32(s.Int("min_ttl")), uint32(s.Int("max_ttl"))
 		if least > most {
