@@ -25,7 +25,7 @@ end
 return M`
 
 // localDNS answers one name, and asks no upstream.
-const localDNS = `policy.add(policy.domains(policy.ANSWER{ [kres.type.A] = { rdata = '192.0.2.7', ttl = 300 } }, 'a.lan')) policy.add(policy.all(policy.REFUSE))
+const localDNS = `policy.add(policy.domains(policy.ANSWER{ [kres.type.A] = { rdata = '192.0.2.7', ttl = '5m' } }, 'a.lan')) policy.add(policy.all(policy.REFUSE))
 `
 
 func check(t *testing.T, err error) {

@@ -68,7 +68,7 @@ func checkExtendedError(L *glua.LState, caller string, value glua.LValue) int {
 func checkAnswerRecords(L *glua.LState, byType *glua.LTable) (records []wire.Record) {
 	options := engine.Options{
 		{Name: "rdata", Type: engine.ListOption},
-		{Name: "ttl", Max: math.MaxInt32, Default: engine.Number(1)},
+		ttlOption("ttl", 1, ""),
 	}
 	for key, value := range core.Pairs(byType) {
 		rtype := CheckType(L, "policy.ANSWER", key)

@@ -48,6 +48,7 @@ func Bind(rt *core.Runtime, scripts *hooks.Scripts, net *bindnet.Binding, cache 
 	b.bindIteration()
 	b.bindTrustAnchors()
 	b.bindRewriting()
+	b.bindProxyAllowed()
 	if net.StandardPorts = origin.AsKnot; origin.AsKnot {
 		b.setSwitch(nil, "recurse", true)
 		b.setSwitch(nil, "validate", true)
