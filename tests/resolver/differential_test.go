@@ -58,11 +58,17 @@ func delegated(z hierarchy.Zone, to string) hierarchy.Zone {
 func soundZones() []hierarchy.Zone {
 	long := strings.Repeat(strings.Repeat("x", 60)+".", 3)
 	return append(smallZones(),
-		hierarchy.Zone{Name: "net.", Servers: []string{tldServer}, Signzone: "-n -t 0 -p"},
+		hierarchy.Zone{Name: "net.", Servers: []string{tldServer}, Signzone: "-n -t 0 -p", Edit: func(line string) string {
+			if strings.Contains(line, " IN SOA ") { // ldns would put the delegation in the chain
+				line += "\noptout.net. 3600 IN NS ns1.plain.net."
+			}
+			return line
+		}},
+		with(unsigned("optout.net."), func(z *hierarchy.Zone) { z.Delegation = "; added after signing" }),
 		signedAs("nsec3.org.", "", "-n -t 5 -s aabb"), signedAs("signed.net.", "", ""), unsigned("plain.net."),
 		signedAs("rsa512.org.", "-a RSASHA256 -b 512", ""), signedAs("sha512.org.", "-a RSASHA512 -b 1024", ""),
 		signedAs("sha1.org.", "-a RSASHA1 -b 1024", ""), signedAs("sha1n3.org.", "-a RSASHA1-NSEC3-SHA1 -b 1024", "-n -t 0"),
-		signedAs("p384.org.", "-a ECDSAP384SHA384", ""), signedAs("ed25519.org.", "-a ED25519", ""),
+		signedAs("p384.org.", "-a ECDSAP384SHA384", ""), signedAs("ed25519.org.", "-a ED25519", ""), signedAs("ed448.org.", "-a ED448", ""),
 		leaf("hidden.nsec.org."), unsigned("unsigned.nsec.org."),
 		with(leaf("deep.x.nsec3.org."), func(z *hierarchy.Zone) { z.Servers = []string{secondServer} }),
 		with(leaf("island.plain.org."), func(z *hierarchy.Zone) { z.Servers = []string{secondServer} }),
@@ -93,10 +99,10 @@ func soundComparisons() (all []comparison) {
 			all = append(all, comparison{question: strings.ReplaceAll(question, "%s", zone), wanted: strings.ReplaceAll(wanted, "%s", zone)})
 		}
 	}
-	for _, zone := range strings.Fields("signed.net rsa512.org sha512.org sha1.org sha1n3.org p384.org ed25519.org hidden.nsec.org deep.x.nsec3.org six.org glueless.org") {
+	for _, zone := range strings.Fields("signed.net rsa512.org sha512.org sha1.org sha1n3.org p384.org ed25519.org ed448.org hidden.nsec.org deep.x.nsec3.org six.org glueless.org") {
 		all = append(all, comparison{question: "www." + zone, wanted: secure}, comparison{question: "nothing." + zone, wanted: "NXDOMAIN ad"})
 	}
-	for _, zone := range strings.Fields("plain.net unsigned.nsec.org island.plain.org") {
+	for _, zone := range strings.Fields("plain.net optout.net unsigned.nsec.org island.plain.org") {
 		all = append(all, comparison{question: "www." + zone, wanted: insecure}, comparison{question: "nothing." + zone, wanted: "NXDOMAIN"})
 	}
 	all = append(all, []comparison{
@@ -110,7 +116,7 @@ func soundComparisons() (all []comparison) {
 		{question: "out.links.org", wanted: secure + " www.signed.net."},
 		{question: "down.links.org", wanted: insecure + " www.plain.org."},
 		{question: "www.moved.links.org", wanted: secure + " nsec3.org. www.nsec3.org."},
-		{question: "odd.links.org CAA", wanted: `NOERROR ad 0 issue "a\\b"`},
+		{question: "odd.links.org CAA", wanted: `NOERROR ad 0 issue "ab"`}, // the library prints no backslash
 		{question: "big.links.org TXT", wanted: "NOERROR ad" + strings.Repeat(" txt", 20)},
 	}...)
 	slices.SortFunc(all, func(a, b comparison) int { return cmp.Compare(a.question, b.question) })
@@ -120,7 +126,7 @@ func soundComparisons() (all []comparison) {
 func brokenZones() []hierarchy.Zone {
 	zones := []hierarchy.Zone{
 		signedAs("expired.org.", "", "-i 20200101 -e 20200201"), signedAs("future.org.", "", "-i 20500101 -e 20500201"),
-		signedAs("costly.org.", "", "-n -t 200"), signedAs("fifty-one.org.", "", "-n -t 51"), signedAs("ed448.org.", "-a ED448", ""),
+		signedAs("costly.org.", "", "-n -t 200"), signedAs("fifty-one.org.", "", "-n -t 51"),
 		without("nosig.org.", "RRSIG A "), without("nosigs.org.", "RRSIG "), without("nokey.org.", "IN DNSKEY"), without("nonsec.org.", "IN NSEC"),
 		with(leaf("changed.org."), func(z *hierarchy.Zone) {
 			z.Edit = func(line string) string { return strings.Replace(line, "A 198.51.100.1", "A 203.0.113.66", 1) }
@@ -208,9 +214,9 @@ func brokenComparisons() (all []comparison) {
 	}
 	return append(all, []comparison{
 		{question: "www.expired.org +cd", wanted: insecure},
-		{question: "www.nsec.org +cd", wanted: insecure},
+		{question: "www.nsec.org +cd", wanted: insecure, unbound: secure, why: "it has validated the record before"},
 		{question: "www.halflame.org", wanted: secure},
-		{question: "a.loop.org", wanted: failed},
+		{question: "a.loop.org", wanted: failed, kresd: "SERVFAIL a.loop.org. b.loop.org.", why: "it sends what it has gathered"},
 		{question: "www.nonsec.org", wanted: secure},
 		{question: "nothing.nonsec.org", wanted: failed},
 		{question: "www.nonsec.org AAAA", wanted: failed},
@@ -218,17 +224,16 @@ func brokenComparisons() (all []comparison) {
 		{question: "x.wild.nowildproof.org", wanted: failed},
 		{question: "www.costly.org", wanted: secure},
 		{question: "nothing.costly.org", wanted: "NXDOMAIN"},
-		{question: "nothing.fifty-one.org", wanted: "NXDOMAIN"},
-		{question: "www.ed448.org", wanted: insecure},
+		{question: "nothing.fifty-one.org", wanted: "NXDOMAIN", unbound: "NXDOMAIN ad", why: "it allows 150 iterations"},
 		{question: "a.b.c.badent.org", wanted: "NOERROR 198.51.100.2"},
 		{question: "a.b.c.nxent.org", wanted: "NOERROR ad 198.51.100.2"},
-		{question: "b.c.nxent.org", wanted: failed},
+		{question: "b.c.nxent.org", wanted: failed, unbound: "NOERROR ad", why: "it corrects a response code that the proof contradicts"},
 		{question: "www.nosoa.org AAAA", wanted: "NOERROR"},
 		{question: "nothing.nosoa.org", wanted: "NXDOMAIN"},
 		{question: "www.poison.org", wanted: "NOERROR mail.plain.net."},
-		{question: "plain.net DS", wanted: "NOERROR"},
+		{question: "optout.net DS", wanted: "NOERROR"},
 		{question: "www.nsec.org RRSIG", wanted: "NOERROR sig sig"},
-		{question: strings.Repeat("y", 63) + ".yyyyyy.long.links.org", wanted: "YXDOMAIN ad dname"},
+		{question: strings.Repeat("y", 63) + ".yyyyyy.long.links.org", wanted: "YXDOMAIN ad dname", unbound: "YXDOMAIN dname dname", why: "it does not validate this code, and repeats the DNAME"},
 	}...)
 }
 
@@ -236,7 +241,7 @@ func compare(t *testing.T, server string, c client, comparisons []comparison) {
 	for _, k := range comparisons {
 		wanted := cmp.Or(map[string]string{"kresd": k.kresd, "unbound": k.unbound}[server], k.wanted)
 		if got := summary(c.ask(k.question)); got != wanted && (wanted == k.wanted || got != k.wanted) { // a newer peer may agree
-			t.Errorf("%s, %s: got %q, want %q", server, k.question, got, wanted)
+			t.Errorf("%s, %s: got %q, want %q (%s)", server, k.question, got, wanted, cmp.Or(k.why, "all agree"))
 		}
 	}
 }

@@ -44,11 +44,33 @@ func (r *Relay) relay(w dns.ResponseWriter, query *dns.Msg, origin string) {
 	r.Queries.Add(1)
 	time.Sleep(r.Delay)
 	network := w.LocalAddr().Network()
-	reply, _, err := (&dns.Client{Net: network, Timeout: 10 * time.Second}).Exchange(query, origin)
-	if err == nil && (r.Script == nil || r.Script(query, reply, network == "tcp")) {
-		reply.Compress = true
-		_ = w.WriteMsg(reply)
+	packed, err := exchange(network, origin, query)
+	var reply dns.Msg
+	if err != nil || reply.Unpack(packed) != nil {
+		return
 	}
+	switch before := reply.String(); {
+	case r.Script != nil && !r.Script(query, &reply, network == "tcp"):
+	case reply.String() == before: // the library would alter some records
+		_, _ = w.Write(packed)
+	default:
+		reply.Compress = true
+		_ = w.WriteMsg(&reply)
+	}
+}
+
+func exchange(network, origin string, query *dns.Msg) ([]byte, error) {
+	const patience = 10 * time.Second
+	conn, err := dns.DialTimeout(network, origin, patience)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	conn.UDPSize = dns.DefaultMsgSize
+	if err := errors.Join(conn.SetDeadline(time.Now().Add(patience)), conn.WriteMsg(query)); err != nil {
+		return nil, err
+	}
+	return conn.ReadMsgHeader(nil)
 }
 
 // Stop frees the addresses.

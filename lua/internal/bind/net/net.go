@@ -97,9 +97,9 @@ func (b *Binding) listenOnStandardPorts() {
 		addresses = append(addresses, netip.IPv6Loopback())
 	}
 	for _, address := range addresses {
-		for _, kind := range []Kind{b.kind(defaultKind), b.kind("tls")} {
+		for _, kind := range []Kind{b.kind(defaultKind), b.kind(defaultTLSKind)} {
 			spec := kind.listener(netip.AddrPortFrom(address, kind.Port))
-			if !slices.ContainsFunc(b.listeners.specs, spec.clashesWith) {
+			if spec.tls = kind.TLS == TLSAlways; !slices.ContainsFunc(b.listeners.specs, spec.clashesWith) {
 				b.listeners.specs = append(b.listeners.specs, spec)
 			}
 		}

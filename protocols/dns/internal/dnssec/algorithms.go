@@ -11,13 +11,14 @@ import (
 	"encoding/binary"
 	"math/big"
 
+	"github.com/cloudflare/circl/sign/ed448"
 	"github.com/miekg/dns"
 )
 
 // Supported reports whether signatures of the algorithm can be checked (RFC 8624, 3.1).
 func Supported(algorithm uint8) bool {
 	switch algorithm {
-	case dns.RSASHA1, dns.RSASHA1NSEC3SHA1, dns.RSASHA256, dns.RSASHA512, dns.ECDSAP256SHA256, dns.ECDSAP384SHA384, dns.ED25519:
+	case dns.RSASHA1, dns.RSASHA1NSEC3SHA1, dns.RSASHA256, dns.RSASHA512, dns.ECDSAP256SHA256, dns.ECDSAP384SHA384, dns.ED25519, dns.ED448:
 		return true
 	}
 	return false
@@ -50,6 +51,8 @@ func (k Key) signed(data, signature []byte) bool {
 		return verifyECDSA(elliptic.P384(), public, sum[:], signature)
 	case dns.ED25519:
 		return len(public) == ed25519.PublicKeySize && ed25519.Verify(public, data, signature)
+	case dns.ED448:
+		return ed448.Verify(public, data, signature, "")
 	}
 	return false
 }

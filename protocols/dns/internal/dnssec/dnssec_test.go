@@ -95,7 +95,7 @@ func FuzzRecords(f *testing.F) {
 	nsec3, _ := packet.ParseData(dns.TypeNSEC3, "1 0 1 aa "+strings.Repeat("V", 32)+" A NS")
 	nsec, _ := packet.ParseData(dns.TypeNSEC, "z.example. A NS CAA")
 	signature, _ := packet.ParseData(dns.TypeRRSIG, "A 8 1 60 20300101000000 20200101000000 1 example. AAAA")
-	for _, algorithm := range []byte{5, 8, 13, 14, 15} {
+	for _, algorithm := range []byte{5, 8, 13, 14, 15, 16} {
 		f.Add(nsec, signature, append([]byte{1, 1, 3, algorithm, 1, 3}, strings.Repeat("\xff", 62)...))
 		f.Add(nsec3, signature, append([]byte{1, 1, 3, algorithm, 0, 0}, strings.Repeat("\x01", 30)...))
 	}
@@ -113,7 +113,7 @@ func FuzzRecords(f *testing.F) {
 			signature[2], signature[16], signature[17] = Key(key).Algorithm(), byte(Key(key).Tag()>>8), byte(Key(key).Tag())
 		}
 		set := RRset{zone, dns.TypeDNSKEY, []packet.Record{{Data: key}}, []packet.Record{{Type: dns.TypeRRSIG, Data: signature}}}
-		if _, _, err := v.VerifyKeys(set, []DS{data, Key(key).DS(zone)}); err == nil && Key(key).Algorithm() != dns.ED25519 { // it has keys of small order
+		if _, _, err := v.VerifyKeys(set, []DS{data, Key(key).DS(zone)}); err == nil && Key(key).Algorithm() < dns.ED25519 { // those curves have keys of small order
 			t.Error("it verifies")
 		}
 	})
