@@ -102,7 +102,7 @@ func (s *Server) panels(lineup *engine.Lineup) []panel {
 		modulePanel(lineup, "Hot keys", "query_cache", "hot", "No key is hot."),
 		modulePanel(lineup, "Promotions", "cache_promote", "rules", "No rule has a policy."),
 		tablePanel("Upstreams", upstreamRecords(s.engine), "None is in use."),
-	}, diskPanels(s.engine.Metrics()), resolverPanels(s.engine.Metrics()), waitingPanels(s.engine.Metrics()), s.commandPanels())
+	}, s.blockedPanels(), diskPanels(s.engine.Metrics()), resolverPanels(s.engine.Metrics()), waitingPanels(s.engine.Metrics()), s.commandPanels())
 }
 
 func (p *panel) dropColumn(name string) {

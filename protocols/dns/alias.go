@@ -86,8 +86,8 @@ func (x *exchange) follow(ctx context.Context, target *policy.Query) {
 	if outcome := next.req.Outcome; outcome != engine.OutcomeHit && outcome != engine.OutcomeAnswered {
 		x.req.Outcome = outcome
 	}
-	if next.query.Answer != nil {
-		x.query.Rule = next.query.Rule
+	if next.query.Answer != nil || next.query.Blocked {
+		x.query.Rule, x.query.Blocked = next.query.Rule, next.query.Blocked
 	}
 	x.query.Silent = x.query.Silent || next.query.Silent
 	if next.extended != 0 {

@@ -41,11 +41,11 @@ func (s *Server) Explain(name, kind string, client netip.Addr) (ruling Ruling, r
 		if q = x.cachedDetour(); q == nil || !rules.Screen(q) || q.Answer == nil {
 			return ruling, false, nil
 		}
-		if ruling.Target = q.Name().String(); !q.Denied && !rules.IsList(q.Rule) {
+		if ruling.Target = q.Name().String(); !q.Denied && !q.Blocked {
 			return ruling, false, nil
 		}
 	}
-	ruling.Rule, ruling.Blocks = q.Rule, q.Denied || rules.IsList(q.Rule)
+	ruling.Rule, ruling.Blocks = q.Rule, q.Denied || q.Blocked
 	return ruling, q.Rule != "", nil
 }
 

@@ -191,6 +191,12 @@ func TestListBlocksTheTargetsOfCNAMEs(t *testing.T) {
 	if ruling, ruled, _ := r.server.Explain("x.shop", "", netip.Addr{}); !ruled || ruling != (Ruling{"x.shop.", "A", "zone", true, "x.tracker."}) {
 		t.Errorf("the explanation is %+v", ruling)
 	}
+	r.view("10.0.0.0/8", policy.All(canned.Refuse))
+	r.want("x.shop from 10.0.0.1", "REFUSED") // which is about the client
+	r.want("x.shop", "NXDOMAIN, 300 CNAME x.tracker., 10800 SOA x.tracker.")
+	if most := (origin{r.server}).BlockedNames(1); r.stat("dns.blocked") != 5 || len(most) != 1 || most[0].Get("name").Text()+most[0].Get("rule").Text() != "x.shop.zone" {
+		t.Errorf("%d are counted as blocked, most of all %v", r.stat("dns.blocked"), most)
+	}
 	r.config.Policy.Rules[1].Suspended.Store(true)
 	r.want("x.shop", served)
 }

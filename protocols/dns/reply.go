@@ -84,6 +84,9 @@ func (x *exchange) finish() []byte {
 		x.reply.Rotate(int(q.ID))
 	}
 	reply := x.seal(false, cached)
+	if q.Blocked && q.Transport != policy.Internal {
+		x.noteBlocked()
+	}
 	if x.config.logs != (logs{}) {
 		x.logReply(reply)
 	}

@@ -97,6 +97,8 @@ type Server struct {
 	relays      relayLimit
 	stats       *stats
 
+	// blocked is nil until a query has been blocked.
+	blocked atomic.Pointer[blockedTable]
 	// rates is made when it is first needed.
 	rates        func() *ratelimit.Table
 	truncated    wire.Answer

@@ -42,8 +42,8 @@ type stats struct {
 	slower [len(latencyBounds{})]atomic.Uint64
 	bounds latencyBounds
 
-	ignored, shed, refusedConnections, failuresRecalled, unsent *engine.Counter
-	rateTruncated, rateDropped, linesDropped, framesDropped     *engine.Counter
+	ignored, shed, refusedConnections, failuresRecalled, unsent      *engine.Counter
+	rateTruncated, rateDropped, linesDropped, framesDropped, blocked *engine.Counter
 }
 
 // latencyBounds are in milliseconds.
@@ -119,6 +119,7 @@ func newStats(metrics *engine.Metrics, server *Server) *stats {
 		refusedConnections: counter("connections_refused", "Connections closed at once because too many were open."),
 		failuresRecalled:   counter("failures_cached", "Fetches not made because the same question had just failed."),
 		unsent:             counter("unsent", "UDP replies that the system would not take."),
+		blocked:            counter("blocked", "Queries that a list, a DENY, or a rule that refuses some names has blocked."),
 		rateTruncated:      counter("rate_truncated", "UDP queries past the rate limit that were told to use TCP."),
 		rateDropped:        counter("rate_dropped", "UDP queries past the rate limit that got no reply."),
 		linesDropped:       counter("log_dropped", "Lines of the query log that could not be written in time."),

@@ -109,3 +109,19 @@ func TestRateLimitAndCookiesWithKdig(t *testing.T) {
 	harness.Eventually(t, "a reply is truncated", func() bool { return h.ask("www.example.com").Truncated })
 	h.want("www.example.com +tcp", "192.0.2.1")
 }
+
+func TestDashboardShowsBlockedNamesUntilTheCacheIsCleared(t *testing.T) {
+	t.Parallel()
+	port := harness.Port(t)
+	h := start(t, fmt.Sprintf("net.listen('127.0.0.1', %d, { kind = 'webmgmt' }) policy.add(policy.suffix(policy.DENY, { 'ads' }))", port)+forwardAll(startExample(t)))
+	shows := func(text string) bool {
+		return strings.Contains(harness.Curl(t, "http://"+harness.Addr(port)+"/overview").Body, text)
+	}
+	if shows(`"Blocked"`) {
+		t.Error("the panel is there before anything is blocked")
+	}
+	h.want("x.ads", "NXDOMAIN")
+	harness.Eventually(t, "the name is shown", func() bool { return shows(`["x.ads.",1,"policy.suffix at config.lua:2"]`) })
+	h.Do("cache.clear()")
+	harness.Eventually(t, "the name is gone", func() bool { return shows(`"Blocked"`) && !shows("x.ads") })
+}

@@ -4,7 +4,10 @@ import (
 	"net/netip"
 	"sync/atomic"
 
+	"github.com/miekg/dns"
+
 	"github.com/hearthcache/hearth/protocols/dns/upstream"
+	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
 // Entry is a rule in a list.
@@ -106,12 +109,20 @@ func (c *cursor) apply(q *Query) (Step, *Entry) {
 				continue
 			}
 			if step := action.Apply(q); step != Continue {
-				q.Rule = entry.Label
+				q.Rule, q.Blocked = entry.Label, step == Done && entry.blocks(q)
 				return step, entry
 			}
 		}
 	}
 	return Continue, nil
+}
+
+// blocks reports whether the answer that the entry has given counts as blocking the name.
+func (e *Entry) blocks(q *Query) bool {
+	if _, isList := e.rule.(targetRule); isList {
+		return !q.Failed && wire.FlagsOf(q.Answer)&wire.TC == 0
+	}
+	return q.Denied && !q.Failed && (!e.catchAll || q.Answer.Rcode() == dns.RcodeNameError)
 }
 
 // try returns what the entry would do with the query. Of the verdict it changes only Failed.

@@ -193,10 +193,5 @@ func (p *Policy) Lists() (names, failing int) {
 	return names, failing
 }
 
-// IsList reports whether a label is that of a blocklist or a policy zone.
-func (p *Policy) IsList(label string) bool {
-	return slices.ContainsFunc(p.prepared.lists, func(e *Entry) bool { return e.Label == label })
-}
-
 // Name returns the list's path, or its URL without credentials and query.
 func (s *listSource) Name() string { return s.name }

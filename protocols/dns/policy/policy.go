@@ -57,6 +57,8 @@ type Verdict struct {
 	Denied, Silent bool
 	// Failed says that a rule could not be run.
 	Failed bool
+	// Blocked says that a rule has kept the client from the name, as opposed to turning the client away.
+	Blocked bool
 	// Exempt says that a rule has passed the query, so that no list blocks its CNAME targets.
 	Exempt  bool
 	Options Options

@@ -73,6 +73,7 @@ func Bind(rt *core.Runtime, scripts *hooks.Scripts, net *bindnet.Binding, cache 
 	if server != nil {
 		// An operator who clears the cache wants failed names tried again too.
 		cache.OnClear(server.ForgetFailures)
+		cache.OnClear(server.ForgetBlocked)
 		cache.OnExplain("dns", b.explain)
 	}
 	if !rt.Host.Offline {

@@ -58,7 +58,7 @@ func (b *Binding) bindRuleList(o *core.Object) {
 		}
 	}
 	o.Function("add", "(rule)", "Puts a rule last, and returns its record: id, count, suspended.", func(L *glua.LState) int {
-		record := L.NewTable()
+		record := L.CreateTable(0, 2) // NewTable takes over 2 KB, and a config may have many thousand rules
 		record.RawSetString("cb", L.Get(1))
 		if glua.LVAsBool(L.Get(2)) {
 			b.addPostRule(L, record)
@@ -110,7 +110,7 @@ func (b *Binding) adoptRule(record *glua.LTable) (*policy.Entry, error) {
 		record.RawSetString("id", glua.LNumber(state.nextID))
 		state.nextID++
 	}
-	record.Metatable = L.SetFuncs(L.NewTable(), map[string]glua.LGFunction{
+	record.Metatable = L.SetFuncs(L.CreateTable(0, 3), map[string]glua.LGFunction{
 		"__index": func(L *glua.LState) int {
 			live := engine.Record(core.Field("count", engine.Number(entry.Count())), core.Field("suspended", engine.Bool(entry.Suspended.Load())))
 			return core.Results(L, core.FromValue(L, live.Get(L.Get(2).String())))

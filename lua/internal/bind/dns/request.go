@@ -131,7 +131,7 @@ func (b *Binding) bindKnotTypes() {
 			by := func(transports ...policy.Transport) engine.Value {
 				return engine.Bool(slices.Contains(transports, c.Query.Transport))
 			}
-			return core.FromValue(L, engine.Record(core.Field("tcp", by(policy.TCP, policy.DoT, policy.DoH)), core.Field("tls", by(policy.DoT, policy.DoH)), core.Field("http", by(policy.DoH))))
+			return core.FromValue(L, engine.Record(core.Field("tcp", by(policy.TCP, policy.DoT, policy.DoH, policy.DoQ)), core.Field("tls", by(policy.DoT, policy.DoH, policy.DoQ)), core.Field("http", by(policy.DoH))))
 		},
 	}, nil)
 }
