@@ -51,6 +51,22 @@ func TestPureLibraries(t *testing.T) {
 	}
 }
 
+func TestVerifyingOneTokenAfterAnother(t *testing.T) {
+	r := newScriptRig(t, requireAll+`
+		function token(algorithm, claims)
+			local text = encoding.base64url.encode(tojson{ alg = 'HS' .. algorithm }) .. '.' .. encoding.base64url.encode(tojson(claims))
+			return text .. '.' .. encoding.base64url.encode(crypto.hmac('sha' .. algorithm, 'key', text))
+		end`)
+	for range 2 {
+		r.want(`crypto.jwt_verify(token(256, { sub = 'a', roles = { 'x' } }), 'key')`, `{"roles":["x"],"sub":"a"}`)
+		r.want(`crypto.jwt_verify(token(256, { sub = 'a' }), 'other')`, `[null,"the token's signature is wrong"]`)
+		r.want(`crypto.jwt_verify(token(512, { iss = 'me' }), { kty = 'oct', k = 'a2V5' }, { issuer = 'me' })`, `{"iss":"me"}`)
+		r.want(`crypto.jwt_verify(token(512, { iss = 'me' }), 'key', { issuer = 'you' })`, `[null,"the token is from another issuer"]`)
+		r.want(`crypto.jwt_verify(token(512, {}), 'key', { algorithms = 'HS256' })`, `[null,"the token's algorithm is not allowed"]`)
+		r.wantError(`crypto.jwt_verify(token(256, {}), 'key', { audiense = 'x' })`, "did you mean 'audience'?")
+	}
+}
+
 func TestUsersFileWinsOverALibrary(t *testing.T) {
 	r := newScriptRig(t, ``)
 	r.write("hearth/ip.lua", `return 'mine'`)

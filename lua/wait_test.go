@@ -69,13 +69,13 @@ func TestEndlessWaitFunctionIsSuspended(t *testing.T) {
 
 func TestMisuseOfWait(t *testing.T) {
 	for body, want := range map[string]string{
-		`req:wait(1)`:                                 "req:wait takes a function",
-		`req:wait(print, '2h')`:                       "the timeout must be a duration from",
-		`req:wait(function() req:wait(print) end)`:    "may wait already",
-		`for _ = 1, 17 do req:wait(tostring) end`:     "at most 16 times",
-		`req.wait(print)`:                             "call this with a colon",
-		`os.execute('true')`:                          "os.execute holds up every other hook",
-		`worker.sleep(1)`: "inside req:wait",
+		`req:wait(1)`:                              "req:wait takes a function",
+		`req:wait(print, '2h')`:                    "the timeout must be a duration from",
+		`req:wait(function() req:wait(print) end)`: "may wait already",
+		`for _ = 1, 17 do req:wait(tostring) end`:  "at most 16 times",
+		`req.wait(print)`:                          "call this with a colon",
+		`os.execute('true')`:                       "os.execute holds up every other hook",
+		`worker.sleep(1)`:                          "inside req:wait",
 	} {
 		r := newScriptRig(t, `modules = { 'm' }`, "m", "function M.hooks.request(req) "+body+" end")
 		r.ask("a")

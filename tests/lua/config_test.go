@@ -65,7 +65,7 @@ func TestAssigningATableConfiguresABuiltInModule(t *testing.T) {
 		predict = { window = 5 }
 		http = require('hearth.http')`)}
 	s.expect("the option and the rest", s.Eval("predict.window .. type(predict.config) .. type(http.get)"), "'5functionfunction'")
-	s.expectIn(s.Eval("select(2, pcall(function() predict = { windw = 1 } end))"), "did you mean 'window'?")
+	s.expectIn(s.Eval("select(2, pcall(function() predict = { windw = 1 } end))"), "predict: unknown option", "did you mean")
 	if strings.Contains(s.Log(), "only sets a variable") {
 		t.Error(s.Log())
 	}

@@ -47,35 +47,55 @@ func jwtOptions() engine.Options {
 	}
 }
 
-// verifier is guarded by the Lua lock.
+// verifier is guarded by the Lua lock. Tokens differ, but their headers, keys and
+// options seldom do, so it keeps those in the form that it needs.
 type verifier struct {
-	libs       *Libraries
-	algorithms []string
-	options    engine.Options
-	defaults   engine.Settings
-	keys       map[string][]verificationKey // by their text
+	libs    *Libraries
+	options engine.Options
+	keys    map[string][]*verificationKey // by their text
+	headers map[string]tokenHeader        // likewise
+	// rules follow from given, the options of the last call.
+	given engine.Value
+	rules claimRules
+}
+
+type tokenHeader struct {
+	Algorithm string          `json:"alg"`
+	KeyID     string          `json:"kid"`
+	Critical  json.RawMessage `json:"crit"`
+}
+
+type claimRules struct {
+	algorithms       []string
+	issuer, audience string
+	leeway           float64 // seconds
+}
+
+func newRules(settings engine.Settings) claimRules {
+	rules := claimRules{settings.Texts("algorithms"), settings.Text("issuer"), settings.Text("audience"), settings.Duration("leeway").Seconds()}
+	if len(rules.algorithms) == 0 {
+		rules.algorithms = jwtAlgorithms()
+	}
+	return rules
 }
 
 func newVerifier(libs *Libraries) *verifier {
 	options := jwtOptions()
-	return &verifier{libs: libs, algorithms: jwtAlgorithms(), options: options, defaults: options.Defaults(), keys: map[string][]verificationKey{}}
+	return &verifier{libs: libs, options: options, keys: map[string][]*verificationKey{}, headers: map[string]tokenHeader{}, rules: newRules(options.Defaults())}
 }
 
 func (v *verifier) verify(L *glua.LState) int {
-	keys, settings := v.checkKeys(L), v.defaults
-	if L.Get(3) != glua.LNil {
-		settings = v.libs.settings(L, "jwt_verify", v.options, L.Get(3))
+	keys := v.checkKeys(L)
+	if given, err := core.ToValue(L.Get(3)); err != nil || !given.Equal(v.given) {
+		rules := newRules(v.libs.settings(L, "jwt_verify", v.options, L.Get(3)))
+		v.given, v.rules = given, rules
 	}
 	if L.Get(1) == glua.LNil {
 		return failure(L, errors.New("there is no token"))
 	}
-	allowed := settings.Texts("algorithms")
-	if len(allowed) == 0 {
-		allowed = v.algorithms
-	}
-	claims, err := verifyToken(vm.CheckText(L, 1), keys, allowed)
+	claims, err := v.verifyToken(vm.CheckText(L, 1), keys)
 	if err == nil {
-		err = checkClaims(claims, settings, v.libs.Engine.Clock().Wall())
+		err = v.rules.check(claims, v.libs.Engine.Clock().Wall())
 	}
 	if err != nil {
 		return failure(L, err)
@@ -83,7 +103,7 @@ func (v *verifier) verify(L *glua.LState) int {
 	return core.Results(L, render.FromDecoded(L, claims))
 }
 
-func (v *verifier) checkKeys(L *glua.LState) []verificationKey {
+func (v *verifier) checkKeys(L *glua.LState) []*verificationKey {
 	var text string
 	if L.Get(2).Type() == glua.LTTable {
 		text = render.JSON(L, L.Get(2))
@@ -105,28 +125,27 @@ func (v *verifier) checkKeys(L *glua.LState) []verificationKey {
 }
 
 // verifyToken reads the claims only after their signature has passed.
-func verifyToken(token string, keys []verificationKey, allowed []string) (claims map[string]any, err error) {
+func (v *verifier) verifyToken(token string, keys []*verificationKey) (claims map[string]any, err error) {
 	if len(token) > maxTokenBytes || strings.Count(token, ".") != 2 || strings.ContainsAny(token, "\r\n") {
 		return nil, errMalformedToken
 	}
 	first, last := strings.IndexByte(token, '.'), strings.LastIndexByte(token, '.')
-	var header struct {
-		Algorithm string          `json:"alg"`
-		KeyID     string          `json:"kid"`
-		Critical  json.RawMessage `json:"crit"`
-	}
+	header, known := v.headers[token[:first]]
 	signature, err := base64.RawURLEncoding.Strict().DecodeString(token[last+1:])
 	// RFC 7515, 4.1.11: "crit" names extensions that must be understood, and none is.
-	if err != nil || !decodeSegment(token[:first], &header) || header.Critical != nil {
+	if err != nil || !known && !decodeSegment(token[:first], &header) || header.Critical != nil {
 		return nil, errMalformedToken
 	}
-	if !slices.Contains(allowed, header.Algorithm) {
+	if !slices.Contains(v.rules.algorithms, header.Algorithm) {
 		return nil, errAlgorithm
 	}
-	if !slices.ContainsFunc(keys, func(key verificationKey) bool {
+	if !slices.ContainsFunc(keys, func(key *verificationKey) bool {
 		return (key.id == "" || header.KeyID == "" || key.id == header.KeyID) && key.signed(header.Algorithm, token[:last], signature)
 	}) {
 		return nil, errSignature
+	}
+	if !known && len(v.headers) < maxParsedKeys { // only now, so that forged tokens cannot fill it
+		v.headers[strings.Clone(token[:first])] = header
 	}
 	if !decodeSegment(token[first+1:last], &claims) || claims == nil {
 		return nil, errMalformedToken
@@ -141,7 +160,7 @@ func decodeSegment(segment string, into any) bool {
 
 // signed lets the kind of key decide the family of algorithms, so that a token
 // cannot have a public key taken for a secret.
-func (k verificationKey) signed(algorithm, text string, signature []byte) bool {
+func (k *verificationKey) signed(algorithm, text string, signature []byte) bool {
 	if k.algorithm != "" && k.algorithm != algorithm {
 		return false
 	}
@@ -154,7 +173,7 @@ func (k verificationKey) signed(algorithm, text string, signature []byte) bool {
 	}
 	switch key := k.public.(type) {
 	case nil:
-		return family == "HS" && hmac.Equal(signature, authenticate(hash, k.secret, text))
+		return family == "HS" && hmac.Equal(signature, k.authenticate(hash, text))
 	case *rsa.PublicKey:
 		return family == "RS" && rsa.VerifyPKCS1v15(key, hash, digest(hash, text), signature) == nil ||
 			family == "PS" && rsa.VerifyPSS(key, hash, digest(hash, text), signature, nil) == nil
@@ -169,13 +188,22 @@ func (k verificationKey) signed(algorithm, text string, signature []byte) bool {
 	return false
 }
 
-func checkClaims(claims map[string]any, settings engine.Settings, wall time.Time) error {
-	now, leeway := float64(wall.UnixMilli())/1000, settings.Duration("leeway").Seconds()
+func (k *verificationKey) authenticate(hash crypto.Hash, text string) []byte {
+	if k.mac == nil || k.mac.Size() != hash.Size() {
+		k.mac = hmac.New(hash.New, k.secret)
+	}
+	k.mac.Reset()
+	k.mac.Write([]byte(text))
+	return k.mac.Sum(nil)
+}
+
+func (r claimRules) check(claims map[string]any, wall time.Time) error {
+	now, leeway := float64(wall.UnixMilli())/1000, r.leeway
 	expires, hasExpiry := claims["exp"]
 	starts, hasStart := claims["nbf"]
 	expiry, expiryIsTime := expires.(float64)
 	start, startIsTime := starts.(float64)
-	issuer, audience := settings.Text("issuer"), settings.Text("audience")
+	issuer, audience := r.issuer, r.audience
 	audiences, isList := claims["aud"].([]any)
 	if !isList {
 		audiences = []any{claims["aud"]}

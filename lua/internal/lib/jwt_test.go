@@ -37,7 +37,7 @@ func verifies(t *testing.T, token, key string) bool {
 	if err != nil {
 		t.Fatal(err)
 	}
-	claims, err := verifyToken(token, keys, jwtAlgorithms())
+	claims, err := newVerifier(nil).verifyToken(token, keys)
 	return err == nil && claims["sub"] == "alice"
 }
 
@@ -111,7 +111,7 @@ func TestClaims(t *testing.T) {
 		if err := json.Unmarshal([]byte(`{"iss":"me","aud":"you",`+fields+`}`), &claims); err != nil {
 			t.Fatal(err)
 		}
-		if got := fmt.Sprint(checkClaims(claims, settings, time.Unix(1000, 0))); !strings.Contains(got, want) {
+		if got := fmt.Sprint(newRules(settings).check(claims, time.Unix(1000, 0))); !strings.Contains(got, want) {
 			t.Errorf("%s gives %s, want %s", fields, got, want)
 		}
 	}
@@ -125,7 +125,7 @@ func FuzzToken(f *testing.F) {
 			t.Errorf("%q passes", token)
 		}
 		if keys, err := parseKeys(key, false); err == nil {
-			_, _ = verifyToken(token, keys, jwtAlgorithms())
+			_, _ = newVerifier(nil).verifyToken(token, keys)
 		}
 	})
 }

@@ -12,6 +12,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"hash"
 	"math/big"
 	"slices"
 	"strings"
@@ -21,12 +22,13 @@ import (
 type verificationKey struct {
 	public crypto.PublicKey
 	secret []byte
+	mac    hash.Hash // the last one made of the secret
 	// id and algorithm, if set, narrow the tokens that it is tried on.
 	id, algorithm string
 }
 
 // parseKeys takes text for a secret only if it looks like no public key.
-func parseKeys(text string, isJSON bool) ([]verificationKey, error) {
+func parseKeys(text string, isJSON bool) ([]*verificationKey, error) {
 	switch {
 	case isJSON, strings.Contains(text, `"kty"`), strings.Contains(text, `"keys"`):
 		return parseKeySet(text)
@@ -35,10 +37,10 @@ func parseKeys(text string, isJSON bool) ([]verificationKey, error) {
 	case text == "":
 		return nil, errors.New("the key is empty")
 	}
-	return []verificationKey{{secret: []byte(text)}}, nil
+	return []*verificationKey{{secret: []byte(text)}}, nil
 }
 
-func parsePEM(text string) (keys []verificationKey, err error) {
+func parsePEM(text string) (keys []*verificationKey, err error) {
 	// A key in a long string of Lua is often indented, which PEM does not allow.
 	var rest []byte
 	for line := range strings.Lines(strings.TrimPrefix(text, "\ufeff")) {
@@ -63,7 +65,7 @@ func parsePEM(text string) (keys []verificationKey, err error) {
 		if key.public == nil {
 			return nil, fmt.Errorf("a PEM %s cannot verify: give the public key or the certificate", block.Type)
 		}
-		keys = append(keys, key)
+		keys = append(keys, &key)
 	}
 	if keys == nil {
 		return nil, errors.New("the PEM key is damaged")
@@ -79,14 +81,14 @@ type webKey struct {
 }
 
 // parseKeySet skips the keys that it cannot use, as RFC 7517, 5 asks.
-func parseKeySet(text string) (keys []verificationKey, err error) {
+func parseKeySet(text string) (keys []*verificationKey, err error) {
 	var set webKey
 	if err := json.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &set); err != nil {
 		return nil, fmt.Errorf("the key is not a JWK: %w", err)
 	}
 	for _, member := range append(set.Keys, set) {
 		if key, usable := member.parse(); usable && member.Use != "enc" {
-			keys = append(keys, key)
+			keys = append(keys, &key)
 		}
 	}
 	if keys == nil {
