@@ -687,6 +687,11 @@ function net.outgoing_v4(address) end
 ---@return any ...
 function net.outgoing_v6(address) end
 
+---Sets or returns who may send a PROXY protocol header to DNS listeners, over UDP too.
+---@param subnets? any
+---@return any ...
+function net.proxy_allowed(subnets) end
+
 ---How long a DNS client's connection may sit idle. Takes a duration from '10ms' to '1h' (a bare number is milliseconds); the default is '10s'.
 ---@param value? number|string
 ---@return any ...
@@ -991,7 +996,7 @@ function priming.config(...) end
 ---@field hot_qps? integer A key is hot above this many reads a second. Takes a whole number from 1 to 100000000; the default is 5000.
 ---@field include? (string)[]|string If any are given, only keys with one of these prefixes are cached. Takes a list of strings; the default is {}.
 ---@field invalidate? "none"|"proxy"|"tracking" Which writes to Redis end an entry early: none, those through the proxy, or direct ones too. Takes one of 'none', 'proxy', 'tracking'; the default is 'none'.
----@field max_size? integer The most bytes of Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default. Takes a whole number of at least 1024; the default is 209715200.
+---@field max_size? number|string The size of the Redis replies to hold, within the protocol's share of cache.size; 100 MB for each thread by default. Takes a size of at least '1 kB' (a bare number is bytes); the default is '200 MB'.
 ---@field mode? integer 0 caches reads of hot keys only; 1 caches every key, and evicts by LRU. Takes a whole number from 0 to 1; the default is 0.
 ---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'resp' }.
 ---@field qps_limit? integer The most reads a second that the cache answers; 0 is no limit. Takes a whole number from 0 to 1000000000; the default is 0.

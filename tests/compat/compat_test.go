@@ -63,6 +63,8 @@ func find(pattern, text, prefix string) (names []string) {
 // luaNames reads the annotations, which list properties too, and then walks the globals.
 func luaNames(t *testing.T, h *harness.Hearth) []string {
 	names := find(`(?m)^(?:function )?([\w.:]+)(?:\(| = )`, harness.Run(t, "ctl", "-s", h.Socket, "annotations()").Stdout, "lua ")
+	// The annotations give settings as fields of a class, and a walk does not see them.
+	names = append(names, find(`(?m)^(\w+\.\w+)(?: = |$)`, harness.Run(t, "ctl", "-s", h.Socket, "help('settings')").Stdout, "lua ")...)
 	var walked []string
 	h.EvalJSON(`(function()
 		local names = {}
