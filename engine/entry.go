@@ -86,6 +86,8 @@ type Entry struct {
 	once, neverStale, local bool
 	// tiered says what the tier has heard of the entry.
 	tiered atomic.Uint32
+	// varies spares a hit the look at extras, which lie elsewhere in memory.
+	varies bool
 }
 
 // entryExtras is what a small answer does without.
@@ -169,7 +171,7 @@ func (e *Entry) Recipe() Recipe { return Recipe{Key: string(e.Key()), Extra: e.m
 
 // Matches reports whether the entry is the variant that req asks for.
 func (e *Entry) Matches(req *Request) bool {
-	return e.extras == nil || e.extras.vary == "" || string(req.variantFor(e.extras.vary)) == e.extras.variant
+	return !e.varies || string(req.variantFor(e.extras.vary)) == e.extras.variant
 }
 
 // Draft returns a draft that would make the same entry at now.
@@ -190,7 +192,7 @@ func newEntry(key string, splitLen int, hash uint64, draft *Draft, now Instant) 
 	e.expires = e.born.Add(draft.lifetime())
 	e.drops = e.expires.Add(clampLifetime(draft.Stale))
 	if len(draft.Body) > 0 || len(draft.Tags) > 0 || draft.Vary != "" || draft.Extra != "" || splitLen > 0 {
-		e.extras = &entryExtras{
+		e.varies, e.extras = draft.Vary != "", &entryExtras{
 			body: draft.Body, tags: slices.Compact(slices.Sorted(slices.Values(draft.Tags))),
 			vary: draft.Vary, variant: draft.Variant, extra: draft.Extra, splitLen: splitLen,
 		}

@@ -46,7 +46,14 @@ func (o *evictionOrder) add(e *Entry, proven bool) {
 // insertAfter puts e just behind older, which is nil only in an empty queue.
 func (o *evictionOrder) insertAfter(older, e *Entry, id queueID) {
 	q := &o.queues[id]
-	e.queue, e.older, e.newer = id, older, nil
+	q.link(older, e)
+	e.queue = id
+	q.entries++
+	q.bytes += e.cost()
+}
+
+func (q *queue) link(older, e *Entry) {
+	e.older, e.newer = older, nil
 	if older == nil {
 		q.oldest = e
 	} else {
@@ -57,12 +64,17 @@ func (o *evictionOrder) insertAfter(older, e *Entry, id queueID) {
 	} else {
 		e.newer.older = e
 	}
-	q.entries++
-	q.bytes += e.cost()
 }
 
 func (o *evictionOrder) remove(e *Entry) {
 	q := &o.queues[e.queue]
+	q.unlink(e)
+	q.entries--
+	q.bytes -= e.cost()
+	e.queue, e.older, e.newer = noQueue, nil, nil
+}
+
+func (q *queue) unlink(e *Entry) {
 	if e.older == nil {
 		q.oldest = e.newer
 	} else {
@@ -73,9 +85,6 @@ func (o *evictionOrder) remove(e *Entry) {
 	} else {
 		e.newer.older = e.older
 	}
-	q.entries--
-	q.bytes -= e.cost()
-	e.queue, e.older, e.newer = noQueue, nil, nil
 }
 
 // substitute gives e the standing of old, which the caller then removes.
@@ -86,7 +95,12 @@ func (o *evictionOrder) substitute(old, e *Entry) {
 
 // makeNewest moves e, if it is still stored, to the young end of the main queue.
 func (o *evictionOrder) makeNewest(e *Entry) {
-	if e.queue != noQueue && o.queues[mainQueue].newest != e {
+	switch main := &o.queues[mainQueue]; {
+	case e.queue == noQueue || main.newest == e:
+	case e.queue == mainQueue: // an LRU hit, which must not pay for working out the cost
+		main.unlink(e)
+		main.link(main.newest, e)
+	default:
 		o.remove(e)
 		o.add(e, true)
 	}

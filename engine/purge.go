@@ -155,7 +155,7 @@ func (s *store) purge(entries []*Entry, soft bool, now Instant) (found int, gone
 // expireNow puts an expired twin in the place of e.
 func (s *store) expireNow(e *Entry, now Instant) {
 	twin := &Entry{
-		hash: e.hash, data: e.data, keyLen: e.keyLen, extras: e.extras, once: e.once, neverStale: e.neverStale, local: e.local,
+		hash: e.hash, data: e.data, keyLen: e.keyLen, extras: e.extras, varies: e.varies, once: e.once, neverStale: e.neverStale, local: e.local,
 		born: e.born, expires: now, drops: now.Add(e.drops.Sub(e.expires)),
 	}
 	twin.tiered.Store(e.tiered.Load())

@@ -53,7 +53,7 @@ func (s *shard) find(req *Request) (found *Entry, vary string) {
 		if e.hash != req.hash || !bytes.Equal(e.FullKey(), req.key) || req.now >= e.expires && req.now >= e.drops {
 			continue
 		}
-		if e.extras == nil || e.extras.vary == "" {
+		if !e.varies {
 			return e, ""
 		}
 		if e.extras.vary != vary {

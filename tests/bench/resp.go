@@ -12,14 +12,32 @@ import (
 
 const (
 	redisKeys  = 100_000
+	cachedKeys = 10_000
 	valueBytes = 100
 	// firstRate is a guess, in requests a second, for sizing a server's first turn.
 	firstRate = 30_000
 )
 
+const (
+	// everyKey caches as an operator would who wants no stale reads. The hook runs only on
+	// a miss, and keeps entries for longer than expire can, so that none lapses within a turn.
+	everyKey = `
+query_cache.config{ mode = 1, invalidate = 'tracking' }
+package.preload.lasting = function() return { hooks = { store = function(req, entry) entry.ttl = 3600 end } } end
+modules.load('lasting')
+`
+	sharing = "resp.upstream{ resp.upstream().address, share = true }"
+)
+
 func respProtocol() protocol {
 	return protocol{
 		origin: redis(), generator: "redis-benchmark redis-tools", ask: askRedis, stock: fillKeys,
+		warm: func(_ *lab, s *server) error {
+			if s.name != "redis" {
+				return nil
+			}
+			return fillKeys(s) // as a contender it has no origin
+		},
 		originRequests: func(origin *server) (float64, error) {
 			return count(exec.Command("redis-cli", "-p", strconv.Itoa(origin.port), "info", "stats"), `keyspace_hits:(\d+)`)
 		},

@@ -15,7 +15,7 @@ type workload struct {
 	load func(l *lab, s *server, d time.Duration) (traffic, error)
 	// missShare is the part of the requests that has to reach the origin.
 	missShare float64
-	// hotKey marks hits that depend on query_cache having found the key hot.
+	// hotKey marks hits that depend on query_cache having found the key hot, or having filled.
 	hotKey bool
 	// The first contender is Hearth. It aims at target times the rival's requests per CPU-second.
 	contenders []contender
@@ -140,19 +140,24 @@ func workloads() []workload {
 			rival:      "hearth-10k", target: 0.8,
 		},
 		{
-			name: "resp-get", about: "GET of one 100-byte key, 50 clients", protocol: resp, load: getKeys(1, 1), hotKey: true,
-			contenders: []contender{onRESP, redis(), twemproxy},
-			rival:      "redis", target: 1.1,
+			name: "resp-get", about: "GET hits among 10,000 keys of 100 bytes, 50 clients", protocol: resp, load: getKeys(cachedKeys, 1), hotKey: true,
+			contenders: []contender{hearth("hearth", "resp", everyKey), redis(), twemproxy},
+			rival:      "redis", target: 1.15,
 		},
 		{
-			name: "resp-pipeline", about: "the same in pipelines of 16", protocol: resp, load: getKeys(1, 16), hotKey: true,
-			contenders: []contender{onRESP, redis(), twemproxy, hearth("hearth-lua", "resp", trivialHook)},
-			rival:      "redis", target: 1.2,
+			name: "resp-pipeline", about: "the same in pipelines of 16", protocol: resp, load: getKeys(cachedKeys, 16), hotKey: true,
+			contenders: []contender{hearth("hearth", "resp", everyKey), redis(), twemproxy, hearth("hearth-lua", "resp", everyKey+trivialHook)},
+			rival:      "redis", target: 1.3,
+		},
+		{
+			name: "resp-hot", about: "GET of one hot key, with default options", protocol: resp, load: getKeys(1, 1), hotKey: true,
+			contenders: []contender{onRESP, redis()},
+			rival:      "redis", target: 1.15,
 		},
 		{
 			name: "resp-miss", about: "GET among 100,000 cold keys, passed through", protocol: resp, load: getKeys(redisKeys, 1), missShare: 1,
-			contenders: []contender{onRESP, twemproxy},
-			rival:      "twemproxy", target: 0.8,
+			contenders: []contender{hearth("hearth", "resp", sharing), twemproxy, hearth("hearth-unshared", "resp", "")},
+			rival:      "twemproxy", target: 1,
 		},
 		{
 			name: "http-hit", about: "HTTP/1.1 hits among 10,000 pages of 1 KB, 50 connections", protocol: http, load: getPages("http", 0),

@@ -31,10 +31,12 @@ type Command struct {
 	WritesUndeclared bool
 
 	// table is nil for a subcommand.
-	table       *Table
-	blocking    bool
-	keys        []keySpec
-	subcommands map[string]*Command
+	table    *Table
+	blocking bool
+	keys     []keySpec
+	// firstKeyOnly is the usual case, which needs no search. SORT has a key that no specification describes.
+	firstKeyOnly bool
+	subcommands  map[string]*Command
 }
 
 // Table finds commands by name. It never changes.
@@ -88,6 +90,7 @@ func (t *Table) add(c *Command) {
 	c.WritesUndeclared = c.IsScript() || c.Writes && c.isModule()
 	c.blocking = c.HasFlag("blocking") || c.Name == "wait" || c.Name == "waitaof"
 	c.Cacheable = !c.isModule() && c.isCacheable() // a module need not signal its writes
+	c.firstKeyOnly = len(c.keys) == 1 && c.keys[0] == keySpec{index: 1, step: 1} && c.Name != "sort"
 	container, name, isSub := strings.Cut(c.Name, "|")
 	if !isSub {
 		t.commands[c.Name], c.table = c, t

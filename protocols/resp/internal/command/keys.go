@@ -19,6 +19,9 @@ type keySpec struct {
 // Keys appends the positions in args of the request's keys. Shard channels count
 // as keys, since they are routed alike. Malformed arguments yield fewer keys.
 func (c *Command) Keys(dst []int, args [][]byte) []int {
+	if c.firstKeyOnly && len(args) > 1 {
+		return append(dst, 1)
+	}
 	switch c.Name {
 	case "sort":
 		return sortKeys(dst, args)
