@@ -88,7 +88,7 @@ func TestClientBehindTrustedProxy(t *testing.T) {
 			"X-Forwarded-For: 192.0.2.1, 192.0.2.9":           "192.0.2.9",
 			"X-Forwarded-For: 192.0.2.1, unknown":             "127.0.0.1",
 		} {
-			expect(t, hops+" is served", r.get("/", hops).StatusCode == 200, strings.HasSuffix(client, "1") && client != "127.0.0.1")
+			expect(t, hops+" is served", r.get("/", hops).StatusCode == http.StatusOK, strings.HasSuffix(client, "1") && client != "127.0.0.1")
 			expect(t, hops, seen.Load().(string), client)
 			r.eventually(client+" is in the log", func() bool {
 				text, _ := os.ReadFile(log)

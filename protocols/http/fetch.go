@@ -94,7 +94,7 @@ func (q *request) ask(ctx context.Context, protocol string, previous *engine.Ent
 	}
 	validating := addValidators(header, known)
 	began := q.server.clock.Now()
-	if a.Response, err = q.send(ctx, header, nil); err != nil {
+	if a.Response, err = q.send(ctx, header, nil); err != nil { //nolint:bodyclose // the caller does
 		return a, err
 	}
 	a.arrived, a.delay = inspect(a.Response, slice), q.server.clock.Now().Sub(began)

@@ -103,15 +103,6 @@ func TestPausedRequest(t *testing.T) {
 		expect(t, "body", <-waiting, "'3''hi'")
 		verdicts <- "/"
 		client.hear().is(200, "hi")
-
-		large := numbered(maxHookRequestBody + 1)
-		result := make(chan response)
-		go func() {
-			result <- r.send(r.request("POST", "/", io.MultiReader(strings.NewReader(large)), "X-Token: 4"))
-		}()
-		expect(t, "large body", <-waiting, "'4'the body is larger than 1048576 bytes")
-		verdicts <- "/"
-		(<-result).is(200, large)
 	})
 }
 
@@ -243,8 +234,20 @@ func TestFetchedHookChangesWhatIsStored(t *testing.T) {
 
 		r.answer(200, gzipped("text"), "Content-Encoding: gzip")
 		r.do("POST", "/read").is(200, gzipped("text")).has("X-Read: 'text'")
-		large := strings.Repeat("x", maxHookResponseBody+100)
-		r.answer(200, large)
-		r.do("POST", "/read").is(200, large).has("X-Read: the body is larger than 8388608 bytes")
 	})
+}
+
+func TestBodyTooLargeForAHookStillPasses(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.handle(echo)
+	r.hook(engine.Hooks{Request: func(req *engine.Request) {
+		req.Wait(func(_ context.Context, req *engine.Request) {
+			expect(t, "the request's body", ask(req.Detail, "body"), "the body is larger than 1048576 bytes")
+		})
+	}, Fetched: func(_ *engine.Request, res engine.Response) {
+		expect(t, "the response's body", ask(res, "body"), "the body is larger than 8388608 bytes")
+	}})
+	large := strings.Repeat("0123456789a", maxHookResponseBody/10)
+	r.send(r.request("POST", "/", io.MultiReader(strings.NewReader(large)))).is(200, large)
 }

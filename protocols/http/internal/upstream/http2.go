@@ -104,7 +104,7 @@ func (s *http2Stream) roundTrip(c *call) (hasBody bool, err error) {
 	if r.Body != nil {
 		out.Body, out.ContentLength, out.Trailer = io.NopCloser(r.Body.attach(c)), r.Body.Length, r.Body.trailer
 	}
-	s.response, err = s.conn.client.RoundTrip(out)
+	s.response, err = s.conn.client.RoundTrip(out) //nolint:bodyclose // release does
 	if stop(); err != nil {
 		return false, markUnprocessed(err)
 	}
