@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -222,6 +223,19 @@ func TestWhatIsHotInMemoryStaysOnTheDisk(t *testing.T) {
 	r.expect("hot=disk cold=origin")
 }
 
+func TestAHitInMemoryAllocatesNothing(t *testing.T) {
+	r := newRig(t)
+	r.expect("a=origin")
+	r.settle()
+	req := &engine.Request{Key: []byte("a")}
+	equal(t, "allocations", testing.AllocsPerRun(4, func() {
+		r.clock.Suspend(11 * time.Second) // so that the disk hears of each
+		r.cache.Lookup(req)
+		r.cache.Finish(req)
+	}), 0)
+	equal(t, "outcome", req.Outcome, engine.OutcomeHit)
+}
+
 func TestAnAgeThatIsUnknownIsAMiss(t *testing.T) {
 	r := newRig(t)
 	r.expect("a=origin")
@@ -347,4 +361,37 @@ func TestVersion1StillOpens(t *testing.T) {
 	r.clock.Suspend(30 * time.Second)
 	r.expect("plain=stale")
 	equal(t, "errors logged", r.errorsLogged(), 0)
+}
+
+func BenchmarkOpenAMillionObjects(b *testing.B) {
+	const objects = 1_000_000
+	heap := func() float64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return float64(stats.HeapAlloc)
+	}
+	m := newRig(b).cache.Tier().(*module)
+	path, head := b.TempDir(), make([]byte, 300)
+	open := func() *disk {
+		d, err := m.open(path, 8<<30)
+		if err != nil {
+			b.Fatal(err)
+		}
+		return d
+	}
+	d := open()
+	for range objects {
+		d.log.Await(b.Context(), segments.MostQueued/2)
+		d.log.Put(segments.Record{ID: rand.Uint64(), Head: head})
+	}
+	<-d.close()
+	for b.Loop() {
+		d = open()
+		<-d.close()
+	}
+	equal(b, "objects", d.log.Usage().Objects, objects)
+	with := heap()
+	runtime.KeepAlive(d)
+	b.ReportMetric((with-heap())/objects, "B/object")
 }

@@ -196,8 +196,22 @@ func measureWrites(_ *lab, p protocol, s, origin *server) ([]figure, error) {
 
 func measureRestart(l *lab, p protocol, s, origin *server) ([]figure, error) {
 	empty := s.memory()
-	if err := getAll(s, manyObjects, numbered("/tiny/")); err != nil {
-		return nil, err
+	var objects int
+	var sample []get
+	for objects < manyObjects {
+		prefix := "tiny/" + strconv.Itoa(l.unique())
+		text, err := l.generate(s, []string{"wrk", "-t1", "-c", strconv.Itoa(clients), "-d2", pageURL("http", s, 1), "-s", "wrk-pages.lua", "--", "1", prefix, "1"})
+		if err != nil {
+			return nil, err
+		}
+		r, err := numbers(text, `result ([1-9]\d*) 0 `) // some answers, and no failure
+		if err != nil {
+			return nil, err
+		}
+		for i := 100; i < int(r[0])-100; i += 100 {
+			sample = append(sample, numbered("/"+prefix+"/")(i))
+		}
+		objects += int(r[0])
 	}
 	time.Sleep(time.Second) // for the writes that wait
 	full := s.memory()
@@ -210,14 +224,13 @@ func measureRestart(l *lab, p protocol, s, origin *server) ([]figure, error) {
 	if s.lua != "" { // its cache in memory is empty now, whereas nginx has yet to load its index
 		full = again.memory()
 	}
-	const sample = 10_000
 	lost, err := askedDuring(p, origin, func() error {
-		return getAll(again, sample, func(i int) get { return numbered("/tiny/")(i * (manyObjects / sample)) })
+		return getAll(again, len(sample), func(i int) get { return sample[i] })
 	})
 	return []figure{
 		{"ms to the first answer (target 3,000)", fmt.Sprint(again.startUp.Milliseconds())},
-		{"hits right after", fmt.Sprintf("%.1f%%", 100-100*lost/sample)},
-		{"resident bytes for each object (target 64)", fmt.Sprintf("%.0f", (full-empty)/manyObjects)},
+		{"hits right after", fmt.Sprintf("%.1f%%", 100-100*lost/float64(len(sample)))},
+		{"resident bytes for each object (target 64)", fmt.Sprintf("%.0f", (full-empty)/float64(objects))},
 	}, err
 }
 

@@ -18,7 +18,7 @@ type slot struct {
 
 // index is guarded by the log's lock. It is in shards so that a sweep can be short.
 type index struct {
-	shards [indexShards]map[uint64]slot
+	shards [indexShards]table
 	// oldest is the first segment that exists. Slots of earlier ones count as absent until they are swept.
 	oldest uint32
 	swept  int
@@ -30,15 +30,11 @@ type index struct {
 }
 
 func newIndex() *index {
-	x := &index{objects: map[uint32]int{}, places: map[string]uint16{}}
-	for i := range x.shards {
-		x.shards[i] = map[uint64]slot{}
-	}
-	return x
+	return &index{objects: map[uint32]int{}, places: map[string]uint16{}}
 }
 
 func (x *index) get(id uint64) (slot, bool) {
-	if s, found := x.shards[id%indexShards][id]; found && s.segment >= x.oldest {
+	if s := x.shards[id%indexShards].get(id); s.kind != 0 && s.segment >= x.oldest {
 		return s, true
 	}
 	return slot{}, false
@@ -51,7 +47,7 @@ func (x *index) set(id uint64, s slot) {
 	if s.kind == kindObject {
 		x.objects[s.segment]++
 	}
-	x.shards[id%indexShards][id] = s
+	x.shards[id%indexShards].set(id, s)
 }
 
 // add files a record that has been written.
@@ -76,7 +72,7 @@ func (x *index) bury(id uint64, where slot) {
 func (x *index) noteRead(id uint64, s slot) {
 	if s.reads < MostReads {
 		s.reads++
-		x.shards[id%indexShards][id] = s
+		x.shards[id%indexShards].set(id, s)
 	}
 }
 
@@ -97,11 +93,6 @@ func (x *index) drop(segment uint32) {
 
 // sweep frees the slots of dropped segments in the next shard.
 func (x *index) sweep() {
-	shard := x.shards[x.swept]
-	for id, s := range shard {
-		if s.segment < x.oldest {
-			delete(shard, id)
-		}
-	}
+	x.shards[x.swept].rebuild(x.oldest)
 	x.swept = (x.swept + 1) % indexShards
 }

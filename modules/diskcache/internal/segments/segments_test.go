@@ -275,7 +275,7 @@ func TestWhatIsReadGetsASecondChance(t *testing.T) {
 	}
 	var slots int
 	for _, shard := range r.index.shards {
-		slots += len(shard)
+		slots += shard.count
 	}
 	if objects := r.Usage().Objects; slots > objects*11/10 {
 		t.Errorf("the index has %d slots for %d objects", slots, objects)
@@ -382,8 +382,8 @@ func TestIndexMemory(t *testing.T) {
 		runtime.ReadMemStats(&stats)
 		return int64(stats.HeapAlloc)
 	}
-	// Maps grow by doubling, so the sizes cover one such step. The log is gone through three times.
-	for _, objects := range []int{58_000, 80_000, 110_000} {
+	// The log is gone through three times.
+	for _, objects := range []int{58_000, 110_000} {
 		before, x, random := heap(), newIndex(), rand.New(rand.NewPCG(1, 1))
 		for segment := range uint32(3 * 32) {
 			if segment >= 32 {
@@ -397,8 +397,8 @@ func TestIndexMemory(t *testing.T) {
 			}
 		}
 		each := float64(heap()-before) / float64(objects)
-		if t.Logf("%d objects: %.1f bytes each", objects, each); each > 64 {
-			t.Error("that is over 64")
+		if t.Logf("%d objects: %.1f bytes each", objects, each); each > 40 {
+			t.Error("that is over 40")
 		}
 		runtime.KeepAlive(x)
 	}
