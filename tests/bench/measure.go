@@ -83,6 +83,13 @@ func (l *lab) report(w workload) (void int, err error) {
 			return 0, err
 		}
 	}
+	if w.protocol.prepare != nil {
+		undo, err := w.protocol.prepare()
+		defer undo()
+		if err != nil {
+			return 0, err
+		}
+	}
 	if w.once != nil {
 		return l.measureOnce(os.Stdout, w)
 	}
