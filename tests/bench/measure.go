@@ -219,6 +219,9 @@ func (l *lab) takeTurn(w workload, s, origin *server) (t turn, err error) {
 	if s.relays {
 		want = 1
 	}
+	if w.iterates {
+		want = max(want, t.originShare)
+	}
 	if err := errors.Join(t.check(want), w.protocol.ask(s.port)); err != nil {
 		return t, err
 	}

@@ -42,12 +42,12 @@ func resolverWorkloads() []workload {
 	forwarding := contender{name: "hearth-forward", lua: predict + "net.listen('127.0.0.1', @PORT@) policy.add(policy.all(policy.FORWARD('" + leafServer + "')))\n"}
 	return []workload{
 		{
-			name: "dns-resolve", about: "DNS misses resolved and validated in 100 zones signed with ECDSA P-256", load: askExpiredNames, missShare: 1,
+			name: "dns-resolve", about: "DNS misses resolved and validated in 100 zones signed with ECDSA P-256", load: askExpiredNames(), missShare: 1, iterates: true,
 			protocol: resolverProtocol(zoneSet{names: namesForMisses, nameTTL: 1}), contenders: []contender{plain, unbound, kresd},
 			rival: "unbound", target: 1,
 		},
 		{
-			name: "dns-resolve-unsigned", about: "the same in unsigned zones under signed parents", load: askExpiredNames, missShare: 1,
+			name: "dns-resolve-unsigned", about: "the same in unsigned zones under signed parents", load: askExpiredNames(), missShare: 1, iterates: true,
 			protocol: resolverProtocol(zoneSet{names: 4 * namesForMisses, nameTTL: 1, unsigned: true}), contenders: []contender{plain, unbound, kresd},
 			rival: "unbound", target: 1,
 		},
@@ -198,12 +198,21 @@ func askCachedNames(l *lab, s *server, d time.Duration) (traffic, error) {
 	return askNames(l, s, d, func(time.Duration) error { return writeHostNames(s, rand.Perm(s.names)) })
 }
 
-// askExpiredNames goes through the names once at most in each run, after a pause in which those of the last run expire.
-func askExpiredNames(l *lab, s *server, d time.Duration) (traffic, error) {
-	return askNames(l, s, d, func(time.Duration) error {
-		time.Sleep(2100 * time.Millisecond)
-		return writeHostNames(s, rand.Perm(s.names))
-	}, "-n", "1")
+// askExpiredNames has each run go on where the server's last one stopped, so that no name comes round before it has expired.
+func askExpiredNames() func(*lab, *server, time.Duration) (traffic, error) {
+	orders := map[*server][]int{}
+	return func(l *lab, s *server, d time.Duration) (traffic, error) {
+		return askNames(l, s, d, func(time.Duration) error {
+			if orders[s] == nil {
+				orders[s] = rand.Perm(s.names)
+			}
+			last, _ := os.ReadFile(filepath.Join(s.dir, "load.log")) // there is none before the first run
+			if sent, err := numbers(string(last), `Queries sent: +(\d+)`); err == nil {
+				orders[s] = slices.Concat(orders[s][int(sent[0]):], orders[s][:int(sent[0])])
+			}
+			return writeHostNames(s, orders[s])
+		}, "-n", "1")
+	}
 }
 
 // timeMisses asks for a new name in a random zone at a steady rate.

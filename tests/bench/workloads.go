@@ -15,6 +15,8 @@ type workload struct {
 	load func(l *lab, s *server, d time.Duration) (traffic, error)
 	// missShare is the part of the requests that has to reach the origin.
 	missShare float64
+	// iterates lets a miss take more than one query, so that the origin's share is a result and only has a floor.
+	iterates bool
 	// hotKey marks hits that depend on query_cache having found the key hot, or having filled.
 	hotKey bool
 	// The first contender is Hearth. It aims at target times the rival's requests per CPU-second.
@@ -32,6 +34,8 @@ type workload struct {
 // A protocol is what workloads have in common.
 type protocol struct {
 	origin contender
+	// prepare, if set, runs before the origin starts, and undo after the workload, even if it fails.
+	prepare func() (undo func(), err error)
 	// originRequests is the origin's running count.
 	originRequests func(origin *server) (float64, error)
 	// ask makes one request and checks the answer.
@@ -197,5 +201,5 @@ func workloads() []workload {
 			name: "start-up", about: "from exec to the first DNS answer", protocol: dns, startUp: true,
 			contenders: []contender{hearth("hearth", "dns", allProtocols), dnsdist(10 * someNames), unbound, kresd},
 		},
-	}, diskWorkloads()...)
+	}, append(resolverWorkloads(), diskWorkloads()...)...)
 }
