@@ -16,6 +16,7 @@ func generatedConfig(lines int) string {
 	source.WriteString("}, 0\nlocal function add(name, n) t[name] = n end\n")
 	for i := range lines {
 		fmt.Fprintf(&source, "add('name%d.example', %[1]d + 1) t['k%[1]d'], t[%[1]d.75] = 'v%[1]d' or 1, %[1]d == sum and 'w%[1]d'\n", i)
+		fmt.Fprintf(&source, "g%d, h%[1]d = t.k%[1]d, 0 function f%[1]d() return g%[1]d end h%[1]d = f%[1]d and g%[1]d\n", i)
 	}
 	return source.String()
 }
@@ -25,9 +26,10 @@ func TestManyLiteralsKeepTheirValues(t *testing.T) {
 	compareSource(t, generatedConfig(1500)+`
 		for i = 0, 1499 do
 			local record = list[2 * i + 2]
-			print(list[2 * i + 1], record['key' .. i], record[i + 0.25], t['name' .. i .. '.example'], t['k' .. i], t[i + 0.75])
+			print(list[2 * i + 1], record['key' .. i], record[i + 0.25], t['name' .. i .. '.example'], t['k' .. i], t[i + 0.75], _G['f' .. i](), _G['h' .. i])
 		end
 		print(select(2, pcall(function() error('on its own line') end)):match(':%d+:.*'))
+		repeat local late = 1 until late for key, value in pairs{ 5 } do local function own() return own, key, value end print(select(2, own())) end
 		print(debug.getinfo(1).currentline, t.k7, string.upper('late'), 2 ^ 0.5)`)
 }
 
@@ -35,10 +37,10 @@ func TestManyLiteralsKeepTheirValues(t *testing.T) {
 func TestCompilerSeesFewConstants(t *testing.T) {
 	t.Parallel()
 	var replaced literals
-	if _, err := compileWith(&replaced, generatedConfig(14000), "config.lua"); err != nil {
+	if _, err := compileWith(&replaced, generatedConfig(5000), "config.lua"); err != nil {
 		t.Fatal(err)
 	}
-	if len(replaced.replaced) < 14000*12 {
+	if len(replaced.replaced) < 5000*18 {
 		t.Errorf("only %d literals had a stand-in", len(replaced.replaced))
 	}
 }
@@ -91,8 +93,8 @@ func TestListsGoOnPastTheDenseKeys(t *testing.T) {
 }
 
 func BenchmarkLoadConfig(b *testing.B) {
-	for _, lines := range []int{1500, 15000} {
-		b.Run(fmt.Sprint(2*lines, "lines"), func(b *testing.B) {
+	for _, lines := range []int{1000, 10000} {
+		b.Run(fmt.Sprint(3*lines, "lines"), func(b *testing.B) {
 			source := generatedConfig(lines)
 			for b.Loop() {
 				if err := CheckSyntax(source, "config.lua"); err != nil {

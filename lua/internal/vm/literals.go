@@ -3,6 +3,8 @@ package vm
 import (
 	"errors"
 	"fmt"
+	"reflect"
+	"strings"
 
 	lua "github.com/yuin/gopher-lua"
 	"github.com/yuin/gopher-lua/ast"
@@ -12,10 +14,11 @@ import (
 // takes minutes for a generated config. So once a function has many, it is shown
 // the same stand-in for all the rest, and each instruction that loads a stand-in
 // is then pointed at the real value. The instruction is known by its line, which
-// is the literal's index, negated.
+// is the literal's index, negated. The names of globals are constants too.
 const (
 	mostPlainLiterals = 1000
 	textStandIn       = "\x00hearth: literal\x00"
+	nameStandIn       = "\x00hearth: global\x00"
 	numberStandIn     = "1.2345678987654321e-300"
 	largestOperand    = 1<<18 - 1
 )
@@ -35,13 +38,24 @@ type literals struct {
 	replaced []literal
 	// seen holds the first literals of the function that is being rewritten.
 	seen map[lua.LValue]bool
+	// locals holds every name that the chunk has declared so far, in any scope.
+	locals map[string]bool
+}
+
+func (l *literals) declare(names ...string) {
+	if l.locals == nil {
+		l.locals = map[string]bool{}
+	}
+	for _, name := range names {
+		l.locals[strings.TrimPrefix(name, localFunctionMark)] = true
+	}
 }
 
 // replace returns a stand-in for a literal that is one too many, and any other
 // expression as it is. A number that is a key stays a number, since the compiler
 // has other instructions for text keys. Elsewhere it would be folded into sums.
 func (l *literals) replace(expression ast.Expr, isKey bool) ast.Expr {
-	value := literalValue(expression)
+	value := l.valueOf(expression)
 	if value == nil || l.disabled || l.seen[value] {
 		return expression
 	}
@@ -53,7 +67,9 @@ func (l *literals) replace(expression ast.Expr, isKey bool) ast.Expr {
 		return expression
 	}
 	var standIn ast.Expr = &ast.StringExpr{Value: textStandIn}
-	if isKey && value.Type() == lua.LTNumber {
+	if _, isName := expression.(*ast.IdentExpr); isName {
+		standIn = &ast.IdentExpr{Value: nameStandIn}
+	} else if isKey && value.Type() == lua.LTNumber {
 		standIn = &ast.NumberExpr{Value: numberStandIn}
 	}
 	l.replaced = append(l.replaced, literal{value, expression.Line()})
@@ -62,8 +78,13 @@ func (l *literals) replace(expression ast.Expr, isKey bool) ast.Expr {
 	return standIn
 }
 
-func literalValue(expression ast.Expr) lua.LValue {
+// valueOf returns the constant that an expression needs, or nil.
+func (l *literals) valueOf(expression ast.Expr) lua.LValue {
 	switch e := expression.(type) {
+	case *ast.IdentExpr:
+		if !l.locals[e.Value] && e.Value != "self" && e.Value != "arg" {
+			return lua.LString(e.Value)
+		}
 	case *ast.StringExpr:
 		return lua.LString(e.Value)
 	case *ast.NumberExpr:
@@ -85,7 +106,9 @@ func (l *literals) line(marked int) int {
 // restore gives a compiled function its real constants and lines.
 func (l *literals) restore(proto *lua.FunctionProto) error {
 	number, _ := parseNumber(numberStandIn)
-	isStandIn := func(value lua.LValue) bool { return value == lua.LString(textStandIn) || value == lua.LNumber(number) }
+	isStandIn := func(value lua.LValue) bool {
+		return value == lua.LString(textStandIn) || value == lua.LString(nameStandIn) || value == lua.LNumber(number)
+	}
 	for _, constant := range proto.Constants[:min(len(proto.Constants), lastRegister+1)] {
 		if isStandIn(constant) {
 			return errStandInInlined
@@ -95,7 +118,8 @@ func (l *literals) restore(proto *lua.FunctionProto) error {
 	for pc, marked := range proto.DbgSourcePositions {
 		proto.DbgSourcePositions[pc] = l.line(marked)
 		i := instruction(proto.Code[pc])
-		if marked >= 0 || i.op() != lua.OP_LOADK || !isStandIn(proto.Constants[i.bx()]) {
+		usesConstant := i.op() == lua.OP_LOADK || i.op() == lua.OP_GETGLOBAL || i.op() == lua.OP_SETGLOBAL
+		if marked >= 0 || !usesConstant || !isStandIn(proto.Constants[i.bx()]) {
 			continue
 		}
 		value := l.replaced[-marked-1].value
@@ -105,14 +129,25 @@ func (l *literals) restore(proto *lua.FunctionProto) error {
 		}
 		if indexes[value] > largestOperand {
 			return errorAt(proto.SourceName, l.line(marked),
-				fmt.Sprintf("a function may hold %d different strings and numbers; keep a long list in a file, and use read_lines", largestOperand))
+				fmt.Sprintf("a function may hold %d different strings, numbers and globals; keep a long list in a file, and use read_lines", largestOperand))
 		}
 		proto.Code[pc] = uint32(i)&^largestOperand | uint32(indexes[value])
 	}
+	renewTexts(proto)
 	for _, inner := range proto.FunctionPrototypes {
 		if err := l.restore(inner); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// renewTexts extends the copy of the constants in which the interpreter finds the
+// names of globals. The library does not export it.
+func renewTexts(proto *lua.FunctionProto) {
+	texts := (*[]string)(reflect.ValueOf(proto).Elem().FieldByName("stringConstants").Addr().UnsafePointer())
+	for _, constant := range proto.Constants[len(*texts):] {
+		text, _ := constant.(lua.LString)
+		*texts = append(*texts, string(text))
+	}
 }

@@ -71,6 +71,7 @@ func (r *rewriter) statement(statement ast.Stmt) ast.Stmt {
 		r.list(s.Rhs)
 		return assignThroughTemporaries(s)
 	case *ast.LocalAssignStmt:
+		r.literals.declare(s.Names...)
 		r.list(s.Exprs)
 		scopeLocalFunction(s)
 	case *ast.FuncCallStmt:
@@ -81,20 +82,23 @@ func (r *rewriter) statement(statement ast.Stmt) ast.Stmt {
 		s.Condition = r.expression(s.Condition)
 		r.block(s.Stmts)
 	case *ast.RepeatStmt:
-		s.Condition = r.expression(s.Condition)
 		r.block(s.Stmts)
+		s.Condition = r.expression(s.Condition)
 	case *ast.IfStmt:
 		s.Condition = r.expression(s.Condition)
 		r.block(s.Then)
 		r.block(s.Else)
 	case *ast.NumberForStmt:
+		r.literals.declare(s.Name)
 		s.Init, s.Limit, s.Step = r.expression(s.Init), r.expression(s.Limit), r.expression(s.Step)
 		r.block(s.Stmts)
 	case *ast.GenericForStmt:
+		r.literals.declare(s.Names...)
 		r.list(s.Exprs)
 		r.block(s.Stmts)
 		return iterateThroughTemporaries(s)
 	case *ast.FuncDefStmt:
+		s.Name.Func = r.expression(s.Name.Func)
 		r.expression(s.Func)
 	case *ast.BreakStmt:
 		r.breaks++
@@ -119,7 +123,7 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 	case *ast.NumberExpr:
 		e.Value = plainNumeral(e.Value)
 		return r.literals.replace(e, false)
-	case *ast.StringExpr:
+	case *ast.StringExpr, *ast.IdentExpr:
 		return r.literals.replace(e, false)
 	case *ast.AttrGetExpr:
 		e.Object, e.Key = r.expression(e.Object), r.key(e.Key)
@@ -148,6 +152,7 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 		truncate(e.Expr)
 		return callHelper(lengthPlaceholder, e, e.Expr)
 	case *ast.FunctionExpr:
+		r.literals.declare(e.ParList.Names...)
 		outer := r.literals.seen
 		r.closures, r.literals.seen = r.closures+1, nil
 		r.block(e.Stmts)
@@ -166,6 +171,9 @@ func (r *rewriter) key(expression ast.Expr) ast.Expr {
 
 // callee leaves a function its name, which error messages show.
 func (r *rewriter) callee(expression ast.Expr) ast.Expr {
+	if _, isName := expression.(*ast.IdentExpr); isName {
+		return expression
+	}
 	if field, ok := expression.(*ast.AttrGetExpr); ok {
 		if _, named := field.Key.(*ast.StringExpr); named {
 			field.Object = r.expression(field.Object)
