@@ -41,7 +41,7 @@ type Fill struct {
 	// Guarded by the shard's lock. older is the next fill with the same hash.
 	older                  *Fill
 	listed, shared, voided bool
-	// overtakenBy holds what fills of the same key that began later have stored.
+	// overtakenBy holds the variants that fills of the same key that began later have fetched.
 	overtakenBy []variantID
 
 	ended   atomic.Bool
@@ -166,6 +166,7 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 		}
 		c.used(req, entry)
 	} else {
+		f.supersedeUnstored(req, entry)
 		gone = c.discard(gone, f.previous)
 		c.noteRefusal(req)
 	}
@@ -189,8 +190,8 @@ func (f *Fill) WasUncacheable() bool {
 	return shard.isUnshared(f.hash, f.cache.engine.clock.Now())
 }
 
-// supersedeOlder keeps the slower fetches that began before this one from replacing
-// its entry. A second tier's copy may be older than theirs, so it stops none. The
+// supersedeOlder keeps the slower fetches that began before this one from storing what
+// its entry displaces. A second tier's copy may be older than theirs, so it stops none. The
 // shard's lock is held.
 func (f *Fill) supersedeOlder(entry *Entry) {
 	for older := f.older; older != nil && !f.borrowed; older = older.older {
@@ -202,6 +203,18 @@ func (f *Fill) supersedeOlder(entry *Entry) {
 		} else if !slices.Contains(older.overtakenBy, id) {
 			older.overtakenBy = append(older.overtakenBy, id)
 		}
+	}
+}
+
+// supersedeUnstored is for a response that is not stored. One that a forced reload got
+// still shows that slower fetches are out of date. Other requests stop none, or a run of
+// quick private responses would keep a slow public one out of the cache.
+func (f *Fill) supersedeUnstored(req *Request, entry *Entry) {
+	if req.Alone {
+		shard := f.cache.store.shard(f.hash)
+		shard.mu.Lock()
+		defer shard.mu.Unlock()
+		f.supersedeOlder(entry)
 	}
 }
 
@@ -218,6 +231,7 @@ func (f *Fill) Uncacheable(req *Request, why Reason) {
 	}
 	c.noteRefusal(req)
 	c.store.shard(f.hash).markUnshared(f.hash, c.engine.clock.Now())
+	f.supersedeUnstored(req, &Entry{}) // an entry that does not vary displaces every variant
 	gone := c.discard(nil, f.previous)
 	f.end(nil, ErrNotShared)
 	c.departed(gone)

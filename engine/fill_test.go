@@ -76,6 +76,23 @@ func TestSlowFetchDoesNotReplaceALaterOne(t *testing.T) {
 	equal(t, "value", string(r.cache.Lookup(&Request{Key: []byte("key"), Detail: language("en")}).Entry.Value()), "v2")
 }
 
+func TestSlowFetchIsNotStoredAfterAReloadThatWasNot(t *testing.T) {
+	for name, end := range map[string]func(*Request, *Fill){
+		"uncacheable": func(req *Request, fill *Fill) { fill.Uncacheable(req, "it has become private") },
+		"no lifetime": func(req *Request, fill *Fill) { fill.Complete(req, &Draft{}) },
+	} {
+		for _, forced := range []bool{true, false} {
+			r := newRig(t)
+			slow, quick := &Request{Key: []byte("key"), Alone: true}, &Request{Key: []byte("key"), Alone: forced}
+			slowFill := r.open(slow)
+			end(quick, r.open(quick))
+			if _, stored := slowFill.Complete(slow, &Draft{Lifetime: time.Minute}); stored == forced {
+				t.Errorf("%s, forced %v: the slow fetch is stored: %v", name, forced, stored)
+			}
+		}
+	}
+}
+
 func TestAdmitIsAskedAboutRenewals(t *testing.T) {
 	r := newRig(t)
 	r.cache.Attach(r, AdmitInvited)

@@ -54,7 +54,7 @@ const (
 	ReasonNoLifetime  Reason = "the response has no lifetime"
 	ReasonTooLarge    Reason = "larger than the cache's share allows"
 	ReasonVoided      Reason = "purged while it was being fetched"
-	ReasonSuperseded  Reason = "a later fetch was stored first"
+	ReasonSuperseded  Reason = "a later fetch ended first"
 	ReasonFresh       Reason = "already cached or being fetched"
 )
 
