@@ -77,3 +77,17 @@ func TestUnclaimedStateLastsAWeekAcrossRestarts(t *testing.T) {
 	n.restartWithoutModule(day).Close()
 	n.expectOnDisk("private.example", false)
 }
+
+func TestUnloadingAModuleDoesNotBringBackWhatItForgot(t *testing.T) {
+	n := newNode(t)
+	n.memory.state = "private.example"
+	n.Close()
+	n = n.restart(0)
+	n.memory.state = ""
+	must(t, n.engine.EditModules(func(l *engine.Lineup) error {
+		l.Unload("memory")
+		return nil
+	}))
+	n.mustSave()
+	n.expectOnDisk("private.example", false)
+}

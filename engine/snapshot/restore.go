@@ -58,6 +58,8 @@ func (k *Keeper) load(saved contents, purges []journaled, distrust error, entrie
 	// Modules come last: one may have purges of its own for the entries.
 	for name, module := range k.statefulModules() {
 		if state, found := saved.states[name]; found {
+			// The module may forget a name and then be unloaded. This copy must not bring the name back.
+			delete(k.unclaimed.states, name)
 			if failure := module.RestoreState(state); failure != nil {
 				err = errors.Join(err, fmt.Errorf("the state of %s: %w", name, failure))
 			}
