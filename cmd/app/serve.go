@@ -78,14 +78,28 @@ func (p program) checkRunDirArgument(argument string, hasConfig bool) error {
 	if err == nil && !info.IsDir() || err != nil && strings.HasSuffix(argument, ".lua") {
 		return fmt.Errorf("%s is not a folder; to name a config, write -c %s", argument, argument)
 	}
+	if err == nil {
+		return nil
+	}
+	asFolder := "For a RUNDIR of that name, write ./" + argument
+	switch argument {
+	case "status", "reload", "stop":
+		return fmt.Errorf("write `hearth %s`, with the command first and no config. %s", argument, asFolder)
+	case "start", "restart":
+		return fmt.Errorf("unknown command %q; `hearth -c FILE` starts a server, and `hearth stop` stops it. %s", argument, asFolder)
+	}
 	commands := slices.Collect(maps.Keys(p.subcommands()))
 	if hasConfig { // these take none, so `hearth -c FILE state` means a folder
 		commands = slices.DeleteFunc(commands, func(name string) bool { return slices.Contains([]string{"status", "reload", "stop", "test"}, name) })
 	}
-	if nearest := engine.Nearest(argument, commands); err != nil && nearest != "" {
-		return fmt.Errorf("unknown command %q; did you mean %q? For a RUNDIR of that name, write ./%s", argument, nearest, argument)
+	switch nearest := engine.Nearest(argument, commands); nearest {
+	case "":
+		return nil
+	case argument:
+		return fmt.Errorf("the command %q must come before the flags. %s", argument, asFolder)
+	default:
+		return fmt.Errorf("unknown command %q; did you mean %q? %s", argument, nearest, asFolder)
 	}
-	return nil
 }
 
 // serve runs a server until a signal or quit() ends it.

@@ -65,6 +65,9 @@ func TestASlipOnTheCommandLineStartsNoServer(t *testing.T) {
 	}
 	expectFailure(t, harness.Run(t, "config.lua"), 2, "-c config.lua")
 	expectFailure(t, harness.Run(t, "dmeo"), 2, `did you mean "demo"`)
+	expectFailure(t, harness.Run(t, "-c", "absent.lua", "stop"), 2, "write `hearth stop`")
+	expectFailure(t, harness.Run(t, "-c", "absent.lua", "restart"), 2, "`hearth stop` stops it")
+	expectFailure(t, harness.Run(t, "-c", "absent.lua", "check"), 2, "must come before the flags")
 	expectFailure(t, harness.Run(t, "--confg", "x"), 2, "--confg")
 }
 
