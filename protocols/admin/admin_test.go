@@ -222,6 +222,7 @@ func TestPushSendsThePageWithLabels(t *testing.T) {
 	}))
 	defer collector.Close()
 	s := newServer(t)
+	s.engine.Metrics().Gauge(engine.Metric{Name: "mine.x", Family: "mine", Labels: []engine.Label{{Name: "instance", Value: "x"}}})
 	settings, err := PushOptions().Apply(engine.Settings{}, []engine.Field{
 		text("url", strings.Replace(collector.URL, "//", "//me:secret@", 1)), text("interval", "100ms"),
 		{Name: "labels", Value: engine.Record(text("instance", "a\"b\n"))},
@@ -230,7 +231,10 @@ func TestPushSendsThePageWithLabels(t *testing.T) {
 		t.Fatal(err)
 	}
 	page := <-pages
-	for _, want := range []string{`hearth_stores_total{instance="a\"b\n",protocol="dns"} 0`, `go_memstats_sys_bytes{instance="a\"b\n"} `} {
+	for _, want := range []string{
+		`hearth_stores_total{instance="a\"b\n",protocol="dns"} 0`, `go_memstats_sys_bytes{instance="a\"b\n"} `,
+		`hearth_mine{instance="a\"b\n",exported_instance="x"} 0`,
+	} {
 		if !strings.Contains(page, "\n"+want) || strings.Contains(page, "secret") {
 			t.Errorf("want %s and no password in:\n%s", want, page)
 		}

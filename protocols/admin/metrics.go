@@ -3,6 +3,7 @@ package admin
 import (
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/VictoriaMetrics/metrics"
@@ -12,18 +13,35 @@ import (
 
 // newMetricSet returns what /metrics serves and a push sends. The engine's counters are
 // striped so that cores do not contend on a hit, so they join the set as a writer.
-func newMetricSet(e *engine.Engine) *metrics.Set {
+// added names the labels that the library will put on every series.
+func newMetricSet(e *engine.Engine, added ...string) *metrics.Set {
 	set := metrics.NewSet()
 	set.RegisterMetricsWriter(func(w io.Writer) {
 		// One page for both kinds, so that a script's statistic cannot repeat a name of the library's.
 		page, settings := processMetrics(), currentSettings(e)
-		page.add(settings.namespace, append(e.Metrics().Samples(""), upstreamSamples(e)...))
+		samples := append(e.Metrics().Samples(""), upstreamSamples(e)...)
+		for i := range samples {
+			samples[i].Labels = renameTaken(samples[i].Labels, added)
+		}
+		page.add(settings.namespace, samples)
 		if settings.knotNames {
 			page.useKnotNames(settings.namespace)
 		}
 		_, _ = w.Write(page.text())
 	})
 	return set
+}
+
+// renameTaken does what Prometheus does when a series has one of its target's labels. A
+// script may choose any name, and a collector refuses a page that has a label twice.
+func renameTaken(labels []engine.Label, taken []string) []engine.Label {
+	labels = slices.Clone(labels)
+	for i := range labels {
+		for slices.Contains(taken, identifier(labels[i].Name)) {
+			labels[i].Name = "exported_" + labels[i].Name
+		}
+	}
+	return labels
 }
 
 func (s *Server) serveMetrics(w http.ResponseWriter, _ *http.Request) {

@@ -42,8 +42,8 @@ func checkPushURL(value engine.Value) error {
 
 func checkPushLabels(labels engine.Value) error {
 	valid := regexp.MustCompile(`^[A-Za-z]\w*$`)
-	// A series with one label twice would be refused.
-	taken := []string{"protocol", "outcome", "reason", "address", "command", "id", "name", "le", "quantile", "url", "version", "vmrange"}
+	// Dashboards depend on these, so they are not renamed as a script's labels are.
+	taken := []string{"protocol", "outcome", "reason", "address", "class", "command", "id", "name", "le", "quantile", "url", "version", "vmrange"}
 	for _, label := range labels.Fields() {
 		switch kind := label.Value.Kind(); {
 		case !valid.MatchString(label.Name):
@@ -81,17 +81,18 @@ func (s *Server) SetPush(settings engine.Settings) error {
 	if p.settings, p.cancel = settings, nil; !settings.Given("url") {
 		return nil
 	}
-	labels := ""
+	var labels string
+	var names []string
 	for _, label := range settings.Value("labels").Fields() {
 		text := label.Value.Text()
 		if label.Value.Kind() == engine.NumberValue {
 			text = label.Value.String()
 		}
-		labels = withLabel(labels, label.Name, text)
+		labels, names = withLabel(labels, label.Name, text), append(names, label.Name)
 	}
 	var ctx context.Context
 	ctx, p.cancel = context.WithCancel(context.Background())
-	return s.metrics.InitPushWithOptions(ctx, settings.Text("url"), settings.Duration("interval"), &metrics.PushOptions{
+	return newMetricSet(s.engine, names...).InitPushWithOptions(ctx, settings.Text("url"), settings.Duration("interval"), &metrics.PushOptions{
 		Method: http.MethodPost, ExtraLabels: labels, WaitGroup: &p.running, LogErr: s.pushFailureLogger(),
 	})
 }
