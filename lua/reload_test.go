@@ -39,6 +39,18 @@ func TestAModuleThatSplitKeysStillProtectsThemAfterAReload(t *testing.T) {
 	r.wantOutcomes("bad", "bypass")
 }
 
+func TestAModuleThatRefusesLetsNothingInWhenItFails(t *testing.T) {
+	for _, hook := range []string{"admit", "store"} {
+		for fail, want := range map[string]string{"nil": "0", "'open'": "1"} {
+			r := newScriptRig(t, `modules = { 'm' }`, "m", `M.fail = `+fail+` function M.hooks.`+hook+`(req) assert(req.name ~= 'bad') return false end`)
+			r.ask("a")
+			r.do(`reload()`)
+			r.ask("bad")
+			r.want(`cache.count()`, want)
+		}
+	}
+}
+
 func TestASlowSwapDeniesNoRequest(t *testing.T) {
 	r := newScriptRig(t, `cache.clear() modules = { 'm' }`, "m", `M.deadline, M.fail = 200, 'closed' function M.hooks.request() end`)
 	outcome := make(chan engine.Outcome, 1)

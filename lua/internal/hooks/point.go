@@ -47,6 +47,7 @@ func (p *point) decide(req *engine.Request) { p.call(subject{req: req}) }
 func (p *point) admit(req *engine.Request) engine.Vote {
 	switch verdict, why := p.call(subject{req: req}); verdict {
 	case glua.LFalse:
+		p.script.refuses.Store(true)
 		return engine.Reject(toReason(why, reasonNotWanted))
 	case glua.LNil:
 		return engine.Abstain()
@@ -56,6 +57,7 @@ func (p *point) admit(req *engine.Request) engine.Vote {
 
 func (p *point) store(req *engine.Request, draft *engine.Draft) {
 	if verdict, why := p.call(subject{req: req, draft: draft}); verdict == glua.LFalse {
+		p.script.refuses.Store(true)
 		draft.Refuse(toReason(why, reasonNotWanted))
 	}
 }
@@ -128,6 +130,7 @@ func (s *script) namesake() *script {
 func (s *script) join(*engine.Engine) engine.Module {
 	if old := s.namesake(); old != nil {
 		s.protects.CompareAndSwap(false, old.protects.Load())
+		s.refuses.CompareAndSwap(false, old.refuses.Load())
 		s.waits.CompareAndSwap(false, old.waits.Load())
 	}
 	return s
@@ -138,11 +141,13 @@ func (p *point) missed(about subject) {
 	switch {
 	case p.hook == hookFinish || p.hook == hookEvict:
 	case p.hook == hookStore:
-		if p.failClosed {
+		if p.failClosed || p.mightHaveRefused() {
 			about.draft.Refuse(reasonHookFailed)
 		}
 	case p.failClosed:
 		about.req.Deny(reasonHookFailed)
+	case p.hook == hookAdmit && p.mightHaveRefused():
+		about.req.Bypass(reasonHookFailed)
 	case p.hook == hookFetched:
 		state := stateOf(about.req)
 		state.unseen = true
@@ -154,6 +159,9 @@ func (p *point) missed(about subject) {
 		about.req.Bypass(reasonHookFailed)
 	}
 }
+
+// mightHaveRefused reports whether a response that the hook did not see must stay out of the cache: it may be one client's own.
+func (p *point) mightHaveRefused() bool { return !p.failOpen && p.script.refuses.Load() }
 
 // decidesByWaiting reports whether a request must not slip past the hook, since the wait that it may have asked for could deny it.
 func (p *point) decidesByWaiting() bool {

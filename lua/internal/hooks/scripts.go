@@ -64,6 +64,8 @@ type script struct {
 	wiring      atomic.Pointer[wiring]
 	// protects is set once the module has split a key or bypassed the cache.
 	protects atomic.Bool
+	// refuses is set once its admit or store hook has kept a response out.
+	refuses atomic.Bool
 	// waits is set once the module has called req:wait.
 	waits atomic.Bool
 }
