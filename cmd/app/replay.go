@@ -126,7 +126,11 @@ func (c *replayCommand) run() error {
 		return err
 	}
 	var page bytes.Buffer
-	if err := report.WriteHTML(&page, filepath.Base(c.logPath)); err != nil {
+	title := filepath.Base(c.logPath)
+	if c.logPath == "-" {
+		title = "standard input"
+	}
+	if err := report.WriteHTML(&page, title); err != nil {
 		return err
 	}
 	return os.WriteFile(c.htmlPath, page.Bytes(), 0o644)

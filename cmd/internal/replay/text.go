@@ -143,9 +143,13 @@ func span(d time.Duration) string {
 	return strings.TrimSuffix(fmt.Sprintf("%.1f", amount), ".0") + " " + unit
 }
 
-// Remarks are the notes and the lines that could not be read, one to a string.
+// Remarks are the notes and the lines that were skipped or could not be read, one to a string.
 func (r *Report) Remarks() []string {
 	remarks := append([]string{}, r.Notes...)
+	if n := r.Log.Skipped; n > 0 {
+		remarks = append(remarks, fmt.Sprintf("Lines with no request for a cache were skipped: %s of %s, first line %d.",
+			grouped(int64(n)), grouped(int64(r.Log.Lines)), r.Log.FirstSkipped))
+	}
 	if n := r.Log.Unreadable; n == 1 {
 		remarks = append(remarks, "1 line could not be read:")
 	} else if n > 1 {

@@ -26,7 +26,7 @@ func parseAccess(line string) (Request, error) {
 	l.status, rest = cutField(strings.TrimLeft(rest, " \t"))
 	l.size, rest = cutField(rest)
 
-	names := strings.Fields(head)
+	names := withoutCollector(strings.Fields(head))
 	if len(names) > 0 {
 		l.client = strings.TrimSuffix(names[0], ",") // the first of a list from X-Forwarded-For
 	}
@@ -38,6 +38,20 @@ func parseAccess(line string) (Request, error) {
 	request, err := l.request()
 	request.Size = max(request.Size, 0) // "-" is a response with no body
 	return request, err
+}
+
+// withoutCollector drops what a system log or a container's runtime has put before the three names of the common
+// format. It would be taken for the client, and all clients for one.
+func withoutCollector(names []string) []string {
+	for i := len(names) - 4; i >= 0; i-- {
+		name := names[i]
+		isTag := strings.HasSuffix(name, ":") && !strings.HasSuffix(name, "::")
+		isTime := len(name) > len("2006-01-02T") && name[4] == '-' && name[10] == 'T' && isDigits(name[:4])
+		if isTag || isTime || name == "|" || strings.HasPrefix(name, "[pod/") || name == "F" && i > 0 && names[i-1] == "stdout" {
+			return names[i+1:]
+		}
+	}
+	return names
 }
 
 // addedHost finds the host among the fields after the size, or returns "". Hearth puts it after the referrer and the

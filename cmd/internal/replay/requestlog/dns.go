@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 )
 
@@ -145,6 +146,9 @@ func (c coreDNSLog) parse(line string) (Request, error) {
 	blank := strings.LastIndexByte(source, ' ')
 	client, _, err := net.SplitHostPort(source[blank+1:])
 	if !hasID || !quoted || err != nil {
+		if slices.Contains(strings.Fields(message), "IN") {
+			return Request{}, errors.New(`the query is not in the log plugin's default format, CLIENT:PORT - ID "TYPE IN NAME ..."`)
+		}
 		return Request{}, errNoRequest
 	}
 	fields := strings.Fields(query)

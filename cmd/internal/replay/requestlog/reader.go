@@ -3,6 +3,7 @@ package requestlog
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"errors"
 	"fmt"
@@ -31,10 +32,13 @@ type Summary struct {
 	Format   string `json:"format"`
 	Lines    int    `json:"lines"`
 	Requests int    `json:"requests"`
-	// Ignored lines are blank, comments, or the server's other messages.
-	Ignored    int       `json:"ignored_lines"`
-	Unreadable int       `json:"unreadable_lines"`
-	Examples   []BadLine `json:"first_unreadable"`
+	// Ignored lines are blank, comments, or Skipped.
+	Ignored int `json:"ignored_lines"`
+	// Skipped lines are the server's other messages, and requests that would not reach a cache.
+	Skipped      int       `json:"skipped_lines"`
+	FirstSkipped int       `json:"first_skipped_line"`
+	Unreadable   int       `json:"unreadable_lines"`
+	Examples     []BadLine `json:"first_unreadable"`
 }
 
 // BadLine is a line that could not be read.
@@ -70,7 +74,10 @@ func (r Reader) Read(source io.Reader, visit func(Format, Request) error) (Summa
 			summary.Requests++
 			return visit(formats[0], request)
 		case errors.Is(err, errNoRequest):
-			summary.Ignored++
+			if summary.Ignored++; !isComment(line) {
+				summary.Skipped++
+				summary.FirstSkipped = cmp.Or(summary.FirstSkipped, number)
+			}
 		default:
 			if summary.Unreadable++; len(summary.Examples) < maxExamples {
 				summary.Examples = append(summary.Examples, BadLine{number, err.Error(), excerpt(line)})
@@ -109,8 +116,10 @@ func (r Reader) formats() []Format {
 const FormatList = "common and combined access logs, Squid, Caddy's JSON, W3C and CloudFront; Hearth's DNS log, dnsmasq,\n" +
 	"Unbound, BIND, CoreDNS, AdGuard Home and Zeek's dns.log; redis-cli MONITOR; and lines of\n" + `"SECONDS KEY BYTES [CLIENT]"`
 
+func isComment(line string) bool { return line == "" || line[0] == '#' }
+
 func parseAny(formats []Format, line string) (which int, request Request, err error) {
-	if line == "" || line[0] == '#' {
+	if isComment(line) {
 		for _, format := range formats {
 			if format.readHeader != nil {
 				format.readHeader(line)

@@ -86,6 +86,8 @@ func TestUnreadableLinesAreCountedAndNamed(t *testing.T) {
 		`{"message":"hello"}`:                                             "not in any known format",
 		"1700000000.1 5 192.0.2.1 TCP_MISS/200 big GET http://a.example/": `the size "big"`,
 		"client 192.0.2.1#53 (a): query: a IN":                            "not a name, a class and a type",
+		`[INFO] 192.0.2.1:53 - 7 “A IN a. udp 29 false 512”`:              "default format",
+		`[INFO] 192.0.2.1 - 7 "A IN a. udp 29 false 512"`:                 "default format",
 		`[INFO] 192.0.2.1:53 - 7 "A IN`:                                   "not a type, a class",
 		"[1700000001] unbound[7:0] query: 192.0.2.1 example.com.":         "not a client, a name",
 	} {
@@ -95,6 +97,14 @@ func TestUnreadableLinesAreCountedAndNamed(t *testing.T) {
 		}
 	}
 	if _, summary := read(t, "1 a 1\n"+strings.Repeat("junk\n", 100)); summary.Unreadable != 100 || len(summary.Examples) != maxExamples {
+		t.Errorf("%+v", summary)
+	}
+}
+
+func TestSkippedLinesAreCountedApartFromComments(t *testing.T) {
+	const tag = "Jan  1 00:00:01 dnsmasq[7]: "
+	_, summary := read(t, "# a comment\n\n"+tag+"query[A] a from 192.0.2.1\n"+tag+"cached a is 192.0.2.2\n"+tag+"qeury[A] b from 192.0.2.1\n")
+	if summary.Ignored != 4 || summary.Skipped != 2 || summary.FirstSkipped != 4 {
 		t.Errorf("%+v", summary)
 	}
 }

@@ -36,6 +36,11 @@ func samples() map[string][][2]string {
 			{combined + `"-" a.example:443 0.002`, page("http://a.example/a")},
 			{combined + `rt=0.1 host="a.example"`, page("http://a.example/a")},
 			{`192.0.2.1, 10.0.0.1 - - [14/Nov/2023:22:13:20 +0000] "GET /a HTTP/1.1" 200 5`, page("http://localhost/a")},
+			{"Nov 14 22:13:20 box nginx[7]: " + combined, page("http://localhost/a")},
+			{"web-1  | a.example:80 " + combined, page("http://a.example/a")},
+			{"2023-11-14T22:13:20.5Z " + combined, page("http://localhost/a")},
+			{"2023-11-14T22:13:20.5Z stdout F " + combined, page("http://localhost/a")},
+			{"[pod/web-1/nginx] " + combined, page("http://localhost/a")},
 			{`192.0.2.1 - Ann Lee [14/Nov/2023:22:13:20 +0000] "GET HTTP://A.example:80/a HTTP/1.1" 200 5`, page("http://a.example/a")},
 		},
 		"Squid": {
