@@ -16,9 +16,9 @@ type tap struct {
 	// caught receives a signal for each reply that is held.
 	caught chan struct{}
 
-	mu      sync.Mutex
-	pattern []byte
-	gate    chan struct{}
+	mu       sync.Mutex
+	pattern  []byte
+	released chan struct{}
 }
 
 func startTap(t *testing.T, target string) *tap {
@@ -56,9 +56,9 @@ func (p *tap) relay(front net.Conn, target string) {
 	}()
 	for buffer := make([]byte, 64<<10); ; {
 		n, err := back.Read(buffer)
-		if gate := p.gateFor(buffer[:n]); gate != nil {
+		if released := p.holdFor(buffer[:n]); released != nil {
 			p.caught <- struct{}{}
-			<-gate
+			<-released
 		}
 		for data := buffer[:n]; len(data) > 0; {
 			size := len(data)
@@ -74,11 +74,11 @@ func (p *tap) relay(front net.Conn, target string) {
 	}
 }
 
-func (p *tap) gateFor(data []byte) chan struct{} {
+func (p *tap) holdFor(data []byte) chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if bytes.Contains(data, p.pattern) {
-		return p.gate
+		return p.released
 	}
 	return nil
 }
@@ -87,14 +87,14 @@ func (p *tap) gateFor(data []byte) chan struct{} {
 func (p *tap) hold(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.pattern, p.gate = []byte(text), make(chan struct{})
+	p.pattern, p.released = []byte(text), make(chan struct{})
 }
 
 func (p *tap) release() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.gate != nil {
-		close(p.gate)
-		p.gate = nil
+	if p.released != nil {
+		close(p.released)
+		p.released = nil
 	}
 }

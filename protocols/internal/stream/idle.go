@@ -20,7 +20,7 @@ var errIdle = errors.New("no input")
 type background struct {
 	handle Handler
 	done   func(error)
-	// ticket is the reader's place in the lot, or 0. The reader's lock guards it.
+	// ticket is the reader's place in the watcher, or 0. The reader's lock guards it.
 	ticket   int32
 	parkedAt time.Time
 	streak   int
@@ -62,7 +62,7 @@ func (r *Reader) resume() {
 		case r.park():
 			return
 		default:
-			linger = !r.isWoken() // there is no lot, perhaps for want of descriptors
+			linger = !r.isWoken() // there is no watcher, perhaps for want of descriptors
 		}
 	}
 }
@@ -86,12 +86,12 @@ func (r *Reader) isWoken() bool {
 	return r.woken
 }
 
-// park reports whether the lot has taken over the waiting.
+// park reports whether the watcher has taken over the waiting.
 func (r *Reader) park() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !r.woken {
-		r.parkedAt, r.ticket = time.Now(), r.pool.lot.enter(r)
+		r.parkedAt, r.ticket = time.Now(), r.pool.watcher.add(r)
 	}
 	return r.ticket != 0
 }
@@ -99,7 +99,7 @@ func (r *Reader) park() bool {
 // unpark needs the reader's lock.
 func (r *Reader) unpark() {
 	if r.ticket != 0 {
-		r.pool.lot.leave(r)
+		r.pool.watcher.remove(r)
 		r.ticket = 0
 		go r.resume()
 	}

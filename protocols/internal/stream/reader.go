@@ -40,7 +40,7 @@ type Pool struct {
 	// Portable turns off the paths that are particular to one system.
 	Portable bool
 	buffers  sync.Pool
-	lot      lot
+	watcher  idleWatcher
 }
 
 // Buffer is what a Pool lends.

@@ -8,14 +8,14 @@ import "net"
 type (
 	socket       struct{}
 	socketWriter struct{}
-	lot          struct{}
+	idleWatcher  struct{}
 )
 
 func newSocket(net.Conn) *socket             { return nil }
 func newSocketWriter(net.Conn) *socketWriter { return nil }
 
 func (*socket) run(r *Reader, handle Handler, _ bool) error { return r.runPortably(handle) }
-func (*lot) enter(*Reader) int32                            { return 0 }
-func (*lot) leave(*Reader)                                  {}
+func (*idleWatcher) add(*Reader) int32                      { return 0 }
+func (*idleWatcher) remove(*Reader)                         {}
 func (*socketWriter) tryWrite([]byte) int                   { return 0 }
 func (*socketWriter) tryWriteBoth(_, _ []byte) int          { return 0 }

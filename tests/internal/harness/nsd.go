@@ -22,9 +22,9 @@ type NSD struct {
 	t       testing.TB
 	servers []*dns.Server
 
-	mu      sync.Mutex
-	queries []DNSQuery
-	gate    chan struct{} // non-nil while queries are held
+	mu       sync.Mutex
+	queries  []DNSQuery
+	released chan struct{} // non-nil while queries are held
 }
 
 // DNSQuery is a question that reached the origin.
@@ -120,8 +120,8 @@ func (n *NSD) Stop() {
 func (n *NSD) Hold() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.gate == nil {
-		n.gate = make(chan struct{})
+	if n.released == nil {
+		n.released = make(chan struct{})
 	}
 }
 
@@ -129,9 +129,9 @@ func (n *NSD) Hold() {
 func (n *NSD) Release() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.gate != nil {
-		close(n.gate)
-		n.gate = nil
+	if n.released != nil {
+		close(n.released)
+		n.released = nil
 	}
 }
 
@@ -157,10 +157,10 @@ func (n *NSD) relay(w dns.ResponseWriter, query *dns.Msg) {
 	network, question := w.LocalAddr().Network(), query.Question[0]
 	n.mu.Lock()
 	n.queries = append(n.queries, DNSQuery{dns.CanonicalName(question.Name), dns.Type(question.Qtype).String(), network})
-	gate := n.gate
+	released := n.released
 	n.mu.Unlock()
-	if gate != nil {
-		<-gate
+	if released != nil {
+		<-released
 	}
 	conn, err := dns.DialTimeout(network, Addr(n.DirectPort), Patience)
 	if err != nil {
