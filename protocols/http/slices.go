@@ -283,7 +283,8 @@ func discardVersion(cache *engine.Cache, head *engine.Entry, version [16]byte) {
 
 // sliceFetch returns a fetch that asks as this client would, and takes only the body that s describes.
 func (q *request) sliceFetch(s stored.Slices) sliced.Fetch {
-	header, twin := q.outbound("1.1"), q.detach()
+	twin := q.detach() // the request's own memory is used again once it has been answered
+	header := twin.outbound("1.1")
 	for _, name := range [...]string{"If-None-Match", "If-Modified-Since", "If-Range"} {
 		delete(header, name)
 	}

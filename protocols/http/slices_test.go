@@ -393,3 +393,22 @@ func TestAChangeThatTheFirstClientMeetsDropsTheHead(t *testing.T) {
 	}
 	r.getSpan(changed, 1, 2*mb)
 }
+
+func TestAHookThatChangesTheValidatorDoesNotUntieTheSlices(t *testing.T) {
+	t.Parallel()
+	r, body := newRig(t), film(1, 2*mb)
+	seen := make(chan string, 8)
+	r.hook(engine.Hooks{Fetched: func(_ *engine.Request, res engine.Response) {
+		status, _ := res.Field("status")
+		seen <- status.String()
+		if _, err := res.Method("set_header")([]engine.Value{engine.Text("ETag"), engine.Text(`"ours"`)}); err != nil {
+			t.Error(err)
+		}
+	}})
+	r.show(body, `ETag: "1"`)
+	r.getSpan(body, 1, 2*mb).has(`ETag: "ours"`)
+	r.clock.Suspend(time.Minute)
+	r.getSpan(body, 1, 2*mb)
+	r.expectSlices("0 1 0")
+	expect(t, "the hook saw", fmt.Sprintf("%d: %s %s", len(seen), <-seen, <-seen), "2: 200 200")
+}

@@ -315,3 +315,19 @@ func TestReplayReportsBytesWrittenAndTouchesNoFile(t *testing.T) {
 		t.Error("the replay has made the folder")
 	}
 }
+
+func TestBadSettingsNameTheCause(t *testing.T) {
+	t.Parallel()
+	for config, want := range map[string]string{
+		"disk_cache = { path = 'disk', size = 200 }":                   "size must be a size of at least '16 MB'",
+		"disk_cache = { path = 'disk', protocols = { 'dns' } }":        "only HTTP responses",
+		"cache_promote = { policy = 'frequency', guards = 'disk' }":    "cannot guard the disk",
+		"cache_promote = { policy = 'lru', guards = 'only the disk' }": "one of 'all', 'disk'",
+	} {
+		dir := harness.TempDir(t)
+		harness.WriteFiles(t, dir, map[string]string{"config.lua": "modules = { " + config + " }"})
+		if got := harness.Run(t, "check", "-c", filepath.Join(dir, "config.lua")); got.Code == 0 || !strings.Contains(got.Stderr, want) {
+			t.Errorf("%s: %+v", config, got)
+		}
+	}
+}
