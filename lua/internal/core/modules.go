@@ -110,7 +110,7 @@ func (rt *Runtime) moduleNames() []string {
 }
 
 func (rt *Runtime) showModule(m *Module, loaded bool) {
-	name, table := m.Spec.Name, glua.LValue(glua.LNil)
+	name, table := m.Spec.Name, glua.LNil
 	if m.Table == nil || rt.guarded[name] != nil {
 		return
 	}

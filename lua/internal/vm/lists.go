@@ -14,7 +14,7 @@ const denseKeys = 1<<20 - 1
 
 // limitDenseKeys must run before the first table is made. The bound is the process's.
 var limitDenseKeys = sync.OnceFunc(func() {
-	lua.MaxArrayIndex = denseKeys + 1 //nolint:reassign // the interpreter's only way to set it
+	lua.MaxArrayIndex = denseKeys + 1
 })
 
 // Item returns table[i], without metamethods.
