@@ -48,6 +48,8 @@ func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		defer begun.release()
 	} else {
 		x.request = l.server.newRequest()
+		// HTTP/2 and HTTP/3 may have this beside the authority, which alone is in the key (RFC 9113, 8.3.1).
+		delete(r.Header, "Host")
 		x.setup, x.method, x.header = l.server.setup.Load(), r.Method, r.Header
 		from := inbound.ConnOf(r.Context())
 		if from == nil { // HTTP/3

@@ -82,7 +82,7 @@ func needsRewriting(head stored.Head, setup *Setup) bool {
 func (q *laneRequest) findRoute(c *inbound.Conn, setup *Setup) bool {
 	*q.request = request{server: q.server, lookup: q.lookup, setup: setup, method: q.head.Method, lines: &q.head}
 	q.identify(c)
-	return q.locate(q.head.Host, q.head.Target) && q.forwards() && !q.looped() && q.allowed()
+	return q.locate(q.head.Host, q.head.Target) && q.forwards() && !q.looped() && !q.filtered
 }
 
 // handOver returns the request with no view of the buffer, and no fields until the handler gives it

@@ -40,7 +40,7 @@ func (q *request) dropsField(name string) bool {
 }
 
 // disguises reports whether a name is spelt with underscores so that only an origin would take
-// it for a field that this cache acts on, or sets.
+// it for a field that this cache acts on or sets, or that responses often vary by.
 func (q *request) disguises(name string) bool {
 	seen := field.AsCGISees(name)
 	if seen == name {
@@ -48,7 +48,7 @@ func (q *request) disguises(name string) bool {
 	}
 	_, byHook := q.edits.Find(seen)
 	_, byRule := q.route.requestHeaders.Find(seen)
-	return byHook || byRule || isClaim(seen) || seen == "X-Forwarded-For" || slices.Contains(methodOverrides[:], seen)
+	return byHook || byRule || isClaim(seen) || field.Impersonal(seen) || seen == "X-Forwarded-For" || slices.Contains(methodOverrides[:], seen)
 }
 
 // outbound returns the fields to send to the origin.

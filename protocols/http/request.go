@@ -28,6 +28,8 @@ type request struct {
 	method string
 	// url is the one that matched the route.
 	url remap.URL
+	// filtered is set if a rule's filter refuses the request.
+	filtered bool
 	// The client's fields are in header or, in the lane, in lines.
 	header http.Header
 	lines  *http1.RequestHead

@@ -115,8 +115,7 @@ func (q *request) SetField(name string, value engine.Value) error {
 func (q *request) rewrite(target string) (err error) {
 	before := q.route
 	q.rewritten = true
-	q.locate(q.url.Authority, target)
-	if q.route != nil && !q.allowed() {
+	if q.locate(q.url.Authority, target); q.filtered {
 		q.lookup.Deny("denied by a rule")
 	}
 	if q.prepare(); q.chosen != nil && q.route != before { // it has the other rule's path and settings

@@ -11,38 +11,39 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/remap"
 )
 
-// locate sets the URL and the route, which is nil if no rule matches. It reports whether the host is valid.
-// A rule that names the scheme which the client used in front of a proxy is tried first.
+// locate sets the URL, the route, which is nil if no rule matches, and whether a filter refuses the
+// request. It reports whether the host is valid. A rule that names the scheme which the client used
+// in front of a proxy is tried first, and a WebSocket is offered to ws:// and wss:// rules first.
 func (q *request) locate(host, target string) (valid bool) {
+	q.route, q.filtered = nil, false
+	if q.url, valid = remap.RequestURL(q.ownScheme, host, target); !valid {
+		return false
+	}
+	var room [4]remap.URL
+	offers, socket := room[:0], strings.EqualFold(q.upgrade(), "websocket")
 	if q.scheme != q.ownScheme {
-		if q.url, valid = remap.RequestURL(q.scheme, host, target); valid {
-			if q.route = q.matchRoute(); q.route != nil && q.route.From.Scheme != "" {
-				return true
-			}
+		inFront, _ := remap.RequestURL(q.scheme, host, target) // the scheme has no bearing on validity
+		offers = appendOffers(offers, inFront, socket)
+	}
+	offers = appendOffers(offers, q.url, socket)
+	table := q.setup.table
+	if rule, place := table.MatchFirst(offers, q.port); rule != nil {
+		if socket {
+			place |= 1 // the URL that the WebSocket's was made from
 		}
+		q.url, q.route = offers[place], q.setup.routes[rule.Index()]
+		q.filtered = !table.Allows(rule, offers, q.port, q.method, q.lookup.Client)
 	}
-	q.route = nil
-	if q.url, valid = remap.RequestURL(q.ownScheme, host, target); valid {
-		q.route = q.matchRoute()
-	}
-	return valid
+	return true
 }
 
-// matchRoute offers a WebSocket to ws:// and wss:// rules first.
-func (q *request) matchRoute() *route {
-	if strings.EqualFold(q.upgrade(), "websocket") {
-		socket := q.url
-		socket.Scheme = strings.Replace(socket.Scheme, "http", "ws", 1)
-		if r := q.setup.match(socket, q.port); r != nil && r.From.Scheme != "" {
-			return r
-		}
+func appendOffers(offers []remap.URL, u remap.URL, socket bool) []remap.URL {
+	if socket {
+		asSocket := u
+		asSocket.Scheme = strings.Replace(u.Scheme, "http", "ws", 1)
+		offers = append(offers, asSocket)
 	}
-	return q.setup.match(q.url, q.port)
-}
-
-// allowed reports whether the filters let the request use its route.
-func (q *request) allowed() bool {
-	return q.setup.table.Allows(q.route.Rule, q.url, q.port, q.method, q.lookup.Client)
+	return append(offers, u)
 }
 
 // start takes a request that the lane has not looked up as far as its lookup, and on from there.
@@ -62,7 +63,7 @@ func (x *exchange) start() {
 		x.refuse(http.StatusBadRequest, "the request has no valid method or path")
 	case x.looped():
 		x.refuse(http.StatusLoopDetected, "the request has been through this cache before")
-	case x.route != nil && !x.allowed():
+	case x.filtered:
 		x.deny("the rule does not allow this request")
 	case x.method == methodPurge && !x.mayPurge() && x.forwards():
 		x.deny("this client may not purge")

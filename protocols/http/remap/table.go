@@ -91,18 +91,34 @@ func (g *groups) match(u URL, listeningPort int) *Rule {
 	return g[Redirect.group()].match(&u)
 }
 
-// Allows reports whether a request may use the rule that it matched. The path reaches the origin as
+// MatchFirst is Match for a request that is offered to the rules under several schemes in turn. A
+// rule for any scheme takes only the last offer. It also returns the place of the one that was taken.
+func (t *Table) MatchFirst(offers []URL, listeningPort int) (*Rule, int) {
+	return t.groups.matchFirst(offers, offers[0].Path, listeningPort)
+}
+
+func (g *groups) matchFirst(offers []URL, path string, listeningPort int) (*Rule, int) {
+	for place, u := range offers {
+		u.Path = path
+		if r := g.match(u, listeningPort); r != nil && (r.From.Scheme != "" || place == len(offers)-1) {
+			return r, place
+		}
+	}
+	return nil, 0
+}
+
+// Allows reports whether a request may use the rule that MatchFirst gave. The path reaches the origin as
 // the client spelt it, so it must also pass the filter of any rule that the origin may take it to be under.
-func (t *Table) Allows(matched *Rule, u URL, listeningPort int, method string, client netip.Addr) bool {
+func (t *Table) Allows(matched *Rule, offers []URL, listeningPort int, method string, client netip.Addr) bool {
 	if t.restricted == nil {
 		return true
 	}
 	if !matched.Filter.Allows(method, client) {
 		return false
 	}
-	path, _, _ := strings.Cut(u.Path, "?")
-	for u.Path = range readings(path) {
-		if r := t.decoded.match(u, listeningPort); r != nil && !r.Filter.Allows(method, client) {
+	path, _, _ := strings.Cut(offers[0].Path, "?")
+	for read := range readings(path) {
+		if r, _ := t.decoded.matchFirst(offers, read, listeningPort); r != nil && !r.Filter.Allows(method, client) {
 			return false
 		}
 	}
