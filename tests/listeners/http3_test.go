@@ -27,6 +27,7 @@ type site struct {
 	*harness.Hearth
 	t       *testing.T
 	address string
+	origin  string
 	port    int
 	cert    *harness.Cert
 	fetches atomic.Int64
@@ -55,9 +56,13 @@ func startSite(t *testing.T) *site {
 		fmt.Fprintf(w, "%s %d %s", r.Method, r.ContentLength, body)
 	}))
 	t.Cleanup(origin.Close)
-	s.Hearth = harness.Start(t, fmt.Sprintf("net.listen('127.0.0.1', %d, { kind = 'http', tls = true, http3 = true }) net.tls%s remap.add('/', %q)",
-		s.port, pair(s.cert), origin.URL))
+	s.origin = origin.URL
+	s.Hearth = harness.Start(t, s.config("127.0.0.1", "http3 = true"))
 	return s
+}
+
+func (s *site) config(address, options string) string {
+	return fmt.Sprintf("net.listen(%q, %d, { kind = 'http', tls = true, %s }) net.tls%s remap.add('/', %q)", address, s.port, options, pair(s.cert), s.origin)
 }
 
 func (s *site) client() *http3.Transport {
@@ -152,16 +157,10 @@ func TestHTTP3ConnectionsCountAndDrain(t *testing.T) {
 	check(t, first.Close())
 	harness.Eventually(t, "the connection's place is free", func() bool { return s.Stat("http.connections") == 0 })
 
-	answered := make(chan string)
-	go func() {
-		got, err := s.ask(second, "GET", "/slow", nil)
-		answered <- fmt.Sprint(got, err)
-	}()
-	<-s.arrived
+	finish := s.busy(second)
 	s.Signal(syscall.SIGTERM)
 	harness.Eventually(t, "the listener has closed", func() bool { return harness.Tool(t, "curl", "-sk", "https://"+s.address).Code == 7 })
-	<-s.arrived
-	equal(t, "the request under way", <-answered, "200 GET 0 <nil>")
+	equal(t, "the request under way", finish(), "200 GET 0 <nil>")
 	equal(t, "exit code", s.Wait(), 0)
 }
 

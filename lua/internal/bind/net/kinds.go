@@ -111,6 +111,12 @@ func (l Listener) clashesWith(other Listener) bool {
 	return l.Address == other.Address && l.Path == other.Path && (l.tcp && other.tcp || l.udp && other.udp)
 }
 
+// overlaps reports whether one may be in the other's way, whatever their transports.
+func (l Listener) overlaps(other Listener) bool {
+	a, b := l.Address.Addr(), other.Address.Addr()
+	return l.Path == other.Path && l.Address.Port() == other.Address.Port() && (a == b || a.IsUnspecified() || b.IsUnspecified())
+}
+
 func (l Listener) endpoint() engine.Endpoint {
 	return engine.Endpoint{Kind: l.Kind, Address: l.Address, Path: l.Path, Freebind: l.freebind, HTTP3: l.web && l.udp}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -42,8 +43,16 @@ type Sockets struct {
 	closed bool
 	// selfSigned is set while TLS listeners have no certificate, and started after the first commit.
 	selfSigned, started bool
-	// lastRetired is when a listener last began to shut down, which frees its address only a moment later.
-	lastRetired time.Time
+	// retired are the listeners that have begun to shut down. Some may have finished.
+	retired []retiredListener
+}
+
+// retiredListener frees a TCP port a moment after it began to shut down, but one that QUIC uses only when it has drained.
+type retiredListener struct {
+	spec Listener
+	// draining ends with the drain, and cut ends that early.
+	draining context.Context
+	cut      context.CancelFunc
 }
 
 // boundListener is a Listener with its sockets.
@@ -82,7 +91,7 @@ func (s *Sockets) prepare(wanted listenerSet) (*Change, error) {
 		return c, nil
 	}
 	for _, spec := range wanted.specs {
-		if _, isOpen := s.open[spec]; isOpen {
+		if s.keep(spec) {
 			continue
 		}
 		if err := c.add(spec); err != nil {
@@ -93,12 +102,26 @@ func (s *Sockets) prepare(wanted listenerSet) (*Change, error) {
 	return c, nil
 }
 
+// keep reports whether a listener is open already. Freebind means nothing to a socket that is bound.
+func (s *Sockets) keep(spec Listener) bool {
+	twin := spec
+	twin.freebind = !spec.freebind
+	if listener, isOpen := s.open[twin]; isOpen {
+		delete(s.open, twin)
+		s.open[spec] = listener
+	}
+	_, isOpen := s.open[spec]
+	return isOpen
+}
+
 func (c *Change) add(spec Listener) error {
 	s := c.sockets
 	proxies := new(sockets.Senders)
 	listener, err := s.bind(spec, proxies)
-	if err != nil && (c.displaceRivals(spec) || time.Since(s.lastRetired) < releaseTries*releasePause) {
-		listener, err = s.bindSoon(spec, proxies)
+	// No other failure is a reason to close a listener, which a server that has dropped root might not get back.
+	if isInUse(err) {
+		c.displaceRivals(spec)
+		listener, err = s.bindAfterRivals(spec, proxies)
 	}
 	if err != nil {
 		return fmt.Errorf("%scannot listen on %s (kind '%s'): %w", c.wanted.where[spec], spec.endpoint(), spec.Kind, rootCause(err))
@@ -107,16 +130,19 @@ func (c *Change) add(spec Listener) error {
 	return nil
 }
 
-// displaceRivals shuts down the unwanted listeners that may hold spec's port or
-// path, and reports whether any have been.
-func (c *Change) displaceRivals(spec Listener) bool {
+// displaceRivals shuts down the unwanted listeners that may hold spec's port or path.
+func (c *Change) displaceRivals(spec Listener) {
 	for old, listener := range c.sockets.open {
-		if old.Address.Port() == spec.Address.Port() && old.Path == spec.Path && !slices.Contains(c.wanted.specs, old) {
+		if old.overlaps(spec) && !slices.Contains(c.wanted.specs, old) {
 			c.sockets.retire(old)
 			c.displaced[old] = listener.proxies
 		}
 	}
-	return len(c.displaced) > 0
+}
+
+func isInUse(err error) bool {
+	const inUseOnWindows = syscall.Errno(10048)
+	return errors.Is(err, syscall.EADDRINUSE) || errors.Is(err, inUseOnWindows)
 }
 
 // rootCause drops the wrapping that only repeats the address.
@@ -142,9 +168,26 @@ func (s *Sockets) bind(spec Listener, proxies *sockets.Senders) (boundListener, 
 	return boundListener{listener, endpoint.Proxies}, err
 }
 
+// bindAfterRivals waits for retired listeners to free the port, and cuts short the drain of those that keep it.
+func (s *Sockets) bindAfterRivals(spec Listener, proxies *sockets.Senders) (boundListener, error) {
+	rivals := slices.DeleteFunc(slices.Clone(s.retired), func(r retiredListener) bool { return r.draining.Err() != nil || !r.spec.overlaps(spec) })
+	if len(rivals) == 0 {
+		return s.bind(spec, proxies)
+	}
+	if listener, err := s.bindSoon(spec, proxies); !isInUse(err) {
+		return listener, err
+	}
+	for _, rival := range rivals {
+		if rival.spec.udp && spec.udp {
+			rival.cut()
+		}
+	}
+	return s.bindSoon(spec, proxies)
+}
+
 func (s *Sockets) bindSoon(spec Listener, proxies *sockets.Senders) (listener boundListener, err error) {
 	for range releaseTries {
-		if listener, err = s.bind(spec, proxies); err == nil {
+		if listener, err = s.bind(spec, proxies); !isInUse(err) {
 			break
 		}
 		time.Sleep(releasePause)
@@ -156,9 +199,10 @@ func (s *Sockets) bindSoon(spec Listener, proxies *sockets.Senders) (listener bo
 func (s *Sockets) retire(spec Listener) {
 	listener := s.open[spec]
 	delete(s.open, spec)
-	s.lastRetired = time.Now()
+	ctx, cancel := context.WithTimeout(s.draining, retireTimeout)
+	s.retired = slices.DeleteFunc(s.retired, func(r retiredListener) bool { return r.draining.Err() != nil })
+	s.retired = append(s.retired, retiredListener{spec, ctx, cancel})
 	s.retiring.Go(func() {
-		ctx, cancel := context.WithTimeout(s.draining, retireTimeout)
 		defer cancel()
 		listener.Shutdown(ctx)
 	})
@@ -225,7 +269,7 @@ func (c *Change) Abort() {
 		listener.Shutdown(s.draining)
 	}
 	for spec, proxies := range c.displaced {
-		listener, err := s.bindSoon(spec, proxies)
+		listener, err := s.bindAfterRivals(spec, proxies)
 		if err != nil {
 			s.log.Error(fmt.Sprintf("cannot listen on %s again", spec.endpoint()), "error", err)
 			continue
