@@ -113,13 +113,13 @@ func (d *runDir) handOver(uid, gid int) {
 	entries, err := fs.ReadDir(d.root.FS(), ".")
 	onlyOurs := err == nil
 	for _, entry := range entries {
-		name := entry.Name()
-		if name == lockName || name == controlSocketName || name == controlLinksName || name == console.HistoryName || name == "root.keys" ||
-			strings.HasPrefix(name, "snapshot") || strings.HasPrefix(name, "journal") {
+		switch name := entry.Name(); {
+		case name == lockName || name == controlSocketName || name == controlLinksName || name == console.HistoryName || name == "root.keys" ||
+			strings.HasPrefix(name, "snapshot") || strings.HasPrefix(name, "journal"):
 			_ = d.root.Lchown(name, uid, gid) // a failure shows when the file is next used
-		} else if name == "certificates" || name == "lists" || name == "prefill" {
+		case name == "certificates" || name == "lists" || name == "prefill":
 			_ = fs.WalkDir(d.root.FS(), name, func(path string, _ fs.DirEntry, _ error) error { return d.root.Lchown(path, uid, gid) })
-		} else {
+		default:
 			onlyOurs = false
 		}
 	}
