@@ -28,6 +28,8 @@ const (
 	// At shutdown, connections are closed once no request has been under way for a whole
 	// quietTime, which lets the ends of the last responses arrive.
 	quietTime = 300 * time.Millisecond
+	// closeTime is for telling clients that their connections are closed, before the socket is.
+	closeTime = 100 * time.Millisecond
 )
 
 var errNoRoom = errors.New("there are too many connections")
@@ -148,13 +150,19 @@ func (q *quicListener) shutdown(ctx context.Context) {
 		q.serving.Wait()
 		// The library waits for clients to close, which one that has gone away never does.
 		busy, quiet := context.WithCancel(ctx)
-		q.serving.Go(func() {
-			q.awaitQuiet(busy)
+		closed := make(chan struct{})
+		go func() {
+			defer close(closed)
+			_ = q.server.Shutdown(busy)
 			quiet()
-		})
-		_ = q.server.Shutdown(busy)
+		}()
+		q.awaitQuiet(busy)
 		quiet()
-		q.serving.Wait()
+		// It also waits for handlers, and one that leads a fetch outlasts its client.
+		select {
+		case <-closed:
+		case <-time.After(closeTime):
+		}
 	}
 	_, _ = q.transport.Close(), q.socket.Close()
 }
