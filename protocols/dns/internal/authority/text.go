@@ -11,10 +11,14 @@ import (
 	"github.com/hearthcache/hearth/protocols/dns/wire"
 )
 
+const maxRecords = 250_000
+
 // Parse reads the text of a zone file. Relative names end in origin, and $INCLUDE is refused.
 func Parse(text, origin string) (records []packet.Record, err error) {
 	err = Scan(text, origin, func(r packet.Record, _ string) error {
-		records = append(records, r)
+		if records = append(records, r); len(records) > maxRecords { // $GENERATE makes many of one line
+			return fmt.Errorf("it has more than %d records", maxRecords)
+		}
 		return nil
 	})
 	return records, err

@@ -97,7 +97,7 @@ func (r *round) try(c *candidate, name wire.Name, rtype uint16, first bool, take
 	}
 	switch {
 	case err == nil:
-	case joined && !r.endsRequest(err) && !is[*chainError](err):
+	case joined && (!replied || !r.endsRequest(err) && !is[*chainError](err)): // the other task may have run out of its own time
 		return errAgain
 	case replied && !r.endsRequest(err) && !is[*chainError](err):
 		c.done = true

@@ -54,7 +54,11 @@ func (t *task) askForwarder(asked wire.Question, attempt int) (reply *packet.Mes
 	if attempt > 0 {
 		return send()
 	}
-	reply, joined, err := t.share(nil, asked.Name, asked.Type, send)
+	var scope wire.Name // questions with CD and without have different answers
+	if asked.CD {
+		scope = root()
+	}
+	reply, joined, err := t.share(scope, asked.Name, asked.Type, send)
 	if joined && err != nil {
 		return send()
 	}

@@ -588,3 +588,21 @@ func TestRequestEndsAtItsTimeLimit(t *testing.T) {
 		}
 	})
 }
+
+func TestRequestOutlivesAnotherWhoseQueryItShares(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := plainRig(t)
+		r.change(func(s *dns.ResolverSettings) { s.Timeout = 300 * time.Millisecond })
+		recovery := time.Now().Add(300 * time.Millisecond)
+		r.script = func(q simnet.Query, _ *packet.Message) error {
+			if time.Now().Before(recovery) {
+				time.Sleep(time.Until(q.Deadline))
+				return os.ErrDeadlineExceeded
+			}
+			return nil
+		}
+		go r.ask("early.example.org")
+		time.Sleep(200 * time.Millisecond)
+		r.want("www.example.org", "NOERROR 198.51.100.1")
+	})
+}

@@ -67,6 +67,9 @@ func mutate(t *rapid.T, reply *packet.Message, pool []packet.Record) {
 // The questions that follow show that nothing false has entered the cache.
 func TestMutatedRepliesGiveTheTruthOrNothing(t *testing.T) {
 	eachChain(t, func(t *testing.T, chain dnssec.Chain) {
+		if chain.Salt != "" {
+			chain.Iterations = 1 // more would only take longer
+		}
 		r := chainRig(t, chain)
 		var questions []string
 		var pool []packet.Record

@@ -37,11 +37,18 @@ func newRollover(t *testing.T) *rollover {
 	r := &rollover{rig: newRig(t), file: filepath.Join(t.TempDir(), "root.keys")}
 	r.old, r.new = r.zone(".").Signer.Keys[0], r.newKey(".", mdns.ED25519)
 	r.change(func(s *dns.ResolverSettings) {
-		s.Anchors = []dns.AnchorSource{{Anchor: s.Anchors[0].Anchor, File: r.file}}
+		s.Anchors, s.Rollover.Refresh = []dns.AnchorSource{{Anchor: s.Anchors[0].Anchor, File: r.file}}, day
 	})
+	r.start()
 	r.clock.Advance(time.Second)
 	r.wantStates("Valid")
 	return r
+}
+
+// start stops the engine's own timers, whose sweep every second would make months slow to pass.
+func (r *rollover) start() {
+	r.rig.start()
+	r.engine.Close()
 }
 
 func (r *rollover) keys(signing []authority.Key, standby ...authority.Key) {
@@ -71,22 +78,22 @@ func revoked(key authority.Key) authority.Key {
 func TestKeyRolloverAcrossRestarts(t *testing.T) {
 	r := newRollover(t)
 	r.keys([]authority.Key{r.old}, r.new)
-	r.clock.Advance(time.Hour)
+	r.clock.Advance(day)
 	r.wantStates("Valid AddPend")
 	r.clock.Advance(15 * day)
 	r.start()
-	r.clock.Advance(15*day - 2*time.Hour)
+	r.clock.Advance(14 * day)
 	r.wantStates("Valid AddPend")
-	r.clock.Advance(3 * time.Hour)
+	r.clock.Advance(2 * day)
 	r.wantStates("Valid Valid")
 
 	r.keys([]authority.Key{r.new})
-	r.clock.Advance(2 * time.Hour)
+	r.clock.Advance(day)
 	r.wantStates("Missing Valid")
 	r.want("www.example.org", "NOERROR ad 198.51.100.1")
 
 	r.keys([]authority.Key{r.new, revoked(r.old)})
-	r.clock.Advance(time.Hour)
+	r.clock.Advance(day)
 	r.wantStates("Revoked Valid")
 	r.want("www.example.org", "NOERROR ad 198.51.100.1")
 
@@ -117,7 +124,7 @@ func TestKeysThatMustNotBecomeTrusted(t *testing.T) {
 		r.keys([]authority.Key{r.old}, r.new)
 		r.clock.Advance(20 * day)
 		r.keys([]authority.Key{r.old})
-		r.clock.Advance(time.Hour)
+		r.clock.Advance(day)
 		r.wantStates("Valid")
 		r.keys([]authority.Key{r.old}, r.new)
 		r.clock.Advance(20 * day)
@@ -127,7 +134,7 @@ func TestKeysThatMustNotBecomeTrusted(t *testing.T) {
 		r := newRollover(t)
 		r.new.Public.Flags = mdns.ZONE
 		r.keys([]authority.Key{r.old}, r.new)
-		r.clock.Advance(time.Hour)
+		r.clock.Advance(day)
 		r.wantStates("Valid")
 	})
 	t.Run("any, without ta_update", func(t *testing.T) {
@@ -139,6 +146,14 @@ func TestKeysThatMustNotBecomeTrusted(t *testing.T) {
 		r.wantStates("Valid")
 		r.wantAsked()
 	})
+}
+
+func TestKeysAreAskedForEveryHour(t *testing.T) {
+	r := newRollover(t)
+	r.change(func(s *dns.ResolverSettings) { s.Rollover.Refresh = 0 })
+	r.asked()
+	r.clock.Advance(2*time.Hour + time.Minute)
+	r.wantAsked(slices.Repeat([]string{"192.0.2.1 . DNSKEY"}, 3)...)
 }
 
 func TestRevocationNeedsTheKeysOwnSignature(t *testing.T) {
