@@ -132,7 +132,7 @@ func (l *List) Format(args [][]byte, protocol int, now engine.Instant) []byte {
 	var ids []int64
 	switch {
 	case len(args) == 2, len(args) == 4 && wire.Is(args[2], "type"):
-	case wire.Is(args[2], "id"):
+	case len(args) > 3 && wire.Is(args[2], "id"):
 		for _, arg := range args[3:] {
 			ids = append(ids, wire.Number(arg))
 		}
