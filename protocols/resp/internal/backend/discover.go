@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// refreshPause keeps a storm of redirects or failures from becoming a storm of searchs.
+	// refreshPause keeps a storm of redirects or failures from becoming a storm of searches.
 	refreshPause = 50 * time.Millisecond
 	forgetAfter  = time.Minute
 )

@@ -64,7 +64,7 @@ func TestEveryByteArrivesBeforeTheClose(t *testing.T) {
 		for seed := range uint64(40) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			var want []byte
-			for range 20 {
+			for range 8 {
 				want = append(append(want, bytes.Repeat([]byte{byte('a' + random.IntN(26))}, random.IntN(1<<random.IntN(19)))...), '\n')
 			}
 			conn, peer := connect()

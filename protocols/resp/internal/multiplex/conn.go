@@ -7,6 +7,7 @@ import (
 	"context"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -181,7 +182,7 @@ func (c *Conn) closed(cause error) {
 	c.mu.Lock()
 	c.watchdog.timer.Stop()
 	c.out.Break()
-	waiters, err := append(c.reading[c.next:], c.queue...), c.err
+	waiters, err := slices.Concat(c.reading[c.next:], c.queue), c.err
 	c.reading, c.queue = nil, nil
 	c.mu.Unlock()
 	_ = c.Origin.Close()
