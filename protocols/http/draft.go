@@ -112,13 +112,13 @@ func (p *policy) unstatedLifetime(status int, header http.Header) time.Duration 
 
 // confine follows the store hooks, and reports whether the response may still be stored. Only the
 // origin's own word, or a hook's, shares a response with, or from, a request that has credentials. One that must
-// be revalidated for every request is shared with nobody.
+// be revalidated for every request needs only an ETag; a Last-Modified may be the same on every client's page.
 func (c *candidate) confine(q *request) bool {
 	if c.vouched {
 		return true
 	}
 	reused := c.draft.Lifetime > 0 || !c.draft.NeverStale
-	if q.shared || !reused && c.stated {
+	if q.shared || !reused && c.stated && len(c.header["Etag"]) > 0 {
 		c.terms.Flags &^= stored.Anonymous
 		stored.ClearFlags(c.draft.Value, stored.Anonymous)
 		return true

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -67,15 +68,18 @@ func TestMethodOfSeveralWordsIsRefused(t *testing.T) {
 	r.expectAsked(0)
 }
 
-// rawHTTP2 returns the first head that a request without a body gets.
-func (r *rig) rawHTTP2(method string) *http2.MetaHeadersFrame {
+// rawHTTP2 returns the first head that a request without a body gets. fields are names and values in turn, or none for a plain URL.
+func (r *rig) rawHTTP2(method string, fields ...string) *http2.MetaHeadersFrame {
+	if len(fields) == 0 {
+		fields = []string{":authority", "a", ":path", "/"}
+	}
 	client := r.dial().say(http2.ClientPreface)
 	framer := http2.NewFramer(client, client.reader)
 	framer.ReadMetaHeaders = hpack.NewDecoder(4096, nil)
 	var block bytes.Buffer
 	encoder := hpack.NewEncoder(&block)
-	for name, value := range map[string]string{":method": method, ":scheme": "http", ":authority": "a", ":path": "/"} {
-		r.must(encoder.WriteField(hpack.HeaderField{Name: name, Value: value}))
+	for pair := range slices.Chunk(append([]string{":method", method, ":scheme", "http"}, fields...), 2) {
+		r.must(encoder.WriteField(hpack.HeaderField{Name: pair[0], Value: pair[1]}))
 	}
 	r.must(errors.Join(framer.WriteSettings(), framer.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: block.Bytes(), EndStream: true, EndHeaders: true})))
 	for {

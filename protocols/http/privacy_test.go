@@ -194,3 +194,25 @@ func TestFilterSeesEverySpellingOfAPath(t *testing.T) {
 		}
 	})
 }
+
+func TestLastModifiedDoesNotVouchForAMembersPage(t *testing.T) {
+	onEachPath(t, func(_ *testing.T, r *rig) {
+		modified := r.date(-time.Hour)
+		for i, neverFresh := range []string{"Cache-Control: no-cache", "Cache-Control: max-age=0", "Expires: 0"} {
+			// The date is the article's, and the page around it greets whoever asks.
+			r.handle(func(w http.ResponseWriter, request *http.Request) {
+				if request.Header.Get("If-Modified-Since") == modified {
+					fixed(304, "", neverFresh)(w, request)
+				} else {
+					fixed(200, "hello "+request.Header.Get("Cookie"), neverFresh, "Last-Modified: "+modified)(w, request)
+				}
+			})
+			path := fmt.Sprint("/", i)
+			r.get(path, "Cookie: user=a").is(200, "hello user=a")
+			r.get(path, "Cookie: user=b").is(200, "hello user=b")
+			r.get(path).is(200, "hello ")
+			r.get(path, "Cookie: user=a").is(200, "hello user=a")
+			r.get(path).is(200, "hello ").has("Cache-Status: hearth; fwd=stale; fwd-status=304; stored")
+		}
+	})
+}

@@ -1,39 +1,9 @@
 package http
 
 import (
-	"bytes"
-	"io"
 	"net/http"
 	"testing"
-
-	"golang.org/x/net/http2"
-	"golang.org/x/net/http2/hpack"
 )
-
-// getOverHTTP2 sends fields that net/http's client would not, as names and values in turn, and waits for the response to end.
-func (r *rig) getOverHTTP2(fields ...string) {
-	r.t.Helper()
-	var block bytes.Buffer
-	encoder := hpack.NewEncoder(&block)
-	fields = append([]string{":method", "GET", ":scheme", "http"}, fields...)
-	for i := 0; i < len(fields); i += 2 {
-		r.must(encoder.WriteField(hpack.HeaderField{Name: fields[i], Value: fields[i+1]}))
-	}
-	client := r.dial()
-	defer client.Close()
-	_, err := io.WriteString(client, http2.ClientPreface)
-	r.must(err)
-	framer := http2.NewFramer(client, client)
-	r.must(framer.WriteSettings())
-	r.must(framer.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: block.Bytes(), EndStream: true, EndHeaders: true}))
-	for {
-		frame, err := framer.ReadFrame()
-		r.must(err)
-		if head := frame.Header(); head.StreamID == 1 && head.Flags.Has(http2.FlagDataEndStream) {
-			return
-		}
-	}
-}
 
 func TestHostFieldOfHTTP2DoesNotChooseTheOriginsSite(t *testing.T) {
 	t.Parallel()
@@ -44,11 +14,11 @@ func TestHostFieldOfHTTP2DoesNotChooseTheOriginsSite(t *testing.T) {
 	r.remap("map http://a.test/ ORIGIN/\nmap http://b.test/ ORIGIN/ @plugin=conf_remap.so @pparam=proxy.config.url_remap.pristine_host_hdr=1")
 	own := r.origin.Listener.Addr().String()
 
-	r.getOverHTTP2(":path", "/", ":authority", "a.test", "host", "other.test")
+	r.rawHTTP2("GET", ":path", "/", ":authority", "a.test", "host", "other.test")
 	r.get("/", "Host: a.test").is(200, own)
-	r.getOverHTTP2(":path", "/", ":authority", "b.test", "host", "other.test")
+	r.rawHTTP2("GET", ":path", "/", ":authority", "b.test", "host", "other.test")
 	r.get("/", "Host: b.test").is(200, "b.test")
-	r.getOverHTTP2(":path", "/alone", "host", "a.test")
+	r.rawHTTP2("GET", ":path", "/alone", "host", "a.test")
 	r.get("/alone", "Host: a.test").is(200, own)
 	r.expectAsked(3)
 }
