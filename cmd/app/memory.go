@@ -11,9 +11,9 @@ import (
 const (
 	// memoryMargin is for all that is not the cache: connections, rules and modules.
 	memoryMargin = 32 << 20
-	// Between two collections a small heap may grow by usualHeadroom, and one that
-	// is over its budget by leastHeadroom or a sixth.
-	usualHeadroom, leastHeadroom = 24 << 20, 10 << 20
+	// Between two collections the heap may grow by a third, or by a sixth once it is over
+	// its budget. leastHeadroom keeps a small heap from being collected all the time.
+	leastHeadroom = 8 << 20
 )
 
 // memoryGovernor paces the garbage collector by the cache's size. Go's default
@@ -47,5 +47,5 @@ func (g *memoryGovernor) adjust() {
 func headroom(cacheSize, heap, stacks int64) int64 {
 	// The rest of the promised half is for what the allocator cannot use.
 	budget := cacheSize + cacheSize/4 + memoryMargin
-	return max(min(budget-heap-stacks, max(heap, usualHeadroom)), heap/6, leastHeadroom)
+	return max(min(budget-heap-stacks, heap/3), heap/6, leastHeadroom)
 }
