@@ -36,15 +36,13 @@ type conn struct {
 	authority string
 	socket    net.Conn
 	carrier   net.Conn // socket, or TLS over it
-	raw       *rawSocket
+	probe     *probe
 	reader    *bufio.Reader
 	head      []byte
 	// retires is when the connection is too old for another call, and expires when it has been idle too long.
 	retires, expires engine.Instant
 
 	// What follows is about the current call.
-	// unsent is a head that the first read is to write.
-	unsent    []byte
 	framing   http1.Framing
 	left      int64              // of a Sized body
 	chunks    *http1.ChunkReader // of a Chunked one
@@ -58,24 +56,13 @@ type conn struct {
 }
 
 func newConn(p *pool, socket, carrier net.Conn, authority string, retires engine.Instant) *conn {
-	c := &conn{pool: p, authority: authority, socket: socket, carrier: carrier, raw: newRawSocket(socket), retires: retires}
+	c := &conn{pool: p, authority: authority, socket: socket, carrier: carrier, probe: newProbe(socket), retires: retires}
 	c.reader = bufio.NewReaderSize(c, readBufferSize)
 	return c
 }
 
 // Read feeds reader.
 func (c *conn) Read(p []byte) (int, error) {
-	if c.unsent != nil {
-		rest, n := c.raw.exchange(c.unsent, p)
-		if c.unsent = nil; n > 0 {
-			return n, nil
-		}
-		if len(rest) > 0 {
-			if _, err := c.carrier.Write(rest); err != nil {
-				return 0, err
-			}
-		}
-	}
 	if c.reading != nil {
 		return c.reading.await(c.carrier, p)
 	}
@@ -87,7 +74,7 @@ func (c *conn) usable() bool {
 	if now := c.pool.client.Clock.Now(); now >= c.retires || now >= c.expires {
 		return false
 	}
-	return c.raw.quiet()
+	return c.probe.quiet()
 }
 
 func (c *conn) close() { _ = c.socket.Close() }
@@ -97,10 +84,7 @@ func (c *conn) roundTrip(call *call) (hasBody bool, err error) {
 	r := call.request
 	exclusive := r.exclusive()
 	c.head = appendHead(c.head[:0], r, cmp.Or(r.Host, call.authority), exclusive)
-	// A new connection may already hold an answer, of which the poller would say nothing more.
-	if r.Body == nil && call.reused && c.carrier == c.socket {
-		c.unsent = c.head
-	} else if _, err := c.carrier.Write(c.head); err != nil {
+	if _, err := c.carrier.Write(c.head); err != nil {
 		return false, err
 	}
 	var proceed chan bool
