@@ -132,12 +132,18 @@ func (s *listSource) Watch(ctx context.Context, interval time.Duration, log *slo
 		s.watchURL(ctx, log)
 		return
 	}
-	for previous := s.loaded; sleep(ctx, interval); {
+	// A file that could not be opened is tried until it can be, since chmod and chown do not show as a change.
+	for previous, unopened := s.loaded, false; sleep(ctx, interval); {
 		current, _ := os.Stat(s.path) // nil while it is missing
-		settled := sameFile(current, previous)
-		if previous = current; settled && !sameFile(current, s.loaded) {
-			s.loaded = current
-			s.report(s.reload(s.path, log), log)
+		settled, changed := sameFile(current, previous), !sameFile(current, s.loaded)
+		if previous = current; !settled || !changed && !unopened {
+			continue
+		}
+		s.loaded = current
+		err := s.reload(s.path, log)
+		failure, isPathError := errors.AsType[*os.PathError](err)
+		if unopened = isPathError && failure.Op == "open"; changed || !unopened {
+			s.report(err, log)
 		}
 	}
 }

@@ -152,6 +152,27 @@ func TestWatchedRPZKeepsItsRulesUntilThereAreGoodNewOnes(t *testing.T) {
 	}
 }
 
+func TestListThatCouldNotBeOpenedIsTriedAgain(t *testing.T) {
+	rule, _, err := load(t, "old CNAME .")
+	if err != nil {
+		t.Fatal(err)
+	}
+	read, refusals := rule.read, 3
+	rule.read = func(path string) (*listContent, []string, error) {
+		if refusals--; refusals >= 0 {
+			return nil, nil, &os.PathError{Op: "open", Path: path, Err: os.ErrPermission}
+		}
+		return read(path)
+	}
+	write(t, rule.path, "newer CNAME .")
+	lines := make(logLines, 10)
+	go rule.Watch(t.Context(), time.Millisecond, slog.New(slog.NewTextHandler(lines, nil)))
+	dnstest.Eventually(t, "the list is read", func() bool { return outcome(rule, "newer", dns.TypeA) == "REFUSED" })
+	if first, second := <-lines, <-lines; !strings.Contains(first, "permission denied") || !strings.Contains(second, "1 names") {
+		t.Errorf("the log says %s%s", first, second)
+	}
+}
+
 func FuzzRPZ(f *testing.F) {
 	f.Add(zone)
 	canned := NewCanned()
