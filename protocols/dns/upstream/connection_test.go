@@ -39,6 +39,25 @@ func TestConnectionThatGoesSilentIsReplaced(t *testing.T) {
 	}
 }
 
+func TestServerThatHangsUpOnOneNameStaysUp(t *testing.T) {
+	t.Parallel()
+	pair, _, pins := testCertificate()
+	resolver := dnstest.Start(t, answering, pair)
+	r := newRig(t, Target{Address: resolver.Address, TLS: &Authentication{Pins: pins}})
+	for _, all := range []bool{false, true} {
+		resolver.Play(func(q dnstest.Query) []*dns.Msg {
+			if all || q.Name() == "dropped." {
+				resolver.HangUp()
+				return nil
+			}
+			return answering(q)
+		})
+		if r.want("dropped", "the connection ended"); r.pool.Down(r.group, r.settings) != all {
+			t.Errorf("down is %t", !all)
+		}
+	}
+}
+
 func TestHTTPSServer(t *testing.T) {
 	t.Parallel()
 	for _, http2 := range []bool{true, false} {
@@ -75,7 +94,9 @@ func TestHTTPSServer(t *testing.T) {
 		target.TLS = &Authentication{Hostname: "example.com", Authorities: authority}
 		r := newRig(t, target)
 		for _, step := range [][2]string{{"a", answer}, {"other", "does not match"}, {"502", "replied SERVFAIL"}, {"404", "status 404"}, {"302", "status 302"}, {"silent", answer}} {
-			r.want(step[0], step[1])
+			if r.want(step[0], step[1]); r.pool.Down(r.group, r.settings) {
+				t.Errorf("the server is down after %s", step[0])
+			}
 		}
 		if connections.Load() < 2 {
 			t.Errorf("%d connections", connections.Load())

@@ -61,11 +61,21 @@ func (h *health) noteHeard() {
 	h.heard = time.Now()
 }
 
-// claimCheck is true for one caller a second, while a server that is thought to be up has been silent since asked.
-func (h *health) claimCheck(asked, now time.Time) bool {
+// inDoubt is true of a server that is thought to be up, but has been silent since asked.
+func (h *health) inDoubt(asked time.Time) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	due := !h.down && !h.heard.After(asked) && now.Sub(h.checked) >= time.Second
+	return !h.down && !h.heard.After(asked)
+}
+
+// claimCheck is true for one caller a second, while the server is in doubt.
+func (h *health) claimCheck(asked, now time.Time) bool {
+	if !h.inDoubt(asked) {
+		return false
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	due := now.Sub(h.checked) >= time.Second
 	if due {
 		h.checked = now
 	}

@@ -50,7 +50,12 @@ func (s *server) ask(ctx context.Context, r request, started *Attempt) (reply, e
 		err = rejection(answer.message)
 	}
 	took := time.Since(asked)
-	switch _, rejected := errors.AsType[*RejectedError](err); {
+	_, rejected := errors.AsType[*RejectedError](err)
+	// Some servers turn one name down by hanging up, or with an HTTP status.
+	if err != nil && !rejected && s.target.TLS != nil && ctx.Err() == nil && time.Now().Before(r.deadline) && s.health.inDoubt(asked) {
+		s.askAnything(ctx, r.settings, r.deadline)
+	}
+	switch {
 	case err == nil || rejected:
 		s.noteReply(took, err == nil)
 	case ctx.Err() != nil:
@@ -81,13 +86,17 @@ func checkAfter(settings *Settings) time.Duration {
 	return min(settings.Timeout/2, udpmux.ResendInterval)
 }
 
-// checkAlive tells a server that is down from one that is stuck on one name, by a
-// question that any server answers or refuses at once.
+// checkAlive tells a server that is down from one that is stuck on one name.
 func (s *server) checkAlive(asked time.Time, settings *Settings) {
 	if now := time.Now(); s.health.claimCheck(asked, now) {
-		r := request{wire.Question{Name: wire.Name{0}, Type: dns.TypeSOA, Class: dns.ClassINET}, settings, now.Add(settings.Timeout / 2)}
-		s.pool.spawn(func() { _, _ = s.converse(s.pool.lifetime, r, nil) }) // any reply is noted on its way
+		s.pool.spawn(func() { s.askAnything(s.pool.lifetime, settings, now.Add(settings.Timeout/2)) })
 	}
+}
+
+// askAnything sends a question that any server answers or refuses at once.
+func (s *server) askAnything(ctx context.Context, settings *Settings, deadline time.Time) {
+	question := wire.Question{Name: wire.Name{0}, Type: dns.TypeSOA, Class: dns.ClassINET}
+	_, _ = s.converse(ctx, request{question, settings, deadline}, nil) // any reply is noted on its way
 }
 
 func (s *server) converse(ctx context.Context, r request, call *udpmux.Call) (reply, error) {
