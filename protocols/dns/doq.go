@@ -29,8 +29,9 @@ const (
 const (
 	// Past so many handshakes in a second, clients must first show that they are at their address.
 	unprovenHandshakes = 100
-	// quicWindow bounds the bytes that a client can make one connection hold.
-	quicWindow = 128 << 10
+	// quicWindow bounds a connection's bytes that have not been read, and maxQUICQuery those of a stream that have.
+	quicWindow   = 128 << 10
+	maxQUICQuery = 4096
 	// quicLinger lets the last replies leave, since closing a connection discards what it has not sent.
 	quicLinger = 100 * time.Millisecond
 )
@@ -149,7 +150,12 @@ func (l *quicListener) serveConn(conn *quic.Conn) {
 func (l *quicListener) serveStream(conn *quic.Conn, stream *quic.Stream) {
 	patience := l.server.config.Load().IdleTimeout
 	_ = stream.SetReadDeadline(time.Now().Add(patience)) // if it is closed, reading says so
-	message, err := readQUICQuery(stream)
+	bounded := &io.LimitedReader{R: stream, N: packet.LengthSize + maxQUICQuery + 1}
+	message, err := readQUICQuery(bounded)
+	if bounded.N == 0 {
+		_ = conn.CloseWithError(doqExcessiveLoad, "the query is too large")
+		return
+	}
 	if errors.Is(err, errQUICProtocol) {
 		_ = conn.CloseWithError(doqProtocolError, err.Error())
 		return

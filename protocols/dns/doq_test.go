@@ -41,6 +41,7 @@ func TestQUICClientThatBreaksTheRulesIsClosed(t *testing.T) {
 	for name, sent := range map[string][]byte{
 		"good": frame(0), "an id": frame(1), "cut short": frame(0)[:20], "two queries": slices.Concat(frame(0), frame(0)),
 		"keepalive": frame(0, &dns.EDNS0_TCP_KEEPALIVE{Code: dns.EDNS0TCPKEEPALIVE}),
+		"too large": frame(0, &dns.EDNS0_PADDING{Padding: make([]byte, maxQUICQuery)}),
 	} {
 		conn, err := quic.DialAddr(t.Context(), address.String(), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"doq"}}, nil)
 		r.must(err)
@@ -50,7 +51,11 @@ func TestQUICClientThatBreaksTheRulesIsClosed(t *testing.T) {
 		_ = stream.Close()
 		reply, err := packet.ReadFrame(stream)
 		closed, _ := errors.AsType[*quic.ApplicationError](err)
-		if name == "good" && len(reply) != r.config.PadTo || name != "good" && (closed == nil || closed.ErrorCode != doqProtocolError) {
+		code := quic.ApplicationErrorCode(doqProtocolError)
+		if name == "too large" {
+			code = doqExcessiveLoad
+		}
+		if name == "good" && len(reply) != r.config.PadTo || name != "good" && (closed == nil || closed.ErrorCode != code) {
 			t.Errorf("%s: %d bytes, %v", name, len(reply), err)
 		}
 		_ = conn.CloseWithError(doqNoError, "")
