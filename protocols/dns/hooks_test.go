@@ -159,3 +159,21 @@ func TestQueryOfTheServersOwn(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestCNAMEThatFetchedAddsIsFollowed(t *testing.T) {
+	r := newRig(t, func(q dnstest.Query) []*dns.Msg {
+		return dnstest.Fixed(0, q.Name()+" 60 CNAME cdn.", "cdn. 60 A 192.0.2.1")(q)
+	}, hooked{Fetched: func(req *engine.Request, res engine.Response) {
+		if target := map[string]string{"search.": "safe.", "filtered.": "cdn."}[req.Detail.Name()]; target != "" {
+			if err := res.SetField("records", engine.List(record("type=CNAME", "data="+target))); err != nil {
+				t.Error(err)
+			}
+		}
+	}}.spec())
+	conn := r.dial("udp", r.listen("127.0.0.1"))
+	for range 2 {
+		r.wantOn(conn, "search", "60 CNAME safe., 60 CNAME cdn., 60 A 192.0.2.1")
+		r.wantOn(conn, "filtered", "60 CNAME cdn., 60 SOA localhost.") // an address that was taken out stays out
+	}
+	r.upstream.WantQueries(t, 3)
+}

@@ -1,6 +1,7 @@
 package dns
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
@@ -38,7 +39,7 @@ func (x *exchange) showFetched(reply *packet.Message, err error) (*packet.Messag
 	}
 	m := res.message
 	m.Question = x.question()
-	ttl := leastTTL(m)
+	ttl, fetched := leastTTL(m), m.Answer
 	switch x.req.RunFetched(res); {
 	case x.req.Denied():
 		return nil, errDeniedByHook
@@ -46,11 +47,21 @@ func (x *exchange) showFetched(reply *packet.Message, err error) (*packet.Messag
 		return reply, err
 	case m.Rcode != dns.RcodeSuccess && m.Rcode != dns.RcodeNameError:
 		return nil, &upstream.RejectedError{Rcode: m.Rcode}
+	case m.Rcode == dns.RcodeSuccess && addsAlias(fetched, m.Answer): // an SOA would deny the target, which detour looks up
+		return m, nil
 	}
 	// Should the changed reply be a denial, this says how long it holds.
 	soa := appendUint32s([]byte("\x09localhost\x00\x06nobody\x07invalid\x00"), 1, 3600, 1200, 604800, ttl)
 	m.Authority = append(m.Authority, packet.Record{Owner: wire.Name{0}, Type: dns.TypeSOA, Class: dns.ClassINET, TTL: ttl, Data: soa})
 	return m, nil
+}
+
+// addsAlias reports whether a changed answer has a CNAME to a name that the fetched one did not lead to.
+func addsAlias(fetched, changed []packet.Record) bool {
+	return slices.ContainsFunc(changed, func(r packet.Record) bool {
+		sameTarget := func(old packet.Record) bool { return old.Type == r.Type && bytes.Equal(old.Target(), r.Target()) }
+		return r.Type == dns.TypeCNAME && !slices.ContainsFunc(fetched, sameTarget)
+	})
 }
 
 func appendUint32s(dst []byte, values ...uint32) []byte {
