@@ -42,7 +42,7 @@ func (x *exchange) detour(f found) (next *policy.Query) {
 	probe.Query, probe.Client, probe.Server, probe.Transport, probe.Group = q.Query, q.Client, q.Server, q.Transport, nil
 	x.reply.Aliases(&x.probe.target, func(target wire.Name) bool {
 		probe.SetQuestion(target, q.Type, q.Class)
-		probe.Verdict = policy.Verdict{Options: q.Options, Retuning: q.Retuning, Exempt: q.Exempt}
+		probe.Verdict = policy.Verdict{Options: q.Options, Retuning: q.Retuning, Exempt: q.Exempt, ExemptInViews: q.ExemptInViews}
 		rules.Route(probe)
 		elsewhere := probe.Answer != nil || probe.Group != nil && (q.Answer != nil || x.fingerprint(probe.Group) != x.fingerprint(q.Group))
 		if !elsewhere && q.Answer == nil && rules.BlocksTarget(probe, q.Name()) {
@@ -65,6 +65,7 @@ func (x *exchange) follow(ctx context.Context, target *policy.Query) {
 	case x.query.Answer != nil: // the operator chose the target
 		x.query.Options |= policy.AllowLocal
 		target.Options |= policy.AllowLocal
+		target.Exempt = true // or a list that covers the target's own CNAMEs would lead back to it
 	case x.probe.unfinished: // it stays with its upstream
 	case !x.config.Policy.Screen(target):
 		return

@@ -200,3 +200,43 @@ func TestListBlocksTheTargetsOfCNAMEs(t *testing.T) {
 	r.config.Policy.Rules[1].Suspended.Store(true)
 	r.want("x.shop", served)
 }
+
+// newCloakedRig has an upstream that leads every name to x.tracker, and returns a zone with the given lines.
+func newCloakedRig(t *testing.T, lines string) (*rig, policy.Rule) {
+	r := newRig(t, func(q dnstest.Query) []*dns.Msg {
+		return dnstest.Fixed(0, q.Name()+" 300 CNAME x.tracker.", "x.tracker. 300 A 192.0.2.66")(q)
+	})
+	path, canned := filepath.Join(t.TempDir(), "z.rpz"), r.config.Policy.Canned
+	r.must(os.WriteFile(path, []byte(lines), 0o600))
+	zone, _, err := policy.LoadRPZ(path, canned.Refuse, canned)
+	r.must(err)
+	return r, zone
+}
+
+const cloaked = "300 CNAME x.tracker., 300 A 192.0.2.66"
+
+func TestPassForAllNamesExemptsOnlyFromLaterLists(t *testing.T) {
+	r, zone := newCloakedRig(t, "x.tracker CNAME .")
+	pass := r.config.Policy.Canned.Pass
+	r.prepend(policy.All(pass))
+	r.prepend(zone)
+	r.prepend(policy.WhenIn(pass, netip.MustParsePrefix("10.0.0.0/8"), false))
+	r.want("x.shop", "REFUSED")
+	r.want("x.shop from 10.0.0.1", cloaked)
+}
+
+func TestNameThatAViewPassesIsExemptFromTheListsOfViews(t *testing.T) {
+	r, zone := newCloakedRig(t, "x.tracker CNAME .\nok.shop CNAME rpz-passthru.")
+	r.view("10.0.0.0/8", zone)
+	r.want("x.shop from 10.0.0.1", "REFUSED")
+	r.want("ok.shop from 10.0.0.1", cloaked)
+	r.view("192.168.0.0/16", r.suffix(r.config.Policy.Canned.Pass, "shop"))
+	r.prepend(zone)
+	r.want("x.shop from 192.168.0.1", "REFUSED")
+}
+
+func TestZonesOwnCNAMEIsNotRewrittenAgain(t *testing.T) {
+	r, zone := newCloakedRig(t, "*.tracker 9 CNAME safe.example.")
+	r.prepend(zone)
+	r.want("www.tracker", "9 CNAME safe.example., "+cloaked)
+}

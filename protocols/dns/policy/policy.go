@@ -59,9 +59,10 @@ type Verdict struct {
 	Failed bool
 	// Blocked says that a rule has kept the client from the name, as opposed to turning the client away.
 	Blocked bool
-	// Exempt says that a rule has passed the query, so that no list blocks its CNAME targets.
-	Exempt  bool
-	Options Options
+	// Exempt says that a rule has passed the name, so that no list blocks its CNAME targets.
+	// ExemptInViews says that a view has, which concerns only the lists of views.
+	Exempt, ExemptInViews bool
+	Options               Options
 	// Retuning changes how the resolver asks, and Reroute, if set, the addresses in the reply.
 	Retuning Retuning
 	Reroute  *Renumbering
@@ -158,8 +159,9 @@ func (p *Policy) Decide(q *Query) {
 	}
 	viewsGroup := q.Group
 	ruled, entry := rules.apply(q)
-	q.Exempt = ruled == Passed
+	// A rule for all names says nothing in favour of this one, and may stand behind the lists.
 	named := ruled == Passed && !entry.catchAll
+	q.Exempt, q.ExemptInViews = named, viewed == Passed && !chooser.catchAll
 	switch {
 	case ruled == Done:
 		return
@@ -229,7 +231,11 @@ func (p *Policy) BlocksTarget(q *Query, asked wire.Name) bool {
 	if q.Exempt || !slices.ContainsFunc(p.prepared.lists, lists) {
 		return false
 	}
-	for _, c := range [...]cursor{p.views(), p.rules()} {
+	cursors := [...]cursor{p.views(), p.rules()}
+	if q.ExemptInViews {
+		cursors[0] = cursor{}
+	}
+	for _, c := range cursors {
 		for entry := c.next(q); entry != nil; entry = c.next(q) {
 			if step, _ := entry.try(q); step == Done && lists(entry) {
 				return true
