@@ -23,6 +23,7 @@ func TestCheckWarnsOfConfigsThatCannotDoWhatTheySay(t *testing.T) {
 		"net.listen('127.0.0.1', 8080, { kind = 'webmgmt' })" + forward:                                                           "no DNS listener",
 		listen + forward + "modules = { 'http' } http.config{ tls = true }":                                                       "tls, cert and key have no effect",
 		listen + forward + "net.listen('0.0.0.0') view:addr('10.0.0.0/8', policy.all(policy.PASS))":                               "only loopback and private clients are served",
+		listen + forward + "net.listen('127.0.0.1', 53, { kind = 'doq' })":                                                        "DNS over QUIC must not use it",
 		listen + forward + "net.dns_clients = {}":                                                                                 "every DNS client is refused",
 		listen + forward + "modules = { 'dnstap' }":                                                                               "dnstap sends nothing",
 		listen + forward + "modules = { dnstap = { socket_path = '/run/tap', client = { log_responses = true } } }":               "",

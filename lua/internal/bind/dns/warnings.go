@@ -19,6 +19,11 @@ func (b *Binding) warnOfMistakes() {
 	b.warnOfUnreachable(b.Config.Policy.Rules)
 	b.warnOfUnusedRules()
 	b.warnOfMissingListener()
+	for _, s := range b.net.Listeners() {
+		if s.Kind == "doq" && s.Address.Port() == portDNS {
+			b.rt.Warn(nil, "%sclients send plain DNS to port 53, so DNS over QUIC must not use it (RFC 9250); its port is 853", b.net.Where(s))
+		}
+	}
 	if tap := b.Config.Dnstap; tap.Socket != "" && !tap.Queries && !tap.Responses {
 		b.rt.Warn(nil, "dnstap sends nothing until it is given client = { log_queries = true } or { log_responses = true }")
 	}
