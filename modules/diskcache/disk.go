@@ -193,6 +193,9 @@ func (d *disk) read(ctx context.Context, query engine.TierQuery) (result engine.
 			return buffer
 		})
 		if !found {
+			if result.Release != nil {
+				result.Release()
+			}
 			return engine.TierRead{MustWait: true}
 		}
 	}

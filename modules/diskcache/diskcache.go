@@ -35,10 +35,10 @@ var errNotOpen = errors.New("the disk cache is not open, so it may keep what was
 func Spec() *engine.ModuleSpec { return newSpec(nil) }
 
 func newSpec(intercept folder.Intercept) *engine.ModuleSpec {
-	spec := describe()
+	spec, closed := describe(), &closedFolders{}
 	spec.Probe = probe
 	spec.New = func(e *engine.Engine) engine.Module {
-		m := &module{engine: e, intercept: intercept, health: health{log: e.Log(), clock: e.Clock()}}
+		m := &module{engine: e, intercept: intercept, closed: closed, health: health{log: e.Log(), clock: e.Clock()}}
 		m.metrics = newMetrics(e.Metrics(), &m.health, m.usage)
 		return m
 	}
@@ -100,6 +100,7 @@ func sameFolder(a, b string) bool {
 type module struct {
 	engine    *engine.Engine
 	intercept folder.Intercept
+	closed    *closedFolders
 	health    health
 	metrics   *metrics
 	recent    recentReads
@@ -107,6 +108,8 @@ type module struct {
 	// disk is nil while none is open.
 	disk atomic.Pointer[disk]
 	size atomic.Int64
+	// linked is set while the engine hands the module its purges. The engine's lock guards it.
+	linked bool
 
 	mu   sync.Mutex
 	path string
@@ -118,6 +121,9 @@ type module struct {
 
 func (m *module) Configure(settings engine.Settings) {
 	path, size := settings.Text("path"), settings.Int("size")
+	if len(settings.Texts("protocols")) == 0 { // it would hear of no purge
+		path, m.linked = "", false
+	}
 	m.mu.Lock()
 	same := path == m.path
 	m.size.Store(size)
@@ -126,7 +132,7 @@ func (m *module) Configure(settings engine.Settings) {
 		d.resize(size)
 	}
 	if path == "" {
-		m.engine.Log().Warn("disk_cache does nothing until it has a path")
+		m.engine.Log().Warn("disk_cache does nothing until it has a path and acts on http")
 	}
 	if same {
 		return
@@ -135,6 +141,7 @@ func (m *module) Configure(settings engine.Settings) {
 	if m.switchTo(path, stop); path == "" {
 		return
 	}
+	m.emptyIfBehind(path)
 	tried := make(chan struct{})
 	go m.keepOpening(ctx, path, sync.OnceFunc(func() { close(tried) }))
 	select {
@@ -149,6 +156,11 @@ func (m *module) switchTo(path string, stopOpening context.CancelFunc) {
 	m.mu.Lock()
 	if m.stopOpening != nil {
 		m.stopOpening()
+	}
+	if len(m.missed) > 0 {
+		m.closed.set(m.engine, m.path, behind)
+	} else {
+		m.closed.set(m.engine, m.path, m.purgeCount())
 	}
 	d := m.disk.Swap(nil)
 	m.path, m.stopOpening, m.missed = path, stopOpening, nil
@@ -215,8 +227,12 @@ func (m *module) adopt(ctx context.Context, d *disk) bool {
 
 func (m *module) Hooks(*engine.Cache) engine.Hooks {
 	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.path == "" {
+	path := m.path
+	m.mu.Unlock()
+	if !m.linked && path != "" { // purges went on while the folder was being opened
+		m.emptyIfBehind(path)
+	}
+	if m.linked = path != ""; !m.linked {
 		return engine.Hooks{}
 	}
 	return engine.Hooks{Tier: m, Limits: func(limits *engine.Limits) { m.recent.window.Store(limits.Bytes) }}

@@ -304,6 +304,42 @@ func TestADiskThatOpensLateCatchesUpWithPurges(t *testing.T) {
 	})
 }
 
+func TestAFolderThatMissedAPurgeStartsEmpty(t *testing.T) {
+	for name, away := range map[string]func(*rig) error{
+		"unloaded": func(r *rig) error {
+			return r.engine.EditModules(func(l *engine.Lineup) error {
+				l.Unload(moduleName)
+				return nil
+			})
+		},
+		"another path": func(r *rig) error {
+			return r.engine.LoadModule(r.spec, engine.Field{Name: "path", Value: engine.Text(t.TempDir())})
+		},
+		"no path": func(r *rig) error {
+			return r.engine.LoadModule(r.spec, engine.Field{Name: "path", Value: engine.Text("")})
+		},
+	} {
+		t.Log(name)
+		r := newRig(t)
+		comeBack := func() {
+			r.must(r.engine.LoadModule(r.spec, engine.Field{Name: "path", Value: engine.Text(r.path)}))
+		}
+		r.expect("a=origin")
+		r.forgetMemory()
+		r.must(away(r))
+		comeBack()
+		r.expect("a=disk")
+		r.must(away(r))
+		r.purge(engine.Purge{Kind: engine.PurgeKey, Text: "a"})
+		comeBack()
+		r.crash()
+		r.expect("a=origin")
+		r.crash()
+		r.expect("a=disk")
+		r.engine.Close()
+	}
+}
+
 func TestTheModelWritesWhatTheDiskDoes(t *testing.T) {
 	var hits, written [2]float64
 	for i, spec := range []*engine.ModuleSpec{Spec(), ModelSpec()} {

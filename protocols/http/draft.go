@@ -134,7 +134,7 @@ func (q *request) forbidden(status int, header http.Header, control field.Contro
 		return reasonNoStore
 	case control.Private:
 		return reasonPrivate
-	case q.carries("Authorization") && !control.Public && !control.SharedMaxAge.Given && !control.MustRevalidate:
+	case q.carries("Authorization") && !sharesAuthorized(control):
 		return reasonAuthorized
 	case !stated && !control.Public && !field.CacheableByDefault(status):
 		return reasonUnstated
@@ -144,6 +144,11 @@ func (q *request) forbidden(status int, header http.Header, control field.Contro
 		return reasonStream
 	}
 	return ""
+}
+
+// sharesAuthorized reports whether a response to a request with Authorization may be stored (RFC 9111, 3.5).
+func sharesAuthorized(control field.Control) bool {
+	return control.Public || control.SharedMaxAge.Given || control.MustRevalidate
 }
 
 // storableStatus leaves out what answers only one request's ranges or conditions, and what RFC 6585 forbids to store.

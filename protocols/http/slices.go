@@ -263,7 +263,7 @@ func (q *request) openSlices(head *engine.Entry) *sliced.Reader {
 	s := stored.SlicesOf(head.Value())
 	var origin func() sliced.Fetch
 	if s.Verifiable {
-		origin = func() sliced.Fetch { return q.sliceFetch(s) }
+		origin = func() sliced.Fetch { return q.sliceFetch(head, s) }
 	}
 	cache := q.server.cache
 	return q.server.slices.Open(&sliced.Object{
@@ -281,10 +281,28 @@ func discardVersion(cache *engine.Cache, head *engine.Entry, version [16]byte) {
 	}
 }
 
+// dropCredentials takes from a request for a slice those that its head cannot have been fetched with.
+// Everyone gets the slice, and the head shows nothing of what the origin tells such a client.
+func (q *request) dropCredentials(header http.Header, entry *engine.Entry) {
+	if !q.personal() {
+		return
+	}
+	head, _ := stored.Open(entry.Value(), entry.Body())
+	control, _ := field.ResponseControl(head.Header())
+	credentialed := head.Flags&stored.Credentialed != 0
+	if q.carries("Cookie") && !credentialed {
+		delete(header, "Cookie")
+	}
+	if q.carries("Authorization") && (!credentialed || !sharesAuthorized(control)) {
+		delete(header, "Authorization")
+	}
+}
+
 // sliceFetch returns a fetch that asks as this client would, and takes only the body that s describes.
-func (q *request) sliceFetch(s stored.Slices) sliced.Fetch {
+func (q *request) sliceFetch(head *engine.Entry, s stored.Slices) sliced.Fetch {
 	twin := q.detach() // the request's own memory is used again once it has been answered
 	header := twin.outbound("1.1")
+	twin.dropCredentials(header, head)
 	for _, name := range [...]string{"If-None-Match", "If-Modified-Since", "If-Range"} {
 		delete(header, name)
 	}

@@ -171,6 +171,40 @@ func TestNoClientGetsAMixOfTwoVersions(t *testing.T) {
 	}
 }
 
+func TestAClientsCredentialsNeverChooseASliceForOthers(t *testing.T) {
+	t.Parallel()
+	public, personal := film(1, 2*mb), film(2, 2*mb)
+	for _, c := range []struct{ first, second, control string }{
+		{"X: none", "Authorization: Basic YTpi", "max-age=60"},
+		{"X: none", "Authorization: Basic YTpi", "private"},
+		{"X: none", "Cookie: user=a", "private"},
+		{"Cookie: theme=dark", "Authorization: Basic YTpi", "max-age=60"},
+	} {
+		r := newRig(t)
+		r.handle(func(w http.ResponseWriter, request *http.Request) {
+			body, control := public, "max-age=60"
+			if request.Header.Get("Authorization") != "" || request.Header.Get("Cookie") == "user=a" {
+				body, control = personal, c.control
+			}
+			addFields(w.Header(), "Cache-Control: "+control, `ETag: "1"`)
+			http.ServeContent(w, request, "", time.Time{}, strings.NewReader(body))
+		})
+		r.getSpan(public, mb-10, mb, c.first)
+		r.getSpan(public, 2*mb-10, 2*mb, c.second)
+		r.get("/").is(200, public)
+		r.expectSlices("0 1")
+	}
+}
+
+func TestSlicesAreFetchedWithCredentialsIfTheHeadWas(t *testing.T) {
+	t.Parallel()
+	r, body := newRig(t), film(1, 2*mb)
+	r.show(body, `ETag: "1"`, "Cache-Control: public")
+	r.getSpan(body, 1, len(body), "Authorization: Basic YTpi", "Cookie: user=a")
+	expectFields(t, r.lastAsked().Header, "Authorization: Basic YTpi", "Cookie: user=a")
+	r.expectSlices("0 1")
+}
+
 func TestRangesThatCannotBeStored(t *testing.T) {
 	t.Parallel()
 	body := film(1, 2*mb)

@@ -345,6 +345,10 @@ func TestAHungDiskHoldsUpNobodyForLong(t *testing.T) {
 		if r.Await(t.Context(), 0) {
 			t.Error("the queue has emptied")
 		}
+		time.Sleep(10 * Rest)
+		if began = time.Now(); r.Await(t.Context(), 0) || time.Since(began) > 0 {
+			t.Errorf("waited %v for a disk that has long hung", time.Since(began))
+		}
 		close(release)
 		time.Sleep(Rest)
 		r.expect(1, 1)

@@ -32,9 +32,16 @@ type writer struct {
 
 func (l *Log) keepWriting() {
 	defer close(l.stopped)
-	watchdog := time.AfterFunc(Rest, func() {
+	var watchdog *time.Timer
+	watchdog = time.AfterFunc(Rest, func() {
 		rest(&l.writesRestUntil)
 		l.config.Fault(ErrHung)
+		// The rest must last as long as the write does, or every slice would wait for room in vain.
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if len(l.queue) > 0 {
+			watchdog.Reset(Rest / 2)
+		}
 	})
 	for {
 		watchdog.Stop()

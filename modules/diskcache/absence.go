@@ -1,0 +1,57 @@
+package diskcache
+
+import (
+	"math"
+	"sync"
+
+	"github.com/hearthcache/hearth/engine"
+)
+
+// behind is the count of a folder that had missed purges already when it was closed.
+const behind = math.MaxUint64
+
+// closedFolders outlives the module. It has the cache's count of purges at the time when each folder
+// went out of use. One that has not been used yet has 0: modules start before the snapshot repeats its purges.
+type closedFolders struct {
+	mu     sync.Mutex
+	counts map[closedFolder]uint64
+}
+
+type closedFolder struct {
+	engine *engine.Engine
+	path   string
+}
+
+func (c *closedFolders) set(e *engine.Engine, path string, count uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.counts == nil {
+		c.counts = map[closedFolder]uint64{}
+	}
+	c.counts[closedFolder{e, path}] = count
+}
+
+func (c *closedFolders) get(e *engine.Engine, path string) uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.counts[closedFolder{e, path}]
+}
+
+func (m *module) purgeCount() uint64 {
+	if cache := m.engine.Cache("http"); cache != nil {
+		return cache.Purges()
+	}
+	return 0
+}
+
+// emptyIfBehind empties a folder that is coming into use, if there has been a purge that it did not
+// hear of. Nothing has kept what those purges named.
+func (m *module) emptyIfBehind(path string) {
+	count := m.purgeCount()
+	if m.closed.get(m.engine, path) == count {
+		return
+	}
+	m.closed.set(m.engine, path, count)
+	m.engine.Log().Warn("disk_cache starts empty, because there were purges while its folder was not in use", "path", path)
+	_, _ = m.Purge(engine.Purge{Kind: engine.PurgeAll}) // a disk that is not open yet takes it when it opens
+}
