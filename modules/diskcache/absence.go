@@ -38,7 +38,7 @@ func (c *closedFolders) get(e *engine.Engine, path string) uint64 {
 }
 
 func (m *module) purgeCount() uint64 {
-	if cache := m.engine.Cache("http"); cache != nil {
+	if cache := m.engine.Cache(protocol); cache != nil {
 		return cache.Purges()
 	}
 	return 0
@@ -53,5 +53,8 @@ func (m *module) emptyIfBehind(path string) {
 	}
 	m.closed.set(m.engine, path, count)
 	m.engine.Log().Warn("disk_cache starts empty, because there were purges while its folder was not in use", "path", path)
-	_, _ = m.Purge(engine.Purge{Kind: engine.PurgeAll}) // a disk that is not open yet takes it when it opens
+	all := engine.Purge{Kind: engine.PurgeAll}
+	if d := m.diskOrDefer(all); d != nil {
+		_, _ = d.purge(all) // a fault has been logged
+	}
 }

@@ -3,6 +3,7 @@ package diskcache
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -37,6 +38,7 @@ type disk struct {
 	dir     *folder.Folder
 	journal *journal.Journal
 	log     *segments.Log
+	purging purgesUnderWay
 }
 
 // logLimit returns the part of a cache's size that is left for segments.
@@ -118,7 +120,7 @@ func encodeHead(entry *engine.Entry, clock engine.Clock) []byte {
 
 func (d *disk) write(entry *engine.Entry) bool {
 	return d.log.Put(segments.Record{
-		ID: d.idOf(entry), Stamp: d.journal.Stamp(), Head: encodeHead(entry, d.engine.Clock()), Body: entry.Body(),
+		ID: d.idOf(entry), Stamp: d.purging.holdBack(d.journal.Stamp()), Head: encodeHead(entry, d.engine.Clock()), Body: entry.Body(),
 		Markers: d.markers(entry.FullKey(), len(entry.Key()), entry.Vary()),
 	})
 }
@@ -216,16 +218,33 @@ func (d *disk) read(ctx context.Context, query engine.TierQuery) (result engine.
 	return result
 }
 
+// knows reports whether the disk may have any response for a plain key.
+func (d *disk) knows(key string) bool {
+	return d.log.Knows(d.journal.Hash(domainKey, []byte(key))) || d.log.Knows(d.journal.Hash(domainSplit, []byte(key)))
+}
+
+// purgeWithMemory also takes what was read from the disk before the purge came into force there.
+func (d *disk) purgeWithMemory(purge engine.Purge) (found bool, err error) {
+	if purge.Soft || purge.Kind == engine.PurgeKey && !d.knows(purge.Text) {
+		return d.purge(purge)
+	}
+	end := d.purging.begin(d.journal.Stamp())
+	defer end()
+	found, err = d.purge(purge)
+	_, inMemory := d.engine.Cache(protocol).Invalidate(purge)
+	return found, errors.Join(err, inMemory)
+}
+
 func (d *disk) purge(purge engine.Purge) (found bool, err error) {
 	p := journal.Purge{Text: purge.Text, Soft: purge.Soft, At: d.engine.Clock().Wall()}
 	sync := purge.Cause == engine.ByOperator
 	switch purge.Kind {
 	case engine.PurgeKey:
-		id := d.journal.Hash(domainKey, []byte(purge.Text))
 		// Any client's POST purges a key. Those that the disk has never had must not fill the journal.
-		if !d.log.Knows(id) && !d.log.Knows(d.journal.Hash(domainSplit, []byte(purge.Text))) {
+		if !d.knows(purge.Text) {
 			return false, nil
 		}
+		id := d.journal.Hash(domainKey, []byte(purge.Text))
 		state, _ := d.log.Find(id)
 		if p.Kind, found = journal.Key, state != segments.Absent; !p.Soft {
 			d.log.Delete(id)

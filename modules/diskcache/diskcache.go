@@ -21,6 +21,7 @@ import (
 
 const (
 	moduleName = "disk_cache"
+	protocol   = "http"
 	// openPatience is how long a start or a reload waits for the disk, which then goes on opening in the background.
 	openPatience = 10 * time.Second
 	// closePatience is how long a stop waits for the last writes.
@@ -49,15 +50,15 @@ func describe() *engine.ModuleSpec {
 	return &engine.ModuleSpec{
 		Name: moduleName,
 		Help: "Keeps HTTP responses on a disk, behind the cache in memory.",
-		Home: []string{"http"},
+		Home: []string{protocol},
 		Options: engine.Options{
 			{Name: "path", Type: engine.TextOption, Path: true, Help: "The folder, which is made if need be. Only one server can use it at a time."},
 			{Name: "size", Type: engine.SizeOption, Min: 16 << 20, Default: engine.Number(1 << 30), Help: "The most that its files may take."},
 		},
 		Check: func(settings engine.Settings) error {
-			for _, protocol := range settings.Texts("protocols") {
-				if protocol != "http" {
-					return errors.New("it keeps only HTTP responses, not those of " + protocol)
+			for _, name := range settings.Texts("protocols") {
+				if name != protocol {
+					return errors.New("it keeps only HTTP responses, not those of " + name)
 				}
 			}
 			return nil
@@ -276,18 +277,23 @@ func (m *module) Remove(entry *engine.Entry) {
 }
 
 func (m *module) Purge(purge engine.Purge) (bool, error) {
+	if d := m.diskOrDefer(purge); d != nil {
+		return d.purgeWithMemory(purge)
+	}
+	return false, errNotOpen
+}
+
+// diskOrDefer returns the open disk, or else keeps the purge for when it opens.
+func (m *module) diskOrDefer(purge engine.Purge) *disk {
 	m.mu.Lock()
+	defer m.mu.Unlock()
 	d := m.disk.Load()
 	if d == nil && len(m.missed) < mostMissedPurges {
 		m.missed = append(m.missed, purge)
 	} else if d == nil {
 		m.missed = []engine.Purge{{Kind: engine.PurgeAll}}
 	}
-	m.mu.Unlock()
-	if d == nil {
-		return false, errNotOpen
-	}
-	return d.purge(purge)
+	return d
 }
 
 func (m *module) Throttle(ctx context.Context) {

@@ -171,6 +171,32 @@ func TestNoAnswerIsOlderThanAnAcknowledgedPurge(t *testing.T) {
 	}
 }
 
+func TestARevalidationDuringAPurgeDoesNotBringTheBodyBack(t *testing.T) {
+	for _, purge := range []engine.Purge{{Kind: engine.PurgeKey, Text: "a"}, {Kind: engine.PurgePattern, Text: "a"}} {
+		r := newFaultyRig(t).start()
+		r.expect("a=origin")
+		r.settle()
+		r.clock.Suspend(2 * time.Minute)
+		// This hook runs when memory has been purged, and the disk has not.
+		r.hook(engine.Hooks{Purge: func(engine.Purge) error {
+			req := &engine.Request{Key: []byte("a")}
+			r.cache.Lookup(req)
+			stale := r.cache.Resume(t.Context(), req)
+			r.intercept(func(op folder.Op, _ string) error {
+				if op == folder.Sync {
+					r.fail.Store(nil)
+					stale.Fill.Complete(req, &engine.Draft{Value: stale.Entry.Value(), Body: stale.Entry.Body(), Lifetime: time.Minute})
+				}
+				return nil
+			})
+			return nil
+		}})
+		r.purge(purge)
+		r.expect("a=origin")
+		r.engine.Close()
+	}
+}
+
 func TestAnUncacheableAnswerTakesTheDisksCopy(t *testing.T) {
 	r := newRig(t)
 	r.expect("a=origin")
