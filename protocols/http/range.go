@@ -153,11 +153,13 @@ func (*streamCutter) Close() {}
 func (c *streamCutter) Ready() bool { return len(c.held) > 0 || c.source.Ready() }
 
 func (c *streamCutter) Next(ctx context.Context, scratch []byte) ([]byte, error) {
-	if len(c.held) == 0 && errors.Is(c.err, io.EOF) {
+	switch {
+	case len(c.held) > 0:
+	case errors.Is(c.err, io.EOF):
 		return nil, io.ErrUnexpectedEOF
-	} else if len(c.held) == 0 && c.err != nil {
+	case c.err != nil:
 		return nil, c.err
-	} else if len(c.held) == 0 {
+	default:
 		c.held, c.err = c.source.Next(ctx, scratch)
 	}
 	to := min(c.end-c.position, int64(len(c.held)))

@@ -238,7 +238,7 @@ func TestAFailedSliceIsTriedAgainAndNeverStored(t *testing.T) {
 	r.handle(func(w http.ResponseWriter, _ *http.Request) {
 		r.show(body, `ETag: "1"`)
 		addFields(w.Header(), `ETag: "1"`, "Content-Range: bytes 1048576-2097151/2097152", "Content-Length: 1048576")
-		w.WriteHeader(206)
+		w.WriteHeader(http.StatusPartialContent)
 		_, _ = io.WriteString(w, body[mb:mb+100_000])
 	})
 	r.takeSlices()

@@ -14,7 +14,8 @@ func (b *Binding) explainPlace(place located) (engine.Value, bool) {
 	if place.cache.Tier() != nil {
 		b.rt.VM.Unlocked(func() { onDisk = place.cache.PeekTier(context.Background(), place.recipe.Key) })
 	}
-	entry, where := inMemory, ""
+	var where string
+	entry := inMemory
 	switch {
 	case inMemory == nil && onDisk == nil:
 		return engine.Value{}, false
