@@ -1,6 +1,7 @@
 package resolver_test
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 	"testing"
@@ -76,7 +77,7 @@ func TestMutatedRepliesGiveTheTruthOrNothing(t *testing.T) {
 		r.script = func(_ simnet.Query, reply *packet.Message) error {
 			for _, record := range slices.Concat(reply.Answer, reply.Authority) {
 				if !slices.ContainsFunc(pool, func(have packet.Record) bool {
-					return record.Text() == have.Text() && string(record.Owner) == string(have.Owner)
+					return record.Type == have.Type && bytes.Equal(record.Data, have.Data) && bytes.Equal(record.Owner, have.Owner)
 				}) {
 					pool = append(pool, record)
 				}
@@ -88,12 +89,12 @@ func TestMutatedRepliesGiveTheTruthOrNothing(t *testing.T) {
 		}
 		slices.Sort(questions)
 		for _, question := range questions {
-			r.start()
+			r.forget()
 			r.ask(question)
 		}
 		failures := 0
 		rapid.Check(t, func(t *rapid.T) {
-			r.start()
+			r.forget()
 			// Replies are changed where the resolver asks, which is this goroutine.
 			r.script = func(_ simnet.Query, reply *packet.Message) error {
 				for rapid.IntRange(0, 5).Draw(t, "mutate") == 5 {

@@ -103,6 +103,13 @@ func (r *rig) start() {
 	r.server.Configure(r.config)
 }
 
+// forget is cache.clear(), which costs far less than a new server.
+func (r *rig) forget() {
+	_, err := r.engine.Cache("dns").Invalidate(engine.Purge{Kind: engine.PurgeAll})
+	r.must(err)
+	r.server.ForgetFailures()
+}
+
 func (r *rig) stop() {
 	r.engine.Close()
 	r.server.Close()

@@ -306,6 +306,9 @@ func TestPredictKeepsDelegationsAndKeysWarm(t *testing.T) {
 				synctest.Wait()
 			}
 		}
+		if !predicting { // nothing then asks by itself
+			return slow
+		}
 		r.clock.Advance(day)
 		synctest.Wait()
 		r.asked()
