@@ -44,6 +44,11 @@ kB = nil
 ---@return any ...
 function log(format, ...) end
 
+---Returns an empty list: the log has no groups.
+---@param groups? any
+---@return any ...
+function log_groups(groups) end
+
 ---Sets or returns the level: 'crit', 'err', 'warning', 'notice', 'info' or 'debug'.
 ---@param level? any
 ---@return any ...
@@ -905,13 +910,15 @@ function policy.rpz(action, path, watch) end
 ---@type any
 policy.rules = nil
 
----Not supported: write a rule function that returns one of the actions.
+---A rule for every query, which gives each registered domain to one of the actions.
+---@param slicing? any
 ---@return any ...
-function policy.slice(...) end
+function policy.slice(slicing, ...) end
 
----Not supported: write a rule function that returns one of the actions.
+---Divides names by their registered domain, for policy.slice. The default seed is the current week.
+---@param seed? any
 ---@return any ...
-function policy.slice_randomize_psl(...) end
+function policy.slice_randomize_psl(seed) end
 
 ---A rule for the names and all under them.
 ---@param action? any

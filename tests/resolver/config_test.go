@@ -41,6 +41,22 @@ func TestBinaryNamedKresdStartsFromKnotsDefaults(t *testing.T) {
 	}
 }
 
+func TestKnotsDefaultsDoWithoutTheTLSPort(t *testing.T) {
+	t.Parallel()
+	if !harness.InNamespace(t) {
+		return
+	}
+	taken, err := net.Listen("tcp", "127.0.0.1:853")
+	must(t, err)
+	defer taken.Close()
+	dir := harness.TempDir(t)
+	harness.WriteFiles(t, dir, map[string]string{"kresd.conf": "policy.add(policy.all(policy.DENY))"})
+	await(t, harness.Spawn(t, exec.Command(harness.Binary(t), "--knot", "-n", "-c", dir+"/kresd.conf", dir+"/run")), 53)
+	if got := harness.Kdig(t, 53, "www.example"); !strings.Contains(got, "NXDOMAIN") {
+		t.Error(got)
+	}
+}
+
 func TestSwitchesAndKnotsCallsOnALiveServer(t *testing.T) {
 	t.Parallel()
 	if !harness.InNamespace(t) {
@@ -190,6 +206,11 @@ func TestCheck(t *testing.T) {
 		{config: knots + "resolver.validate = false" + forward},
 		{config: knots + both},
 		{config: knots + "mode('strict') option('NO_0X20', true) modules.load('priming') ta_update.hold_down_time = 10 * day", knot: true},
+		{config: "trust_anchors.refresh_time = nil log_groups({})", knot: true},
+		{config: "log_groups({ 'dnssec' })", knot: true, says: "log_groups has no effect"},
+		{config: "policy.add(policy.slice(policy.slice_randomize_psl(), policy.FORWARD('192.0.2.1'), policy.FORWARD('192.0.2.2')))", knot: true},
+		{config: "policy.add(policy.slice(function() return 1 end, policy.DENY))", code: 1, says: "write a rule function"},
+		{config: "policy.add(policy.slice(policy.slice_randomize_psl(7)))", code: 1, says: "and then actions"},
 		{config: forward},
 		{config: "resolver = 'a global of the user'" + forward},
 		{config: "assert(not pcall(require, 'ffi'))" + forward},

@@ -76,7 +76,7 @@ func (r *inSubnet) Reach() Reach {
 // matchesAllNames is true of a rule that does not tell names apart.
 func matchesAllNames(rule Rule) bool {
 	switch rule := rule.(type) {
-	case *all, *inSubnet:
+	case *all, *inSubnet, *sliced:
 		return true
 	case *Names:
 		return rule.table.get(wire.Name{0}, below) != 0

@@ -49,8 +49,7 @@ func (b *Binding) bindActions(o *core.Object) {
 
 	for name, instead := range map[string]string{
 		"MIRROR":   "queries are not copied elsewhere",
-		"DEBUG_IF": "log from a module's finish hook", "slice": "write a rule function that returns one of the actions",
-		"slice_randomize_psl": "write a rule function that returns one of the actions",
+		"DEBUG_IF": "log from a module's finish hook",
 	} {
 		o.Unsupported(name, instead)
 	}

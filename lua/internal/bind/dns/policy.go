@@ -38,6 +38,7 @@ func (b *Binding) bindPolicy(scripts *hooks.Scripts) {
 	})
 	b.bindRuleList(o)
 	b.bindRuleBuilders(o)
+	b.bindSlices(o)
 	b.bindActions(o)
 	b.bindForwarding(o)
 	b.bindRecursion(o)

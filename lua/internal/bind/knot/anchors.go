@@ -61,7 +61,11 @@ func (b *binding) bindTrustAnchors() {
 			return core.FromValue(L, settings.Options.Show(settings.Settings).Get(option.Name))
 		}
 		change := b.rt.VM.L.NewFunction(b.validation.function("trust_anchors."+option.Name, func(L *glua.LState) int {
-			settings.Set(L, option.Name, L.Get(1))
+			value := L.Get(1)
+			if value == glua.LNil { // Knot's way to write the default
+				value = core.FromValue(L, option.Default)
+			}
+			settings.Set(L, option.Name, value)
 			return 0
 		}))
 		set := func(L *glua.LState, value glua.LValue) { core.CallOne(L, change, value) }

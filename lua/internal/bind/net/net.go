@@ -38,6 +38,8 @@ type Binding struct {
 // listenerSet is all that a config asks of the sockets.
 type listenerSet struct {
 	specs []Listener
+	// optional are those of specs that no config has named, and that the server can do without.
+	optional []Listener
 	// where holds "file:line: " for errors that come only at binding.
 	where map[Listener]string
 	// proxies holds who must send a PROXY header. It is no part of a Listener, so that a change keeps the socket.
@@ -101,6 +103,9 @@ func (b *Binding) listenOnStandardPorts() {
 			spec := kind.listener(netip.AddrPortFrom(address, kind.Port))
 			if spec.tls = kind.TLS == TLSAlways; !slices.ContainsFunc(b.listeners.specs, spec.clashesWith) {
 				b.listeners.specs = append(b.listeners.specs, spec)
+				if spec.tls || address.Is6() {
+					b.listeners.optional = append(b.listeners.optional, spec)
+				}
 			}
 		}
 	}

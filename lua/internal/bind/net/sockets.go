@@ -94,7 +94,12 @@ func (s *Sockets) prepare(wanted listenerSet) (*Change, error) {
 		if s.keep(spec) {
 			continue
 		}
-		if err := c.add(spec); err != nil {
+		switch err := c.add(spec); {
+		case err == nil:
+		case slices.Contains(wanted.optional, spec):
+			s.log.Warn(err.Error() + "; going on without it")
+			c.wanted.specs = slices.DeleteFunc(slices.Clone(c.wanted.specs), func(l Listener) bool { return l == spec })
+		default:
 			c.Abort()
 			return nil, err
 		}

@@ -43,6 +43,12 @@ func (b *Binding) bindLog() {
 		}
 		return core.Results(L, glua.LString("stderr"))
 	})
+	b.rt.Function("log_groups", "(groups)", "Returns an empty list: the log has no groups.", func(L *glua.LState) int {
+		if groups, _ := L.Get(1).(*glua.LTable); groups != nil && groups.Len() > 0 {
+			b.rt.Warn(L, "log_groups has no effect: use log_level('debug'), or resolver.trace for one name")
+		}
+		return core.Results(L, L.NewTable())
+	})
 
 	format := b.rt.VM.L.GetField(b.rt.VM.L.GetGlobal("string"), "format")
 	message := func(L *glua.LState) string {
