@@ -22,7 +22,7 @@ type Draft struct {
 
 	// Age is how old the response already is. Lifetime counts from its birth.
 	Age, Lifetime time.Duration
-	// MaxLifetime, if not 0, caps whatever hooks make of Lifetime.
+	// MaxLifetime, if not 0, caps whatever hooks make of Lifetime and Stale together.
 	MaxLifetime time.Duration
 	// Unstated is set when the origin gave no lifetime and did not forbid
 	// caching, so that a module may choose one.
@@ -190,7 +190,7 @@ func newEntry(key string, splitLen int, hash uint64, draft *Draft, now Instant) 
 	e.once, e.neverStale, e.local = draft.Once || splitLen > 0, draft.NeverStale, draft.Local
 	e.born = now.Add(-clampLifetime(draft.Age))
 	e.expires = e.born.Add(draft.lifetime())
-	e.drops = e.expires.Add(clampLifetime(draft.Stale))
+	e.drops = e.expires.Add(draft.stale())
 	if len(draft.Body) > 0 || len(draft.Tags) > 0 || draft.Vary != "" || draft.Extra != "" || splitLen > 0 {
 		e.varies, e.extras = draft.Vary != "", &entryExtras{
 			body: draft.Body, tags: slices.Compact(slices.Sorted(slices.Values(draft.Tags))),
@@ -207,6 +207,13 @@ func (d *Draft) lifetime() time.Duration {
 		return clampLifetime(min(d.Lifetime, d.MaxLifetime))
 	}
 	return clampLifetime(d.Lifetime)
+}
+
+func (d *Draft) stale() time.Duration {
+	if d.MaxLifetime != 0 {
+		return clampLifetime(min(d.Stale, d.MaxLifetime-d.lifetime()))
+	}
+	return clampLifetime(d.Stale)
 }
 
 // What an entry costs beyond its bytes: its struct and its slots in the index,

@@ -122,7 +122,7 @@ func (f *Fill) Review(req *Request, draft *Draft) bool {
 			}
 		}
 	}
-	if draft.lifetime()+clampLifetime(draft.Stale) <= clampLifetime(draft.Age) {
+	if draft.lifetime()+draft.stale() <= clampLifetime(draft.Age) {
 		draft.Refuse(ReasonNoLifetime)
 	}
 	largest := f.cache.store.largest.Load()

@@ -88,6 +88,18 @@ func (d *DNS64) synthesise(reply *packet.Message, ceiling uint32) (found bool) {
 	return found
 }
 
+// leadsToPrivate reports whether NAT64 would turn one of the addresses into a private one. d may be nil.
+func (d *DNS64) leadsToPrivate(records []packet.Record) (private bool) {
+	for i := 0; d != nil && !private && i < len(records); i++ {
+		records[i].Addresses(func(address netip.Addr) bool {
+			wide := address.As16()
+			private = d.Prefix.Contains(address) && packet.IsPrivate(netip.AddrFrom4([4]byte(wide[12:])))
+			return !private
+		})
+	}
+	return private
+}
+
 // reverseTarget returns the in-addr.arpa name for the reverse name of a synthesised address, or nil.
 func (d *DNS64) reverseTarget(question wire.Question) wire.Name {
 	const nibbles, suffix = 32, "\x03ip6\x04arpa\x00"

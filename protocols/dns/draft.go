@@ -49,7 +49,7 @@ func (d *drafter) draft(question wire.Question, reply *packet.Message, config *C
 	if len(d.chain) > 1 {
 		traits |= wire.Aliased
 	}
-	if slices.ContainsFunc(kept.Answer, holdsPrivateAddress) {
+	if slices.ContainsFunc(kept.Answer, holdsPrivateAddress) || config.DNS64.leadsToPrivate(kept.Answer) {
 		traits |= wire.Private
 	}
 	lifetime := d.clampTTLs(config, reply.MaxTTL, denied)

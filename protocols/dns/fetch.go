@@ -171,7 +171,7 @@ func (x *exchange) receive(d *drafter, reply *packet.Message, err error) (draft 
 	if err == nil {
 		draft, err = d.draft(x.question(), reply, x.config)
 		draft.Extra = encodeRetuning(x.query.Retuning)
-		draft.MaxLifetime = time.Duration(reply.MaxTTL) * time.Second // no hook may keep it past its signature
+		draft.MaxLifetime = time.Duration(reply.MaxTTL) * time.Second // no hook may keep it past its signature, even as stale
 	}
 	if err == nil {
 		s.failures.forget(x.keyHash())

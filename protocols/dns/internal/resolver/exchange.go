@@ -118,11 +118,13 @@ func (t *task) received(c *candidate, e *Exchange, packed []byte, sentEDNS bool,
 	if e.TCP {
 		took = 0
 	}
-	var learnt quirks
+	var learnt, needless quirks
 	if err == nil && retry == "" && (reply.Rcode == dns.RcodeSuccess || reply.Rcode == dns.RcodeNameError) {
 		learnt = c.learnt // only what has helped is remembered
+		hadCapitals := !bytes.HasPrefix(e.Query[wire.HeaderSize:], reply.Question.Name)
+		needless = quirks{noEDNS: sentEDNS && reply.EDNS, lowerCase: hadCapitals && echoed}
 	}
-	t.servers.noteReply(c.address, took, learnt, t.host.Clock.Now())
+	t.servers.noteReply(c.address, took, learnt, needless, t.host.Clock.Now())
 	if c.again = retry != ""; c.again {
 		return nil, retry
 	}

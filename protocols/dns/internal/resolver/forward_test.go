@@ -142,6 +142,19 @@ func TestDNS64(t *testing.T) {
 	r.want("a.b.c.example.org AAAA", "SERVFAIL ede6")
 }
 
+func TestDNS64DoesNotHideAPrivateAddress(t *testing.T) {
+	r := newRig(t, unsigned("example.org.", exampleServer, "www A 198.51.100.1\nfour A 192.168.0.1\nsix AAAA 64:ff9b::10.0.0.1"))
+	r.config.DNS64, r.config.RefuseRebinding = &dns.DNS64{Prefix: netip.MustParsePrefix("64:ff9b::/96")}, true
+	r.server.Configure(r.config)
+	r.want("www.example.org AAAA", "NOERROR 64:ff9b::c633:6401")
+	refused := summary(r.ask("four.example.org"))
+	if !strings.HasPrefix(refused, "REFUSED") {
+		t.Fatal(refused)
+	}
+	r.want("four.example.org AAAA", refused)
+	r.want("six.example.org AAAA", refused)
+}
+
 func TestRenumbering(t *testing.T) {
 	r := newRig(t, signed("example.org.", exampleServer, exampleRecords+"two A 203.0.113.1\ntwo A 203.0.113.2\nsix AAAA 2001:db8:1::7"))
 	mapping := func(from, to string, whole bool) policy.Mapping {

@@ -381,6 +381,41 @@ func TestSloppyServersAreAnswered(t *testing.T) {
 	}
 }
 
+func TestOneOddReplyDoesNotMarkAServerAsSloppy(t *testing.T) {
+	const long = "a-name-with-so-many-letters-that-some-are-capitals"
+	for title, odd := range map[string]func(simnet.Query, []byte) ([]byte, error){
+		"FORMERR": func(q simnet.Query, _ []byte) ([]byte, error) {
+			return simnet.Pack(q, &packet.Message{Flags: wire.QR, Rcode: mdns.RcodeFormatError})
+		},
+		"lower case": func(q simnet.Query, packed []byte) ([]byte, error) {
+			copy(packed[wire.HeaderSize:], q.Name)
+			return packed, nil
+		},
+	} {
+		r := newRig(t, unsigned("example.org.", exampleServer, "* A 198.51.100.1"))
+		var last simnet.Query
+		var once func(simnet.Query, []byte) ([]byte, error)
+		r.raw = func(q simnet.Query, reply *packet.Message) ([]byte, error) {
+			if last = q; q.EDNS {
+				reply.Additional = append(slices.Clip(reply.Additional), packet.Record{Owner: name("."), Type: mdns.TypeOPT, Class: 1232})
+			}
+			packed, err := simnet.Pack(q, reply)
+			if edit := once; edit != nil && err == nil {
+				once = nil
+				return edit(q, packed)
+			}
+			return packed, err
+		}
+		r.want(long+"1.example.org", "NOERROR 198.51.100.1")
+		once = odd
+		r.want(long+"2.example.org", "NOERROR 198.51.100.1")
+		r.want(long+"3.example.org", "NOERROR 198.51.100.1")
+		if !last.EDNS || bytes.HasPrefix(last.Query[wire.HeaderSize:], last.Name) {
+			t.Errorf("after one %s, the server is asked %q", title, last.Query)
+		}
+	}
+}
+
 func TestDenialsOfSloppyServersAreAnsweredButNotKept(t *testing.T) {
 	for title, authority := range map[string]string{"no SOA": "", "the parent's SOA": "org. SOA a. b. 1 2 3 4 5", "NS": "example.org. NS ns1.example.org."} {
 		t.Run(title, func(t *testing.T) {

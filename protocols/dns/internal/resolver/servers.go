@@ -34,11 +34,21 @@ type server struct {
 	silences             int
 	// lameFor holds checksums of the last zones for which its reply was of no use.
 	lameFor [4]uint32
-	quirks  quirks
+	// needless are the quirks that it has shown not to have. They are never learnt, or one odd or
+	// forged reply would cost it its signatures, or the guard of letter case, for serverMemory.
+	quirks, needless quirks
 }
 
 // quirks are the ways in which a server must be asked.
 type quirks struct{ noEDNS, lowerCase bool }
+
+func (q quirks) with(more quirks) quirks {
+	return quirks{q.noEDNS || more.noEDNS, q.lowerCase || more.lowerCase}
+}
+
+func (q quirks) without(less quirks) quirks {
+	return quirks{q.noEDNS && !less.noEDNS, q.lowerCase && !less.lowerCase}
+}
 
 // serverTable is bounded: when it is full, any server makes way.
 type serverTable struct {
@@ -78,10 +88,11 @@ func (t *serverTable) update(address netip.AddrPort, now engine.Instant, change 
 }
 
 // noteReply is given a round trip of 0 if the exchange measured none.
-func (t *serverTable) noteReply(address netip.AddrPort, roundTrip time.Duration, learnt quirks, now engine.Instant) {
+func (t *serverTable) noteReply(address netip.AddrPort, roundTrip time.Duration, learnt, needless quirks, now engine.Instant) {
 	t.update(address, now, func(s *server) {
 		s.replied, s.silences = now, 0
-		s.quirks = quirks{s.quirks.noEDNS || learnt.noEDNS, s.quirks.lowerCase || learnt.lowerCase}
+		s.needless = s.needless.with(needless)
+		s.quirks = s.quirks.with(learnt).without(s.needless)
 		switch {
 		case roundTrip == 0:
 		case s.roundTrip == 0:

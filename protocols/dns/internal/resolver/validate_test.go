@@ -11,6 +11,7 @@ import (
 	mdns "github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/modules/servestale"
 	"github.com/hearthcache/hearth/protocols/dns"
 	"github.com/hearthcache/hearth/protocols/dns/internal/authority"
 	"github.com/hearthcache/hearth/protocols/dns/internal/dnssec"
@@ -67,7 +68,7 @@ func TestSecureAnswersAndDenials(t *testing.T) {
 	eachChain(t, func(t *testing.T, chain dnssec.Chain) {
 		r := chainRig(t, chain)
 		for question, wanted := range secureAnswers {
-			r.start()
+			r.forget()
 			r.want(question, wanted)
 		}
 		// With a warm cache, answers are made from earlier proofs, and must be the same.
@@ -88,13 +89,13 @@ func TestProofWithAnyRecordMissingIsBogus(t *testing.T) {
 		r.change(func(s *dns.ResolverSettings) { s.Tuning = policy.NoMinimize })
 		for _, question := range []string{"nothing.example.org A", "www.example.org AAAA", "b.c.example.org A", "x.wild.example.org A", "x.wild.example.org AAAA"} {
 			r.script = nil
-			r.start()
+			r.forget()
 			for _, needed := range r.ask(question + " +do").Authority {
 				if needed.Type == mdns.TypeSOA {
 					continue
 				}
 				r.script = nil
-				r.start()
+				r.forget()
 				r.on(exampleServer+" "+strings.Replace(question, " ", ". ", 1)+" ", dropIf(func(have packet.Record) bool {
 					return bytes.Equal(have.Owner, needed.Owner) && have.Type == needed.Type && have.Covered() == needed.Covered()
 				}))
@@ -120,7 +121,7 @@ func TestGenuineSpansDenyNothingThatExists(t *testing.T) {
 		} {
 			for _, code := range codes {
 				r.script = nil
-				r.start()
+				r.forget()
 				r.on(exampleServer+" "+question+" ", r.deny("example.org.", code, spans))
 				if reply := r.ask(question); reply.Rcode != mdns.RcodeServerFailure {
 					t.Errorf("%s denied with code %d: %s", question, code, summary(reply))
@@ -128,7 +129,7 @@ func TestGenuineSpansDenyNothingThatExists(t *testing.T) {
 			}
 		}
 		r.script = nil
-		r.start()
+		r.forget()
 		replay := r.genuine("example.org.", "*.wild.example.org.", mdns.TypeA)
 		r.on(exampleServer+" own.wild.example.org. A", func(reply *packet.Message) {
 			reply.Answer, reply.Authority = owned("own.wild.example.org", replay), spans
@@ -249,6 +250,19 @@ func TestSignaturesHoldOnlyBetweenTheirDates(t *testing.T) {
 	r.want("www.example.org", "NOERROR ad 198.51.100.1")
 	r.clock.Advance(50 * time.Second)
 	r.want("www.example.org", "SERVFAIL ede7")
+}
+
+func TestStaleAnswerEndsWithItsSignature(t *testing.T) {
+	r := newRig(t, signed("example.org.", exampleServer, "www 60 A 198.51.100.1"))
+	r.zone("example.org.").Signer.Until = r.clock.Wall().Add(10 * time.Minute)
+	r.publish()
+	r.must(r.engine.LoadModule(servestale.Spec()))
+	r.want("www.example.org", "NOERROR ad 198.51.100.1")
+	r.silence(exampleServer)
+	r.clock.Advance(9 * time.Minute)
+	r.want("www.example.org", "NOERROR ad ede3 198.51.100.1")
+	r.clock.Advance(time.Minute)
+	r.want("www.example.org", "SERVFAIL ede22")
 }
 
 func TestRaisedTTLIsCutToTheSignedOne(t *testing.T) {
