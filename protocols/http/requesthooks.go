@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/field"
@@ -282,6 +283,8 @@ func (q *request) scriptOrigin(args []engine.Value) (engine.Value, error) {
 		return engine.Value{}, err
 	case q.keyIsFixed():
 		return engine.Value{}, errKeyed
+	case strings.ContainsFunc(url, unicode.IsControl):
+		return engine.Value{}, fmt.Errorf("%s holds a control character", args[0])
 	case !q.forwards(): // the rules' own answer stands
 		return engine.Value{}, nil
 	}

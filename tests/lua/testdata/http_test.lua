@@ -150,3 +150,14 @@ test.case('members that cannot be set say so', function()
     test.match(errors[i], want)
   end
 end)
+
+test.case('the URL of an origin has no control characters', function()
+  local refused = 0
+  inline{ request = function(req)
+    for _, tail in ipairs{ '/a\r\nX-Evil: 1', '\n', '/\0', '/#\t', '/\127' } do
+      local ok, why = pcall(req.origin, req, test.origin.url .. tail)
+      if not ok and why:find('control character') then refused = refused + 1 end
+    end
+  end }
+  test.equal({ test.http('/a').body, refused }, { '/a', 5 })
+end)
