@@ -3,6 +3,7 @@
 --   modules = { token_auth = { service = 'http://127.0.0.1:9000/check' } }
 --
 -- The service answers 200 with the user's name, or 401 or 403. The origin gets the name in X-User.
+-- A page that it marks public or gives an s-maxage is shared by all users, unless it says Vary: X-User.
 local http, crypto = require('hearth.http'), require('hearth.crypto')
 
 local M = { protocols = { 'http' }, fail = 'closed', hooks = {} }
@@ -31,7 +32,7 @@ function M.hooks.request(req)
     if not res or not (res.status == 200 or res.status == 401 or res.status == 403) then
       error('the service gave no verdict: ' .. (why or res.status)) -- denied and logged, but not remembered
     end
-    user = res.status == 200 and res.body:match('^%s*(.-)%s*$')
+    user = res.status == 200 and assert(res.body:match('^%s*([^%s<][^%c]-)%s*$'), 'the service named no user')
     verdicts:set(id, user, M.remember)
     apply(req, user)
   end, M.patience)

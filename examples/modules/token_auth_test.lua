@@ -35,6 +35,12 @@ test.case('a failure of the service denies, and is not remembered', function()
   service.handler = function() return 500 end
   test.equal(get('good').status, 403)
   assert(test.logged('the service gave no verdict: 500'))
+  for _, body in ipairs{ '', '<html>Welcome</html>', 'two\nlines' } do
+    service.handler = function() return { body = body } end
+    test.advance('5s') -- the log takes one such line in five seconds
+    test.equal(get('good').status, 403)
+    assert(test.logged('the service named no user'))
+  end
   service.handler = working
   test.equal(get('good').status, 200)
 end)

@@ -122,7 +122,7 @@ func TestSignedExample(t *testing.T) {
 		return mac.Sum(nil)
 	}
 	url := func(secret, target string) int {
-		return s.get(fmt.Sprintf("%s&signature=%x", target, sign(secret, target))).Status
+		return s.get(fmt.Sprintf("%s&signature=%x", target, sign(secret, "127.0.0.1"+target))).Status
 	}
 	token := func(secret, claims string) int {
 		encode := base64.RawURLEncoding.EncodeToString

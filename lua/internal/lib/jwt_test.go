@@ -92,9 +92,19 @@ func TestEachKeyVerifiesOnlyItsOwnTokens(t *testing.T) {
 }
 
 func TestKeysThatCannotVerify(t *testing.T) {
-	for _, key := range []string{"", "-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----", "-----BEGIN PUBLIC", `{"keys":[]}`, `{"kty":"oct","k":""}`, `{"kty":`} {
+	public, _, _ := ed25519.GenerateKey(rand.Reader)
+	der, _ := x509.MarshalPKIXPublicKey(public)
+	for _, key := range []string{
+		"", "\n", "-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----", "-----BEGIN PUBLIC", `{"keys":[]}`, `{"kty":"oct","k":""}`, `{"kty":`,
+		`{"error":"busy"}`, "<html>down</html>\n", string(der), base64.StdEncoding.EncodeToString(der), strings.Join(strings.Split(asPEM(public), ""), "\x00"),
+	} {
 		if _, err := parseKeys(key, false); err == nil {
 			t.Errorf("%q is taken for a key", key)
+		}
+	}
+	for _, secret := range []string{"{x9<", "<a1>", "123456", "c2VjcmV0"} {
+		if _, err := parseKeys(secret, false); err != nil {
+			t.Errorf("the secret %q: %v", secret, err)
 		}
 	}
 }

@@ -36,8 +36,28 @@ func parseKeys(text string, isJSON bool) ([]*verificationKey, error) {
 		return parsePEM(text)
 	case text == "":
 		return nil, errors.New("the key is empty")
+	case isPublic(text):
+		return nil, errors.New("the key looks like a web page, JSON or a public key, so it cannot be a secret: give a public key as PEM or a JWK")
 	}
 	return []*verificationKey{{secret: []byte(text)}}, nil
+}
+
+// isPublic recognises text that others may know, and so could sign with: the error
+// page of a server that was asked for keys, or a public key in a form that is not read.
+func isPublic(text string) bool {
+	trimmed := strings.TrimSpace(strings.TrimPrefix(text, "\ufeff"))
+	decoded, _ := paddedOrNot(base64.RawStdEncoding)(trimmed) // nothing of use if it is not Base64
+	return trimmed == "" || strings.IndexByte("{[", trimmed[0]) >= 0 && json.Valid([]byte(trimmed)) ||
+		trimmed[0] == '<' && strings.Contains(trimmed, "</") ||
+		strings.Contains(text, "-\x00B\x00E\x00G\x00I\x00N") || // PEM in UTF-16
+		isDER([]byte(text)) || isDER(decoded)
+}
+
+func isDER(der []byte) bool {
+	_, notPKIX := x509.ParsePKIXPublicKey(der)
+	_, notPKCS1 := x509.ParsePKCS1PublicKey(der)
+	_, notCertificate := x509.ParseCertificate(der)
+	return notPKIX == nil || notPKCS1 == nil || notCertificate == nil
 }
 
 func parsePEM(text string) (keys []*verificationKey, err error) {
