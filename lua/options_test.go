@@ -59,6 +59,11 @@ func TestBadDeclarations(t *testing.T) {
 	r.writeModule("m", `M.options = { limit = 5, routes = { 'a' } }`) // plain values, as modules may always have had
 	r.do(`modules = { 'm' } m.anything = 1`)
 	r.want(`{ m.options.limit, m.limit }`, "[5]")
+	r.writeModule("rates", `M.options = { rate = { default = 5, premium = 50 } }`)
+	r.do(`modules = { 'rates' }`)
+	r.want(`{ rates.options.rate.premium, rates.rate }`, "[50]")
+	r.writeModule("keyed", `M.options = { key = { required = true, secret = true } }`)
+	r.wantError(`modules = { keyed = { key = '' } }`, "cannot be empty")
 }
 
 func TestAssigningATableConfiguresAModule(t *testing.T) {
@@ -69,6 +74,15 @@ func TestAssigningATableConfiguresAModule(t *testing.T) {
 	r.want(`{ own.given.a, plain.b == nil }`, "[1,true]")
 	r.do(`modules.unload('own') own = { 'mine' }`)
 	r.want(`own`, `["mine"]`)
+}
+
+func TestModulesAreOrdinaryGlobals(t *testing.T) {
+	r := newScriptRig(t, `modules = { 'm' } stats = { hits = 1 } ta_update = { 'mine' }`, "m", ``)
+	r.want(`{ stats.hits, ta_update[1] }`, `[1,"mine"]`) // neither module is loaded
+	r.do(`listed = {} for name, value in pairs(_G) do listed[name] = value end`)
+	r.want(`{ listed.m == m, listed.stats == stats, listed.print == print, rawget(_G, 'm') == m, rawget(_G, 'absent') == nil }`, "[true,true,true,true,true]")
+	r.do(`m = nil`)
+	r.want(`m == nil`, "true")
 }
 
 func TestMillisecondsGivenForSecondsDrawAWarning(t *testing.T) {

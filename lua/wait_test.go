@@ -53,9 +53,13 @@ func TestModuleThatWaitsIsNotSlippedPast(t *testing.T) {
 	const body = `function M.hooks.request(req) assert(req.name ~= 'broken') req:wait(function() end, '1m') end`
 	for fail, outcome := range map[string]string{"nil": "denied", "'open'": "miss"} {
 		r := newScriptRig(t, `modules = { 'm' }`, "m", "M.fail = "+fail+" "+body)
+		r.wantOutcomes("broken", outcome) // before any request has waited
 		r.wantOutcomes("a", "miss")
-		r.wantOutcomes("broken", outcome)
 	}
+	r := newScriptRig(t, `modules = { 'm' }`, "m", `local function ask(req) req:wait(function() end, '1m') end
+		function M.hooks.request(req) assert(req.name ~= 'broken') ask(req) end`)
+	r.wantOutcomes("a", "miss")
+	r.wantOutcomes("broken", "denied")
 }
 
 func TestEndlessWaitFunctionIsSuspended(t *testing.T) {

@@ -34,6 +34,38 @@ func bindGlobals(rt *Runtime) {
 	}))
 	L.G.Global.Metatable = meta
 	rt.VM.HiddenNames, rt.VM.ExplainGlobal = rt.hiddenNames, rt.explainGlobal
+	rt.revealModules(L)
+}
+
+// revealModules lets rawget and pairs find the globals of modules in _G, though
+// they are kept behind its metatable.
+func (rt *Runtime) revealModules(L *glua.LState) {
+	global := L.G.Global
+	isModule := func(key glua.LValue) bool { return rt.guarded[key.String()] == nil && global.RawGet(key) == glua.LNil }
+	rawget, _ := global.RawGetString("rawget").(*glua.LFunction)
+	pairs, _ := global.RawGetString("pairs").(*glua.LFunction)
+	plainGet, plainPairs := rawget.GFunction, pairs.GFunction
+	rawget.GFunction = func(L *glua.LState) int {
+		if L.Get(1) == global && isModule(L.Get(2)) {
+			L.Replace(1, rt.guardedTables)
+		}
+		return plainGet(L)
+	}
+	pairs.GFunction = func(L *glua.LState) int {
+		if L.Get(1) == global {
+			all := L.NewTable()
+			for key, value := range Pairs(global) {
+				all.RawSet(key, value)
+			}
+			for key, value := range Pairs(rt.guardedTables) {
+				if isModule(key) {
+					all.RawSet(key, value)
+				}
+			}
+			L.Replace(1, all)
+		}
+		return plainPairs(L)
+	}
 }
 
 func (rt *Runtime) hiddenNames(table *glua.LTable) []string {
@@ -68,18 +100,18 @@ func (rt *Runtime) assignGlobal(L *glua.LState, key, value glua.LValue) {
 		o.assignAll(L, value)
 		return
 	}
-	if m := rt.known[name]; m != nil && value != m.Table && isRequired(L, value) { // as in http = require('hearth.http')
-		L.G.Global.RawSet(key, value)
-		return
+	m := rt.known[name]
+	if m != nil && rt.guardedTables.RawGetString(name) != glua.LNil {
+		if rt.assignModule(L, m, value) {
+			return
+		}
+		rt.guardedTables.RawSetString(name, glua.LNil)
 	}
-	if m := rt.known[name]; m != nil && rt.guardedTables.RawGetString(name) != glua.LNil && rt.assignModule(L, m, value) {
-		return
-	}
-	if value.Type() == glua.LTTable && rt.phase == staging {
+	if value.Type() == glua.LTTable && rt.phase == staging && (m == nil || !isRequired(L, value)) {
 		// Short names such as "set" and "nets" are too often meant.
 		const shortestSuspect = 5
 		nearest := engine.Nearest(name, slices.Collect(maps.Keys(rt.guarded)))
-		if m := rt.known[name]; m != nil && m.builtIn {
+		if m != nil && m.builtIn {
 			rt.Warn(L, "this only sets a variable; to load the module, write modules = { %s = { ... } }", name)
 		} else if len(name) >= shortestSuspect && nearest != "" {
 			rt.Warn(L, "this only sets a variable named '%s'; did you mean '%s'?", name, nearest)
@@ -96,19 +128,22 @@ func isRequired(L *glua.LState, value glua.LValue) (found bool) {
 	return found
 }
 
-// assignModule is `NAME = value` for a module that is loaded. It reports false for
-// a value that is no table of options, which then replaces the global.
+// assignModule is `NAME = value` for a module that has a global. It reports false if the
+// module is not loaded or the value is no table of options, which then replaces the global.
 func (rt *Runtime) assignModule(L *glua.LState, m *Module, value glua.LValue) (handled bool) {
 	options, isTable := value.(*glua.LTable)
 	if !isTable || options == m.Table {
 		return isTable
+	}
+	if !rt.IsLoaded(m.Spec.Name) || isRequired(L, value) { // as in http = require('hearth.http')
+		return false
 	}
 	object, config := rt.objects[m.Table], L.GetField(m.Table, "config")
 	if _, err := ToValue(options); options.Metatable != glua.LNil || err != nil && object == nil {
 		return false // such as another module
 	}
 	switch {
-	case object != nil && (!m.builtIn || !rt.IsLoaded(m.Spec.Name)):
+	case object != nil && !m.builtIn:
 		object.assignAll(L, options)
 	case config != glua.LNil:
 		CallOne(L, config, options)

@@ -34,6 +34,11 @@ func (c *call) copyOf(owner *viewType, view protocolView, name string) *glua.LTa
 	}
 	c.applyCopiesBut(at)
 	lent := &c.copies[at]
+	if c.isReadOnly(lent) && !matches(lent.table, lent.value) {
+		c.warnOfLostChange(lent)
+		c.forget(owner, name)
+		return nil
+	}
 	if lent.changes != c.changes && matches(lent.table, lent.value) {
 		if value, _ := view.Field(name); !value.Equal(lent.value) {
 			c.forget(owner, name)
@@ -81,7 +86,22 @@ func (c *call) applyCopies() error {
 	return nil
 }
 
+// isReadOnly reports whether a table is only the script's own copy. Modules may sort or
+// consume such a one, so a change to it must not fail the hook.
+func (c *call) isReadOnly(lent *memberCopy) bool {
+	v := c.views()
+	return lent.owner == &v.entry || lent.owner == &v.request && (lent.name != "args" || c.point.hook != hookRequest)
+}
+
+func (c *call) warnOfLostChange(lent *memberCopy) {
+	c.point.rt.Warn(nil, "%s changes the table of %s.%s, which has no effect: there it is only a copy", c.point.label, lent.owner.name, lent.name)
+}
+
 func (c *call) apply(lent *memberCopy) error {
+	if c.isReadOnly(lent) {
+		c.warnOfLostChange(lent)
+		return nil
+	}
 	value, err := core.ToValue(lent.table)
 	if err != nil {
 		return fmt.Errorf("%s.%s: %w", lent.owner.name, lent.name, err)

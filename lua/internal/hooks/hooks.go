@@ -11,6 +11,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua/internal/core"
+	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
 // The hooks that a Lua module may have.
@@ -73,6 +74,10 @@ func (s *script) rewire() (changed bool, err error) {
 	}
 	for name := range functions {
 		next.guards[name] = s.newGuard(name, next.deadline)
+	}
+	// Known from the start, so that a failure before the first wait lets no request past.
+	if vm.CallsMethod(functions[hookRequest], "wait") || vm.CallsMethod(functions[hookMiss], "wait") {
+		s.waits.Store(true)
 	}
 	next.guards[waitGuard] = s.newGuard(waitGuard, next.deadline)
 	next.guards[waitGuard].label = "req:wait of module " + s.name

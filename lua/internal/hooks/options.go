@@ -44,15 +44,23 @@ func optionTypes() map[string]engine.OptionType {
 
 // isDeclaration tells M.options from a table of that name in which a module keeps plain values.
 func isDeclaration(options *glua.LTable) bool {
-	described := false
+	described, helped, foreign := false, false, false
+	var keys []string
+	for _, option := range declarationOptions() {
+		keys = append(keys, option.Name)
+	}
 	for key, value := range core.Pairs(options) {
 		entry, isTable := value.(*glua.LTable)
 		if !isTable || key.Type() != glua.LTString {
 			return false
 		}
-		described = described || entry.RawGetString("default") != glua.LNil || entry.RawGetString("help") != glua.LNil || entry.RawGetString("required") != glua.LNil
+		helped = helped || entry.RawGetString("help") != glua.LNil
+		described = described || entry.RawGetString("default") != glua.LNil || entry.RawGetString("required") != glua.LNil
+		for inner := range core.Pairs(entry) { // as in rates = { default = 5, premium = 50 }
+			foreign = foreign || !slices.Contains(keys, inner.String()) && engine.Nearest(inner.String(), keys) == ""
+		}
 	}
-	return described
+	return helped || described && !foreign
 }
 
 func (s *script) declareOptions(L *glua.LState) error {
@@ -121,8 +129,19 @@ func (d *declaredOptions) declare(L *glua.LState, name string, entry glua.LValue
 	}
 	if settings.Bool("required") {
 		d.required = append(d.required, name)
+		if option.Type == engine.TextOption {
+			option.Check = refuseEmpty
+		}
 	}
 	d.options = append(d.options, option)
+	return nil
+}
+
+// refuseEmpty keeps an empty variable of the environment from becoming a secret that everyone knows.
+func refuseEmpty(value engine.Value) error {
+	if value.Text() == "" {
+		return errors.New("it is required, so it cannot be empty")
+	}
 	return nil
 }
 

@@ -66,7 +66,7 @@ type script struct {
 	protects atomic.Bool
 	// refuses is set once its admit or store hook has kept a response out.
 	refuses atomic.Bool
-	// waits is set once the module has called req:wait.
+	// waits is set if the text of a hook has req:wait, or once the module has called it.
 	waits atomic.Bool
 }
 

@@ -63,12 +63,13 @@ test.case('Redis: fetched is stored, response is not', function()
   test.equal({ test.redis('GET', 'k'), test.outcome() }, { 'vf', 'hit' })
 end)
 
-test.case('a change to a table that cannot be set is an error', function()
-  inline({ request = function(req) req.keys[1] = 'x' end }, nil, 'one')
+test.case('a change to a table that cannot be set draws a warning, and the hook goes on', function()
+  inline({ request = function(req) req.keys[1] = 'x' test.equal(req.keys, { 'k' }) end }, nil, 'one')
   inline({ finish = function(req) req.args[1] = 'x' end }, nil, 'two')
   inline({ store = function(_, entry) table.insert(entry.tags, 'x') end }, nil, 'three')
   test.redis('GET', 'k') test.redis('GET', 'k')
-  assert(test.logged('req.keys: ') and test.logged('req.args cannot be set in the finish hook') and test.logged('entry.tags cannot be set'))
+  for _, member in ipairs{ 'req.keys', 'req.args', 'entry.tags' } do assert(test.logged(member .. ', which has no effect'), member) end
+  test.equal(stats['lua.hook_errors'], 0)
 end)
 
 local function each(check)
