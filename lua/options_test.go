@@ -83,6 +83,12 @@ func TestModulesAreOrdinaryGlobals(t *testing.T) {
 	r.want(`{ listed.m == m, listed.stats == stats, listed.print == print, rawget(_G, 'm') == m, rawget(_G, 'absent') == nil }`, "[true,true,true,true,true]")
 	r.do(`m = nil`)
 	r.want(`m == nil`, "true")
+	const strict = `function(_, name) error('undeclared ' .. name) end`
+	for _, config := range []string{`setmetatable(_G, { __index = ` + strict + ` }) assert(m)`, `getmetatable(_G).__index = ` + strict} {
+		r = newScriptRig(t, `modules = { 'm' } `+config, "m", `function M.hooks.request() assert(m and stats) end`)
+		r.ask("a")
+		r.wantLogged("undeclared", 0)
+	}
 }
 
 func TestMillisecondsGivenForSecondsDrawAWarning(t *testing.T) {

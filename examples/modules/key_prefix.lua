@@ -4,7 +4,7 @@
 --
 -- Scripts and SORT can reach keys that they do not name, so they are refused, like every
 -- command without keys that is not listed here. Back this up with Redis's own ACLs: ~alice:*
-local M = { protocols = { 'resp' }, fail = 'closed', hooks = {} }
+local M = { protocols = { 'resp' }, fail = 'closed', deadline = '500ms', hooks = {} }
 M.options = { exempt = { default = { 'admin' }, help = 'The users who see all keys as they are.' } }
 
 local function set(words)

@@ -7,7 +7,7 @@
 -- Bearer TOKEN", is signed with HS256 and has an exp. It opens every page, for every method.
 local crypto, encoding = require('hearth.crypto'), require('hearth.encoding')
 
-local M = { protocols = { 'http' }, fail = 'closed', hooks = {} }
+local M = { protocols = { 'http' }, fail = 'closed', deadline = '500ms', hooks = {} }
 M.options = { secret = { required = true, secret = true, help = 'The key that signs URLs and tokens.' } }
 
 local function sign(host, target) return encoding.hex.encode(crypto.hmac('sha256', M.secret, host:lower() .. target)) end

@@ -6,7 +6,7 @@
 -- A page that it marks public or gives an s-maxage is shared by all users, unless it says Vary: X-User.
 local http, crypto = require('hearth.http'), require('hearth.crypto')
 
-local M = { protocols = { 'http' }, fail = 'closed', hooks = {} }
+local M = { protocols = { 'http' }, fail = 'closed', deadline = '500ms', hooks = {} }
 M.options = {
   service = { required = true, help = 'The URL of the service that judges tokens.' },
   patience = { default = '2s', type = 'duration', min = '1ms', max = '1m', help = 'How long a request waits for it.' },

@@ -37,37 +37,6 @@ func bindGlobals(rt *Runtime) {
 	rt.revealModules(L)
 }
 
-// revealModules lets rawget and pairs find the globals of modules in _G, though
-// they are kept behind its metatable.
-func (rt *Runtime) revealModules(L *glua.LState) {
-	global := L.G.Global
-	isModule := func(key glua.LValue) bool { return rt.guarded[key.String()] == nil && global.RawGet(key) == glua.LNil }
-	rawget, _ := global.RawGetString("rawget").(*glua.LFunction)
-	pairs, _ := global.RawGetString("pairs").(*glua.LFunction)
-	plainGet, plainPairs := rawget.GFunction, pairs.GFunction
-	rawget.GFunction = func(L *glua.LState) int {
-		if L.Get(1) == global && isModule(L.Get(2)) {
-			L.Replace(1, rt.guardedTables)
-		}
-		return plainGet(L)
-	}
-	pairs.GFunction = func(L *glua.LState) int {
-		if L.Get(1) == global {
-			all := L.NewTable()
-			for key, value := range Pairs(global) {
-				all.RawSet(key, value)
-			}
-			for key, value := range Pairs(rt.guardedTables) {
-				if isModule(key) {
-					all.RawSet(key, value)
-				}
-			}
-			L.Replace(1, all)
-		}
-		return plainPairs(L)
-	}
-}
-
 func (rt *Runtime) hiddenNames(table *glua.LTable) []string {
 	if o := rt.objects[table]; o != nil {
 		return o.names()

@@ -120,6 +120,7 @@ func (rt *Runtime) showModule(m *Module, loaded bool) {
 	// The global is reached through the metatable of _G, so that assigning a table to it configures the module.
 	rt.setGlobal(name, glua.LNil)
 	rt.guardedTables.RawSetString(name, table)
+	rt.rescueModules()
 }
 
 // lineup returns the loaded modules, staged or running, for reading.
