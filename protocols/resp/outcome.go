@@ -13,6 +13,7 @@ func (l *link) replied(c *call, reply []byte) {
 	s := l.session
 	inTransaction := s.transaction != nil
 	if c.failed = reply[0] == '-'; backend.IsDemotion(reply) {
+		l.origin.Demoted()
 		l.upstream.backend.Recheck()
 		if bytes.HasPrefix(reply, []byte("-REDIRECT")) { // the client knows only the proxy's address
 			reply = wire.Error("READONLY You can't write against a read only replica.")

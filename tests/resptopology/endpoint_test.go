@@ -105,3 +105,72 @@ func TestALoadBalancerIsNoFailover(t *testing.T) {
 	awaitChecks(t, endpoint, 12)
 	watcher.Expect("PING", "PONG")
 }
+
+// rarely leaves the checks to the first, and to those that Hearth brings forward.
+const rarely = ", check_interval = '1h'"
+
+func awaitFirstCheck(t *testing.T, server *harness.Redis) {
+	t.Helper()
+	harness.Eventually(t, "Hearth has identified the server", func() bool { return server.Calls("hello") >= 2 })
+}
+
+func TestAConnectionThatStraysToAReplicaIsRetired(t *testing.T) {
+	t.Parallel()
+	for _, options := range []string{"share = false", "share = true", "replicas = true"} {
+		t.Run(options, func(t *testing.T) {
+			t.Parallel()
+			primary := startPrimary(t)
+			demoted := startPrimary(t, "--replicaof", "127.0.0.1", strconv.Itoa(harness.Port(t)))
+			endpoint := redisrelay.StartEndpoint(t, primary.Addr)
+			p := startProxy(t, fmt.Sprintf("address = %q, %s", endpoint.Addr, options)+rarely)
+			awaitFirstCheck(t, primary)
+			endpoint.Move(demoted.Addr) // as one resolver of several may still say
+			stray := p.dial(t)
+			stray.Expect("PING", "PONG")
+			endpoint.Move(primary.Addr)
+			harness.Eventually(t, "the client can write", func() bool { return stray.Do("SET k v").String() == "OK" })
+		})
+	}
+}
+
+func TestAMoveIsFollowedAfterTheOldServerDroppedIdleConnections(t *testing.T) {
+	t.Parallel()
+	heir, old := startPrimary(t), startPrimary(t)
+	heir.CLI("set", "k", "new")
+	harness.Eventually(t, "the heir cannot pass for a restart", func() bool { return info(t, heir, "uptime_in_seconds") >= 3 })
+	endpoint := redisrelay.StartEndpoint(t, old.Addr)
+	p := startProxy(t, fmt.Sprintf("address = %q", endpoint.Addr)+rarely)
+	awaitFirstCheck(t, old)
+	old.CLI("client", "kill", "type", "normal")
+	lasting := p.dial(t)
+	lasting.Expect("GET k", "nil")
+	endpoint.Move(heir.Addr)
+	harness.Eventually(t, "the client moves", func() bool {
+		other := p.dial(t)
+		defer other.Close()
+		other.Send("CLIENT ID")
+		if id, err := other.Next(); err == nil && !id.IsError() {
+			heir.CLI("client", "kill", "id", id.Text) // a lost connection brings the check forward
+			_, _ = other.Next()
+		}
+		return lasting.Do("GET k").String() == "new"
+	})
+}
+
+func TestClientsGatherWhenAnAddressStopsWavering(t *testing.T) {
+	t.Parallel()
+	heir, old := startPrimary(t), startPrimary(t)
+	old.CLI("set", "k", "old")
+	endpoint := redisrelay.StartEndpoint(t, heir.Addr)
+	p := startProxy(t, fmt.Sprintf("address = %q", endpoint.Addr)+often)
+	awaitFirstCheck(t, heir)
+	endpoint.Move(heir.Addr, old.Addr)
+	p.WaitLog("leads to several servers")
+	var stray *respconn.Conn
+	harness.Eventually(t, "a client reaches the old server", func() bool {
+		stray = p.dial(t)
+		return stray.Do("GET k").String() == "old"
+	})
+	endpoint.Move(heir.Addr)
+	harness.Eventually(t, "the client moves", func() bool { return stray.Do("GET k").String() == "nil" })
+}

@@ -120,3 +120,24 @@ func TestAHandshakeDoesNotWaitForAShardThatHangs(t *testing.T) {
 		shard.Signal(syscall.SIGCONT)
 	}
 }
+
+func TestClientsLeaveAHungPrimaryThatTheSentinelsReplace(t *testing.T) {
+	t.Parallel()
+	old := startPrimary(t)
+	heir := startReplica(t, old)
+	sentinel := harness.StartRedisWithConfig(t, fmt.Sprintf("sentinel monitor main 127.0.0.1 %d 1", old.Port), "--sentinel")
+	p := startProxy(t, fmt.Sprintf("sentinel = { %q }, master = 'main', share = true, timeout = '10m'", sentinel.Addr))
+	blocked, subscriber := p.holdState(t, old, "q")
+	lasting := p.dial(t)
+	lasting.Expect("SET k old", "OK")
+	sentinel.WaitLog("+slave")
+	hang(t, old)
+	lasting.Send("INCR lost")
+	harness.Eventually(t, "the Sentinel starts a failover", func() bool { return sentinel.CLI("sentinel", "failover", "main") == "OK" })
+	expectEnd(t, blocked)
+	expectEnd(t, subscriber)
+	lasting.Expect("", "-ERR upstream failed: ...")
+	if lasting.Expect("SET k new; EXISTS lost", "OK; 0"); heir.CLI("get", "k") != "new" {
+		t.Error("the write did not reach the new primary")
+	}
+}

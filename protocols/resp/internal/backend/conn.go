@@ -49,6 +49,15 @@ func (c *Conn) TimedOut() {
 	}
 }
 
+// Demoted reports that the server has refused a write as a replica. If the address
+// leads to a primary, the connection has gone astray, as while resolvers disagree.
+// No check would show that, so it is retired.
+func (c *Conn) Demoted() {
+	if n := c.node; n != nil && n.leadsToPrimary.Load() && !c.Retired() {
+		n.retireIf(func(other *Conn) bool { return other == c }, retireGrace, ErrRetired)
+	}
+}
+
 // Close also makes the backend forget the connection.
 func (c *Conn) Close() error {
 	if n := c.node; n != nil {
@@ -71,18 +80,22 @@ func (c *Conn) cut(cause error) {
 
 // retire retires the connections that were opened before a time, and cuts them after grace.
 func (n *node) retire(before time.Time, grace time.Duration, cause error) {
+	n.retireIf(func(c *Conn) bool { return !c.opened.After(before) }, grace, cause)
+	n.pool.closeIdle(time.Time{})
+}
+
+func (n *node) retireIf(chosen func(*Conn) bool, grace time.Duration, cause error) {
 	var retired []*Conn
 	n.backend.retirements.Add(1)
 	n.mu.Lock()
 	for c := range n.conns {
-		if !c.opened.After(before) {
+		if chosen(c) {
 			c.retired.Store(true)
 			retired = append(retired, c)
 			delete(n.conns, c)
 		}
 	}
 	n.mu.Unlock()
-	n.pool.closeIdle(time.Time{})
 	n.backend.spawn(func() {
 		sleep(n.backend.ctx, grace)
 		for _, c := range retired {

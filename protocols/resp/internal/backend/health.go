@@ -1,9 +1,11 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -101,20 +103,24 @@ func (n *node) checkPrimary() {
 func (n *node) followAddress(role string) {
 	h, b := &n.health, n.backend
 	began := time.Now()
-	found, err := n.identify()
+	found, uptime, err := n.identify()
 	if err != nil {
 		return
 	}
-	moved := h.server != serverID{} && found != h.server || role != "" && found.role != "" && role != found.role
-	if (moved || h.balanced > 0) && !n.confirm(found) {
+	// An address that has led to several servers may have left connections on any of them.
+	moved := h.balanced > 0 || h.server != serverID{} && found != h.server || role != "" && found.role != "" && role != found.role
+	settled := !moved || n.confirm(found)
+	if n.leadsToPrimary.Store(settled && found.role == "master"); !settled {
 		return
 	}
 	closes := n.control.closes.Load()
 	if moved {
 		b.log.Warn("the Redis address leads to another server, or its role has changed", "address", n.address, "role", found.role)
 		before := time.Now()
-		if closes != h.closes {
-			before = h.identified // the old server closed its connections, so newer ones are to the new server
+		// After a restart, newer connections are to the new server. A close alone does not
+		// show one: the old server may have dropped an idle connection and taken others.
+		if closes != h.closes && uptime >= 0 && uptime <= time.Since(h.identified)+time.Second {
+			before = h.identified
 		}
 		n.retire(before, retireGrace, ErrRetired)
 		notify(b.events.OwnerChanged)
@@ -128,7 +134,7 @@ func (n *node) followAddress(role string) {
 func (n *node) confirm(found serverID) bool {
 	h := &n.health
 	for range confirmations - 1 {
-		next, err := n.identify()
+		next, _, err := n.identify()
 		if err != nil {
 			return false
 		}
@@ -145,29 +151,35 @@ func (n *node) confirm(found serverID) bool {
 }
 
 // identify asks a new connection which server it has reached. If INFO is refused,
-// the address that the name resolved to has to do.
-func (n *node) identify() (serverID, error) {
+// the address that the name resolved to has to do, and the uptime is negative.
+func (n *node) identify() (_ serverID, uptime time.Duration, _ error) {
 	limit := n.backend.config.ConnectTimeout
 	conn, err := n.dialService(n.ctx, limit)
 	if err != nil {
-		return serverID{}, err
+		return serverID{}, 0, err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(n.ctx, func() { _ = conn.Close() })()
 	info, err := exchange(conn, limit, "INFO", "server")
 	if err != nil {
-		return serverID{}, err
+		return serverID{}, 0, err
 	}
 	// Redis closes a connection that it has no room for, so this fails then.
 	hello, err := exchange(conn, limit, "HELLO", "2")
 	if hasPrefix(info.Raw, "-BUSY") {
 		err = info.Err()
 	}
-	id := serverID{instance: conn.RemoteAddr().String(), role: string(hello.Get("role").Text)}
-	if _, rest, found := strings.Cut(string(info.Text), "\nrun_id:"); found {
-		id.instance, _, _ = strings.Cut(rest, "\r")
+	field := func(name string) string {
+		_, rest, _ := strings.Cut(string(info.Text), "\n"+name+":")
+		value, _, _ := strings.Cut(rest, "\r")
+		return value
 	}
-	return id, err
+	seconds, unknown := strconv.Atoi(field("uptime_in_seconds"))
+	if unknown != nil {
+		seconds = -1
+	}
+	id := serverID{instance: cmp.Or(field("run_id"), conn.RemoteAddr().String()), role: string(hello.Get("role").Text)}
+	return id, time.Duration(seconds) * time.Second, err
 }
 
 func (n *node) checkReplica() {

@@ -33,6 +33,8 @@ type node struct {
 	// it has kept a handshake waiting. The next check that is answered clears both.
 	hung, slow atomic.Bool
 	health     health
+	// leadsToPrimary is set while new connections to the configured address are known to reach one primary.
+	leadsToPrimary atomic.Bool
 	// hostname is the name that the server announces to its cluster, if any.
 	hostname atomic.Pointer[string]
 	// lastNamed is when a layout or a redirect last named the server, in Unix seconds.

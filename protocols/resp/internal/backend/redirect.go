@@ -133,6 +133,9 @@ func (s *session) redirect(st *step, p *part, cause []byte) (again, asking bool)
 	if hasPrefix(cause, "-CLUSTERDOWN") || IsDemotion(cause) {
 		b.refreshFrom(nil)
 	}
+	if IsDemotion(cause) && p.link != nil {
+		p.link.conn.Demoted()
+	}
 	if !b.isCluster() || p.slot == noSlot && !st.unknown {
 		return false, false
 	}
