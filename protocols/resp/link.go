@@ -127,7 +127,9 @@ func (s *session) lose(err error) {
 		return
 	}
 	s.detach()
-	s.writer.moved = false
+	if s.writer.moved = false; l.shared != nil && errors.Is(err, errClientLeft) {
+		l.outliveWrites()
+	}
 	left := l.halfClosed || errors.Is(err, errClientLeft) || errors.Is(err, errClosedByRedis)
 	// After half a reply, an error would be read as the rest of it.
 	silent := left || l.partlySent

@@ -9,6 +9,7 @@ import (
 	"github.com/hearthcache/hearth/protocols/resp/internal/connstate"
 	"github.com/hearthcache/hearth/protocols/resp/internal/multiplex"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
+	"github.com/hearthcache/hearth/protocols/resp/internal/writeguard"
 )
 
 // Under share = true a session's link is a place on a shared connection, for as
@@ -75,7 +76,7 @@ func (s *session) connectShared(u *upstream, next *call) (settled bool, err erro
 			verdict, err = conn.Ask(s.listener.ctx, []byte(cmp.Or(identity.Credentials, string(wire.Command("AUTH", connstate.DefaultUser, "")))))
 		}
 	})
-	if _, refused := errors.AsType[refusalError](err); refused || err == nil && check && verdict[0] != '+' {
+	if _, refused := errors.AsType[refusalError](err); refused || errors.Is(err, multiplex.ErrFull) || err == nil && check && verdict[0] != '+' {
 		return false, nil
 	}
 	if err == nil && !s.ending {
@@ -133,13 +134,29 @@ func (l *link) scheduleReturn() {
 		defer s.mu.Unlock()
 		switch {
 		case s.link != l:
-		case l.needed || s.first != nil || l.isMidValue() || !s.state.Shareable() || !s.state.Authenticated:
+		case l.needed || s.first != nil || l.isMidValue() || !s.state.Shareable() || !s.state.Authenticated || l.upstream.shared.Full():
 			l.needed = false
 			l.scheduleReturn()
 		default:
 			s.leave()
 		}
 	})
+}
+
+// outliveWrites keeps the claims of a closed client's writes until Redis has run
+// them, since the connection that carries them stays open.
+func (l *link) outliveWrites() {
+	writes := l.session.server.writes
+	var claim writeguard.Claim
+	for c := l.session.first; c != nil; c = c.next {
+		writes.Merge(&claim, &c.claim)
+	}
+	if claim.All || len(claim.Keys) > 0 {
+		go func() {
+			_, _ = l.shared.Ask(l.upstream.ctx, wire.Command("PING")) // any outcome comes after theirs
+			writes.End(&claim)
+		}()
+	}
 }
 
 // Receive implements multiplex.Receiver.

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
+	"github.com/hearthcache/hearth/tests/internal/respconn"
 )
 
 func startSharing(t *testing.T, options string, redisArgs ...string) *proxy {
@@ -151,4 +152,83 @@ func TestSharedConnectionsOutliveRedisAndAReload(t *testing.T) {
 		t.Error("the client has lost its database")
 	}
 	harness.Eventually(t, "the shared connections close", func() bool { return p.Stat("resp.shared_connections") == 0 })
+}
+
+func TestNewPasswordsDoNotUseUpRedissConnections(t *testing.T) {
+	t.Parallel()
+	p := startSharing(t, "")
+	c := p.connect()
+	for i := range 600 { // the default user takes any
+		c.Expect(fmt.Sprint("AUTH default token", i), "OK")
+	}
+	c.Expect("INCR n", "1")
+	if open := p.Stat("resp.shared_connections"); open > 512 {
+		t.Errorf("there are %v shared connections", open)
+	}
+}
+
+func TestAScriptOnASharedConnectionCanBeKilled(t *testing.T) {
+	t.Parallel()
+	p := startSharing(t, "", "--busy-reply-threshold", "10")
+	runner := p.connect()
+	runner.Expect("PING", "PONG")
+	runner.raw(respconn.Encode("EVAL", "while true do end", "0"))
+	probe := dial(t, p.redis.Addr)
+	harness.Eventually(t, "the script runs", func() bool { return probe.Do("PING").IsError() })
+	for range 16 { // some have the runner's lane
+		p.connect().Expect("FUNCTION KILL", "-BUSY...")
+	}
+	p.connect().Expect("SCRIPT KILL", "OK")
+	runner.Expect("", "-ERR Script killed...")
+}
+
+func TestAModeThatTheTableLacksIsNotSetOnASharedConnection(t *testing.T) {
+	t.Parallel()
+	p := startSharing(t, "", "--rename-command", "command", "")
+	c := p.connect()
+	c.Expect("CLIENT SETINFO lib-name test; CLIENT MAINT_NOTIFICATIONS ON", "...; ...")
+	if own := p.Stat("resp.upstream_connections"); own != 0 {
+		t.Error("a handshake has taken a connection")
+	}
+	if c.Do("CLIENT NO-TOUCH ON"); p.Stat("resp.upstream_connections") != 1 {
+		t.Error("the mode went to a shared connection")
+	}
+}
+
+func TestSharingOverTLS(t *testing.T) {
+	t.Parallel()
+	cert, port := harness.NewCert(t), harness.Port(t)
+	redis := harness.StartRedis(t, "--tls-port", strconv.Itoa(port), "--tls-cert-file", cert.CertFile, "--tls-key-file", cert.KeyFile, "--tls-auth-clients", "no")
+	p := startBefore(t, redis, fmt.Sprintf("{ %q, ca_file = %q, share = true, timeout = '40s', connect_timeout = '40s' }", harness.Addr(port), cert.CAFile), "", "")
+	clients := make([]*client, 20)
+	for i := range clients {
+		clients[i] = p.connect()
+	}
+	padding := strings.Repeat("v", 40_000) // several records
+	for round := range 10 {
+		for i, c := range clients {
+			c.Send(fmt.Sprint("ECHO ", padding, i), fmt.Sprint("INCR n", i))
+		}
+		for i, c := range clients {
+			c.Expect("", fmt.Sprint(padding, i, "; ", round+1))
+		}
+	}
+	if own := p.Stat("resp.upstream_connections"); own != 0 {
+		t.Errorf("%v clients have connections of their own", own)
+	}
+}
+
+func TestAKilledClientsWriteStillEndsEntries(t *testing.T) {
+	t.Parallel()
+	redis := harness.StartRedis(t)
+	p := startBefore(t, redis, fmt.Sprintf("{ %q, share = true, timeout = '40s' }", redis.Addr), withProxy, "")
+	admin, writer := p.connect(), p.connect()
+	admin.Expect("SET k old; CLIENT ID; CLIENT PAUSE 60000 WRITE", "OK; ...; OK")
+	writer.Send("SET k new")
+	p.waitBlocked(1)
+	admin.Expect("CLIENT KILL "+writer.LocalAddr().String(), "OK")
+	writer.expectClose()
+	admin.Expect("GET k; CLIENT UNPAUSE", "old; OK")
+	harness.Eventually(t, "Redis has run the write", func() bool { return redis.CLI("get", "k") == "new" })
+	admin.Expect("GET k", "new")
 }

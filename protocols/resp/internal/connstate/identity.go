@@ -42,7 +42,7 @@ func (s *State) SharedIdentity(kind Kind, name string, args [][]byte) (Identity,
 	switch kind {
 	case Plain:
 		// The other subcommands of CLIENT are about the connection that sends them.
-		return s.Identity(), name != "asking" && !strings.HasPrefix(name, "client|")
+		return s.Identity(), name != "asking" && !strings.HasPrefix(name, "client|") && !concernsRunningScript(name)
 	case Setting:
 		return s.Identity(), isLabel(name)
 	case ConfigGet, ConfigSet, QueryCache, ClientName, ClientList, ClientKill, Capabilities:
@@ -54,6 +54,11 @@ func (s *State) SharedIdentity(kind Kind, name string, args [][]byte) (Identity,
 	default:
 		return Identity{}, false
 	}
+}
+
+// concernsRunningScript reports whether a command must not wait behind a script on its connection.
+func concernsRunningScript(name string) bool {
+	return name == "script|kill" || name == "function|kill" || name == "function|stats"
 }
 
 // isLabel reports whether a setting only describes the client, and changes nothing in how it is served.

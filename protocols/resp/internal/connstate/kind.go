@@ -109,6 +109,8 @@ func kindByArguments(name string, args [][]byte) Kind {
 		return ClientKill
 	case name == "client" && len(args) > 2 && wire.Is(args[1], "capa"): // the server's table may not be known
 		return Capabilities
+	case name == "client" && isMode(args):
+		return Setting
 	case name == "config|get" && slices.ContainsFunc(args[2:], querycmd.IsParameter):
 		return ConfigGet
 	case name == "config|set" && querycmd.SetsParameter(args[2:]):
@@ -117,6 +119,12 @@ func kindByArguments(name string, args [][]byte) Kind {
 		return Unanswered
 	}
 	return Plain
+}
+
+// isMode reports whether a subcommand of CLIENT that the table lacks, such as NO-TOUCH,
+// switches something for the connection. Libraries ask for notices in every handshake.
+func isMode(args [][]byte) bool {
+	return len(args) == 3 && (wire.Is(args[2], "on") || wire.Is(args[2], "off")) && !wire.Is(args[1], "maint_notifications")
 }
 
 // HasOneReply reports whether one value from Redis answers the command and no other.

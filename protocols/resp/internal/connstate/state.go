@@ -168,6 +168,8 @@ func (s *State) remember(name string, args [][]byte) {
 	switch value := string(args[len(args)-1]); {
 	case name == "client|setname":
 		s.Name = value
+	case name == "client":
+		name += "|" + string(bytes.ToLower(args[1]))
 	case name == "readwrite":
 		name = "readonly"
 	case name == "client|setinfo" && len(args) > 2:

@@ -15,8 +15,16 @@ import (
 	"github.com/hearthcache/hearth/protocols/resp/internal/eventloop"
 )
 
-// maxLanes bounds the connections of one identity.
-const maxLanes = 8
+const (
+	// maxLanes bounds the connections of one identity.
+	maxLanes = 8
+	// maxConns bounds those of all. A connection outlives its clients, so clients that
+	// each bring a new password, such as a token, would otherwise use up Redis's.
+	maxConns = 512
+)
+
+// ErrFull says that there is no room for the connection of another identity.
+var ErrFull = errors.New("there are too many shared connections")
 
 var errClosed = errors.New("the upstream has been replaced")
 
@@ -74,6 +82,10 @@ func (p *Pool) Get(ctx context.Context, identity connstate.Identity, lane int) (
 		return nil, errClosed
 	}
 	a := p.current[k]
+	if a == nil && len(p.current) >= maxConns {
+		p.mu.Unlock()
+		return nil, ErrFull
+	}
 	if a == nil || a.conn != nil && !a.conn.Usable() {
 		a = &attempt{done: make(chan struct{})}
 		p.current[k] = a
@@ -86,6 +98,13 @@ func (p *Pool) Get(ctx context.Context, identity connstate.Identity, lane int) (
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
+}
+
+// Full reports whether Get may fail with ErrFull.
+func (p *Pool) Full() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.current) >= maxConns
 }
 
 func (p *Pool) connect(k key, a *attempt) {
