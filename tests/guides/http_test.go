@@ -55,8 +55,9 @@ func TestSiteKeepsMembersPagesApart(t *testing.T) {
 	equal(t, "a visitor's page", get(news).Body, forVisitors)
 	equal(t, "the page with other cookies", get(news+"?utm_source=mail", "-b", "_ga=1", "-H", "X-Forwarded-Host: other.example").Body, forVisitors)
 	equal(t, "another member's page", get(news, "-b", "session=bob").Body, "https://www.example.com for [bob]")
+	contains(t, "a member's request", get(news, "-b", "session=bob").Header.Get("Cache-Status"), "fwd=bypass")
 	equal(t, "a purge from outside", get(news, "-X", "PURGE").Status, http.StatusForbidden)
-	equal(t, "requests for two members and all visitors", origin.Count("/news"), 3)
+	equal(t, "requests for members, and one for all visitors", origin.Count("/news"), 4)
 
 	for _, cookie := range []string{"session=ann", "session=bob"} {
 		equal(t, "a static file", get("https://www.example.com/static/a.css", "-b", cookie).Body, forVisitors)
@@ -65,7 +66,7 @@ func TestSiteKeepsMembersPagesApart(t *testing.T) {
 
 	h.Do(fmt.Sprintf("cache.clear(%q)", news))
 	get(news)
-	equal(t, "requests after a purge", origin.Count("/news"), 4)
+	equal(t, "requests after a purge", origin.Count("/news"), 5)
 
 	h.Do(fmt.Sprintf("cache.clear{ name = %q, soft = true }", news))
 	origin.Stop()
@@ -95,6 +96,7 @@ func TestDiskKeepsFilesOverACrash(t *testing.T) {
 	download()
 	download()
 	h.WaitStat("disk_cache.writes", 3) // the package, and the film's head and slice
+	contains(t, "the explanation", h.Eval(`cache.explain("http://127.0.0.1:8080/video/film.mp4").summary`), "disk")
 	h.Kill()
 	h.Start()
 	download()
@@ -130,6 +132,7 @@ func TestFleetFetchesOnceAndPurgesEverywhere(t *testing.T) {
 		equal(t, "requests to the origin", origin.Count("/news"), fetches)
 	}
 	readEverywhere("old", 1)
+	equal(t, "answers from the tier", nodes[1].Stat("shared_cache.hits")+nodes[2].Stat("shared_cache.hits"), 2)
 
 	origin.WriteFile("news", "new")
 	equal(t, "the purge", harness.Curl(t, "--interface", publisher, "-X", "PURGE", "http://10.0.1.11:8080/news").Status, http.StatusOK)
