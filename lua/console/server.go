@@ -11,6 +11,7 @@ import (
 	"net"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -74,9 +75,13 @@ func removeStale(path string) error {
 	}
 	if conn, err := dial(path); err == nil {
 		_ = conn.Close() // only a probe
-		return fmt.Errorf("control socket %s is in use by another server", path)
+		return fmt.Errorf("control socket %s is in use by another server: %w", path, syscall.EADDRINUSE)
 	}
-	return os.Remove(path)
+	// A listener that is closing may have removed it by now.
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 type listener struct {
