@@ -72,8 +72,9 @@ func TestTokenAuthExample(t *testing.T) {
 		}
 		_, _ = io.WriteString(w, "alice")
 	})
-	s := startSite(t, fmt.Sprintf(`modules = { 'm', token_auth = { service = %q, patience = '1m' } }`, service.URL),
-		example(t, "token_auth"), module(`M.protocols = { 'dns' } function M.hooks.request() stats.add('m.seen') end`))
+	s := startSite(t, fmt.Sprintf(`modules = { 'm', token_auth = { service = %q, patience = '1m' } }
+		token_auth.deadline = '10s' -- under the race detector, 200 hooks at once wait long for each other`, service.URL),
+		example(t, "token_auth"), module(`M.protocols, M.deadline = { 'dns' }, '10s' function M.hooks.request() stats.add('m.seen') end`))
 	askAll := func() {
 		var all sync.WaitGroup
 		for i := range clients {

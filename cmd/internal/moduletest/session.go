@@ -35,8 +35,19 @@ type session struct {
 	output  output
 	origins *origins
 	clients clients
-	// inward calls library.lua. It is set before anything can make an origin use it.
-	inward lua.BridgeFunc
+	// bridge is set before bridged is closed. The origins listen before then.
+	bridge  lua.BridgeFunc
+	bridged chan struct{}
+}
+
+// inward calls library.lua.
+func (s *session) inward(ctx context.Context, args ...engine.Value) (engine.Value, error) {
+	select {
+	case <-s.bridged:
+		return s.bridge(ctx, args...)
+	case <-ctx.Done():
+		return engine.Value{}, context.Cause(ctx)
+	}
 }
 
 // runCase runs the file with the nth of its cases.
@@ -51,7 +62,7 @@ func (r *runner) runCase(path string, n int) (outcome result, err error) {
 	defer os.RemoveAll(runDir)
 	ctx, cancel := context.WithTimeoutCause(context.Background(), r.Timeout, fmt.Errorf("stopped after %v: --timeout allows more", r.Timeout))
 	defer cancel()
-	s := &session{ctx: ctx, clock: engine.NewVirtualClock(time.Now().Truncate(time.Second))}
+	s := &session{ctx: ctx, bridged: make(chan struct{}), clock: engine.NewVirtualClock(time.Now().Truncate(time.Second))}
 	if s.origins, err = startOrigins(s); err != nil {
 		return outcome, err
 	}
@@ -94,7 +105,9 @@ func (s *session) load(host *lua.Host, dir string) (err error) {
 		config += fmt.Sprintf("resp.upstream(%q)", s.origins.redis.Addr())
 		if err = host.Load(lua.Source{Text: config, Dir: dir}); err == nil {
 			s.output.reset()
-			s.inward, err = host.Bridge("hearth.test", library, s.outward)
+			if s.bridge, err = host.Bridge("hearth.test", library, s.outward); err == nil {
+				close(s.bridged)
+			}
 			return err
 		}
 	}
