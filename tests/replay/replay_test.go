@@ -41,6 +41,9 @@ func replay(t *testing.T, config, log string, args ...string) harness.Result {
 	dir := harness.TempDir(t)
 	harness.WriteFiles(t, dir, map[string]string{"config.lua": config, "log": log})
 	command := harness.Command(t, append([]string{"replay", "-c", "config.lua", "log"}, args...)...)
+	if len(log) > 100_000 { // the short logs take the same code through the race detector
+		command.Path = harness.PlainBinary(t)
+	}
 	// Not harness.Exec: under the race detector, on a loaded machine, a week of timers can outlast its patience.
 	var stdout, stderr strings.Builder
 	command.Dir, command.Stdout, command.Stderr = dir, &stdout, &stderr

@@ -32,16 +32,19 @@ func Binary(t testing.TB) string {
 	return path
 }
 
-// Plain runs a binary without the race detector, whose own memory would spoil a measurement.
-func Plain() Option {
-	return func(h *Hearth) {
-		if h.binary = os.Getenv(binaryVariable); h.binary == "" {
-			var err error
-			h.binary, err = buildPlainOnce()
-			must(h.t, err)
-		}
+// PlainBinary is Binary without the race detector, for tests that measure memory or compute a lot.
+func PlainBinary(t testing.TB) string {
+	t.Helper()
+	if path := os.Getenv(binaryVariable); path != "" {
+		return path
 	}
+	path, err := buildPlainOnce()
+	must(t, err)
+	return path
 }
+
+// Plain runs PlainBinary.
+func Plain() Option { return func(h *Hearth) { h.binary = PlainBinary(h.t) } }
 
 // Custom runs another binary, such as one with Go modules of its own.
 func Custom(path string) Option { return func(h *Hearth) { h.binary = path } }
