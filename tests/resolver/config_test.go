@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -150,6 +151,14 @@ func TestAnchorFileAndRootCopyAcrossACrash(t *testing.T) {
 	harness.Eventually(t, "the key is saved", func() bool {
 		text, _ := os.ReadFile(filepath.Join(h.Dir, "managed.keys"))
 		return strings.Contains(string(text), "DNSKEY 257 3 8 ") && strings.Contains(string(text), "; Valid:")
+	})
+	// The log line comes before the copy is in place, and a copy of unknown age is not used.
+	harness.Eventually(t, "the copy's date is saved", func() bool {
+		paths, _ := filepath.Glob(filepath.Join(h.RunDir, "prefill", "*.json"))
+		return slices.ContainsFunc(paths, func(path string) bool {
+			text, _ := os.ReadFile(path)
+			return strings.HasSuffix(string(text), "}")
+		})
 	})
 	h.wantEval("trust_anchors.add('"+in.DS["."]+"')", "follows its zone in")
 	h.Kill()
