@@ -636,7 +636,12 @@ func TestRequestOutlivesAnotherWhoseQueryItShares(t *testing.T) {
 			}
 			return nil
 		}
-		go r.ask("early.example.org")
+		early := make(chan struct{})
+		go func() {
+			defer close(early)
+			r.ask("early.example.org")
+		}()
+		defer func() { <-early }()
 		time.Sleep(200 * time.Millisecond)
 		r.want("www.example.org", "NOERROR 198.51.100.1")
 	})

@@ -7,12 +7,15 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/alicebob/miniredis/v2"
+	"github.com/alicebob/miniredis/v2/server"
 	"go.uber.org/goleak"
 
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
@@ -120,6 +123,15 @@ func TestPipeHasBoundsAndDeadlines(t *testing.T) {
 func TestARefusedAUTHDoesNotLendAPooledLink(t *testing.T) {
 	primary := miniredis.RunT(t)
 	primary.RequireUserAuth("ann", "old")
+	// Changing miniredis's own passwords would race with its HELLO, which the backend's checks send.
+	var revoked atomic.Bool
+	primary.Server().SetPreHook(func(peer *server.Peer, _ string, args ...string) bool {
+		refused := revoked.Load() && slices.Contains(args, "old")
+		if refused {
+			peer.WriteError("WRONGPASS invalid username-password pair")
+		}
+		return refused
+	})
 	b := New(Config{Address: primary.Addr(), FindReplicas: true, Timeout: time.Minute}, Events{}, slog.New(slog.DiscardHandler))
 	defer b.Close()
 	talk := func(requests string) string {
@@ -133,7 +145,7 @@ func TestARefusedAUTHDoesNotLendAPooledLink(t *testing.T) {
 		return string(replies)
 	}
 	talk(encode("AUTH", "ann", "old"))
-	primary.RequireUserAuth("ann", "new")
+	revoked.Store(true)
 	if got := talk(encode("AUTH", "ann", "old") + encode("GET", "k")); !strings.Contains(got, "-NOAUTH") {
 		t.Errorf("got %q", got)
 	}
