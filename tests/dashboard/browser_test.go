@@ -3,13 +3,13 @@ package dashboard
 import (
 	"context"
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
+	"github.com/hearthcache/hearth/tests/internal/chromium"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -21,16 +21,7 @@ type browser struct {
 // open needs a namespace, because Chromium looks up outside hosts as it starts.
 func open(t *testing.T, url string) browser {
 	t.Helper()
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(harness.Need(t, "chromium")),
-		chromedp.DisableGPU, chromedp.WSURLReadTimeout(2*harness.Patience), chromedp.Flag("disable-component-update", true))
-	if os.Geteuid() == 0 {
-		options = append(options, chromedp.NoSandbox)
-	}
-	ctx, cancel := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
-	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewContext(ctx)
-	t.Cleanup(cancel)
-	b := browser{t, ctx}
+	b := browser{t, chromium.Start(t)}
 	b.do(chromedp.EmulateViewport(1280, 900), chromedp.Navigate(url))
 	return b
 }

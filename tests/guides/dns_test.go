@@ -5,15 +5,16 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os/exec"
 	"strings"
 	"sync/atomic"
 	"testing"
 
 	"github.com/miekg/dns"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 	"github.com/hearthcache/hearth/tests/internal/hierarchy"
+	"github.com/hearthcache/hearth/tests/internal/internet"
 )
 
 func dig(t *testing.T, server string, args ...string) string {
@@ -25,7 +26,7 @@ func dig(t *testing.T, server string, args ...string) string {
 func serveTLS(t *testing.T, cert *harness.Cert, target string) {
 	t.Helper()
 	listener, err := tls.Listen("tcp", ":853", &tls.Config{Certificates: []tls.Certificate{cert.Pair}})
-	must(t, err)
+	assert.NoError(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
 	relay := func(client net.Conn) {
 		defer client.Close()
@@ -60,53 +61,42 @@ func TestResolverBlocksAndCaches(t *testing.T) {
 	h := harness.Start(t, config, harness.Env("SSL_CERT_FILE="+cert.CAFile))
 	h.WaitStat("dns.listed_names", 1)
 
-	contains(t, "a local name", dig(t, address, "nas.home.arpa"), "192.168.1.7")
-	contains(t, "a listed name", dig(t, address, "ads.example.com"), "NXDOMAIN")
-	contains(t, "the explanation", h.Eval(`cache.explain("ads.example.com").summary`), "blocked by")
-	contains(t, "an allowed name", dig(t, address, "shop.example.com"), "192.0.2.9")
-	contains(t, "a miss", dig(t, address, "www.example.com"), "192.0.2.7")
+	assert.Contains(t, dig(t, address, "nas.home.arpa"), "192.168.1.7")
+	assert.Contains(t, dig(t, address, "ads.example.com"), "NXDOMAIN")
+	assert.Contains(t, h.Eval(`cache.explain("ads.example.com").summary`), "blocked by")
+	assert.Contains(t, dig(t, address, "shop.example.com"), "192.0.2.9")
+	assert.Contains(t, dig(t, address, "www.example.com"), "192.0.2.7")
 	h.Do("assert(reload())")
-	contains(t, "a hit after a reload", dig(t, address, "www.example.com"), "192.0.2.7")
+	assert.Contains(t, dig(t, address, "www.example.com"), "192.0.2.7")
 	// The second upstream may get a copy, to measure it.
 	if asked := origin.Count("www.example.com"); asked < 1 || asked > 2 {
 		t.Errorf("the upstreams were asked %d times", asked)
 	}
-	equal(t, "hits", h.Stat("dns.requests.hit"), 1)
-	equal(t, "queries for blocked and local names", origin.Count("ads.example.com")+origin.Count("nas.home.arpa"), 0)
+	assert.Equal(t, "hits", h.Stat("dns.requests.hit"), 1)
+	assert.Equal(t, "queries for blocked and local names", origin.Count("ads.example.com")+origin.Count("nas.home.arpa"), 0)
 
 	h.Do("cache.clear{ name = 'www.example.com', soft = true }")
 	origin.Stop()
-	contains(t, "an expired name while the upstreams are down", dig(t, address, "www.example.com"), "192.0.2.7")
-	equal(t, "stale answers", h.Stat("dns.requests.stale"), 1)
+	assert.Contains(t, dig(t, address, "www.example.com"), "192.0.2.7")
+	assert.Equal(t, "stale answers", h.Stat("dns.requests.stale"), 1)
 }
 
 func TestKresdConfigResolvesAndValidates(t *testing.T) {
 	const address, guest, authority = "10.0.0.2", "10.9.0.7", "192.0.2.1"
-	if !isolated(t, address, guest, authority) {
+	if !isolated(t, address, guest) {
 		return
 	}
-	harness.Need(t, "ldns-signzone")
-	zones, err := hierarchy.Write(harness.TempDir(t), []hierarchy.Zone{
-		{Name: ".", Servers: []string{authority}},
-		{Name: "com.", Servers: []string{authority}, Records: "www.example A 198.51.100.1\n"},
-	})
-	must(t, err)
-	port := harness.Port(t)
-	nsdConfig, err := zones.NSD(authority, fmt.Sprint("127.0.0.1@", port))
-	must(t, err)
-	harness.Spawn(t, exec.Command(harness.Need(t, "nsd"), "-d", "-c", nsdConfig))
-	harness.Eventually(t, "nsd answers", func() bool {
-		return harness.Tool(t, "kdig", "@127.0.0.1", "-p", fmt.Sprint(port), "+tcp", "+retry=0", ".", "SOA").Code == 0
-	})
 	var asked atomic.Int32
-	relay := &hierarchy.Relay{Script: func(query, _ *dns.Msg, _ bool) bool {
+	count := func(query, _ *dns.Msg, _ bool) bool {
 		if question := query.Question[0]; question.Qtype == dns.TypeA && strings.EqualFold(question.Name, "www.example.com.") {
 			asked.Add(1)
 		}
 		return true
-	}}
-	must(t, relay.Start(authority, harness.Addr(port)))
-	t.Cleanup(relay.Stop)
+	}
+	zones := internet.Start(t, []hierarchy.Zone{
+		{Name: ".", Servers: []string{authority}},
+		{Name: "com.", Servers: []string{authority}, Records: "www.example A 198.51.100.1\n"},
+	}, func(string) internet.Script { return count })
 	company := harness.StartNSD(t, map[string]string{"corp.example": "wiki A 10.0.0.80"})
 
 	config := block(t, "kresd.md", "lua", "10.0.0.53", company.Target)
@@ -118,13 +108,13 @@ func TestKresdConfigResolvesAndValidates(t *testing.T) {
 
 	for range 3 {
 		answer := dig(t, address, "+dnssec", "www.example.com")
-		contains(t, "the address", answer, "198.51.100.1")
-		contains(t, "the flags", answer, " ad;")
-		contains(t, "a company name", dig(t, address, "wiki.corp.example"), "10.0.0.80")
+		assert.Contains(t, answer, "198.51.100.1")
+		assert.Contains(t, answer, " ad;")
+		assert.Contains(t, dig(t, address, "wiki.corp.example"), "10.0.0.80")
 	}
-	contains(t, "a guest", dig(t, address, "-b", guest, "wiki.corp.example"), "REFUSED")
-	equal(t, "queries to the company's server", company.Count("wiki.corp.example"), 1)
-	equal(t, "hits", h.Stat("dns.requests.hit"), 4)
-	equal(t, "queries to the name's own server", asked.Load(), 1)
-	contains(t, "the trace", h.Eval(`resolver.trace("www.example.com")`), "matches the trust anchor")
+	assert.Contains(t, dig(t, address, "-b", guest, "wiki.corp.example"), "REFUSED")
+	assert.Equal(t, "queries to the company's server", company.Count("wiki.corp.example"), 1)
+	assert.Equal(t, "hits", h.Stat("dns.requests.hit"), 4)
+	assert.Equal(t, "queries to the name's own server", asked.Load(), 1)
+	assert.Contains(t, h.Eval(`resolver.trace("www.example.com")`), "matches the trust anchor")
 }

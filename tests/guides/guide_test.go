@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -28,7 +29,7 @@ func isolated(t *testing.T, addresses ...string) bool {
 func block(t *testing.T, guide, language string, changes ...string) string {
 	t.Helper()
 	page, err := os.ReadFile(filepath.Join(harness.Root(t), "docs", "guides", guide))
-	must(t, err)
+	assert.NoError(t, err)
 	_, rest, _ := strings.Cut(string(page), "```"+language+"\n")
 	text, _, found := strings.Cut(rest, "```")
 	if !found {
@@ -49,25 +50,4 @@ func run(t *testing.T, program string, args ...string) string {
 		t.Fatalf("%s %q: %s", program, args, result.Output())
 	}
 	return result.Stdout
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func contains(t *testing.T, what, got, want string) {
-	t.Helper()
-	if !strings.Contains(got, want) {
-		t.Errorf("%s: %q lacks %q", what, got, want)
-	}
 }

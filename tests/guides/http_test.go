@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -19,7 +20,7 @@ func startHAProxy(t *testing.T, cert *harness.Cert) {
 	var bundle []byte
 	for _, path := range []string{cert.CertFile, cert.KeyFile} {
 		part, err := os.ReadFile(path)
-		must(t, err)
+		assert.NoError(t, err)
 		bundle = append(bundle, part...)
 	}
 	dir := harness.TempDir(t)
@@ -50,27 +51,27 @@ func TestSiteKeepsMembersPagesApart(t *testing.T) {
 	}
 	const news, forVisitors = "https://www.example.com/news", "https://www.example.com for []"
 
-	equal(t, "the redirect", get("http://www.example.com/news", "-H", "X-Forwarded-Proto: https").Header.Get("Location"), news)
-	equal(t, "a member's page", get(news, "-b", "session=ann").Body, "https://www.example.com for [ann]")
-	equal(t, "a visitor's page", get(news).Body, forVisitors)
-	equal(t, "the page with other cookies", get(news+"?utm_source=mail", "-b", "_ga=1", "-H", "X-Forwarded-Host: other.example").Body, forVisitors)
-	equal(t, "another member's page", get(news, "-b", "session=bob").Body, "https://www.example.com for [bob]")
-	contains(t, "a member's request", get(news, "-b", "session=bob").Header.Get("Cache-Status"), "fwd=bypass")
-	equal(t, "a purge from outside", get(news, "-X", "PURGE").Status, http.StatusForbidden)
-	equal(t, "requests for members, and one for all visitors", origin.Count("/news"), 4)
+	assert.Equal(t, "the redirect", get("http://www.example.com/news", "-H", "X-Forwarded-Proto: https").Header.Get("Location"), news)
+	assert.Equal(t, "a member's page", get(news, "-b", "session=ann").Body, "https://www.example.com for [ann]")
+	assert.Equal(t, "a visitor's page", get(news).Body, forVisitors)
+	assert.Equal(t, "the page with other cookies", get(news+"?utm_source=mail", "-b", "_ga=1", "-H", "X-Forwarded-Host: other.example").Body, forVisitors)
+	assert.Equal(t, "another member's page", get(news, "-b", "session=bob").Body, "https://www.example.com for [bob]")
+	assert.Contains(t, get(news, "-b", "session=bob").Header.Get("Cache-Status"), "fwd=bypass")
+	assert.Equal(t, "a purge from outside", get(news, "-X", "PURGE").Status, http.StatusForbidden)
+	assert.Equal(t, "requests for members, and one for all visitors", origin.Count("/news"), 4)
 
 	for _, cookie := range []string{"session=ann", "session=bob"} {
-		equal(t, "a static file", get("https://www.example.com/static/a.css", "-b", cookie).Body, forVisitors)
+		assert.Equal(t, "a static file", get("https://www.example.com/static/a.css", "-b", cookie).Body, forVisitors)
 	}
-	equal(t, "requests for the static file", origin.Count("/static/a.css"), 1)
+	assert.Equal(t, "requests for the static file", origin.Count("/static/a.css"), 1)
 
 	h.Do(fmt.Sprintf("cache.clear(%q)", news))
 	get(news)
-	equal(t, "requests after a purge", origin.Count("/news"), 5)
+	assert.Equal(t, "requests after a purge", origin.Count("/news"), 5)
 
 	h.Do(fmt.Sprintf("cache.clear{ name = %q, soft = true }", news))
 	origin.Stop()
-	equal(t, "an expired page while the application is down", get(news).Body, forVisitors)
+	assert.Equal(t, "an expired page while the application is down", get(news).Body, forVisitors)
 }
 
 func TestDiskKeepsFilesOverACrash(t *testing.T) {
@@ -89,14 +90,14 @@ func TestDiskKeepsFilesOverACrash(t *testing.T) {
 	download := func() {
 		t.Helper()
 		part := harness.Curl(t, "-r", "5000000-5000999", "-b", "player=1", "http://127.0.0.1:8080/video/film.mp4")
-		equal(t, "the range is right", part.Body == film[5_000_000:5_001_000], true)
-		equal(t, "the package is right", harness.Curl(t, "http://127.0.0.1:8080/debian/pool/a.deb").Body == deb, true)
-		equal(t, "requests to the origin", len(origin.Requests()), 2)
+		assert.Equal(t, "the range is right", part.Body == film[5_000_000:5_001_000], true)
+		assert.Equal(t, "the package is right", harness.Curl(t, "http://127.0.0.1:8080/debian/pool/a.deb").Body == deb, true)
+		assert.Equal(t, "requests to the origin", len(origin.Requests()), 2)
 	}
 	download()
 	download()
 	h.WaitStat("disk_cache.writes", 3) // the package, and the film's head and slice
-	contains(t, "the explanation", h.Eval(`cache.explain("http://127.0.0.1:8080/video/film.mp4").summary`), "disk")
+	assert.Contains(t, h.Eval(`cache.explain("http://127.0.0.1:8080/video/film.mp4").summary`), "disk")
 	h.Kill()
 	h.Start()
 	download()
@@ -126,23 +127,23 @@ func TestFleetFetchesOnceAndPurgesEverywhere(t *testing.T) {
 	readEverywhere := func(want string, fetches int) {
 		t.Helper()
 		for _, address := range addresses {
-			equal(t, "the page on "+address, harness.Curl(t, "http://"+address+":8080/news").Body, want)
+			assert.Equal(t, "the page on "+address, harness.Curl(t, "http://"+address+":8080/news").Body, want)
 			nodes[0].WaitStat("shared_cache.writes", fetches)
 		}
-		equal(t, "requests to the origin", origin.Count("/news"), fetches)
+		assert.Equal(t, "requests to the origin", origin.Count("/news"), fetches)
 	}
 	readEverywhere("old", 1)
-	equal(t, "answers from the tier", nodes[1].Stat("shared_cache.hits")+nodes[2].Stat("shared_cache.hits"), 2)
+	assert.Equal(t, "answers from the tier", nodes[1].Stat("shared_cache.hits")+nodes[2].Stat("shared_cache.hits"), 2)
 
 	origin.WriteFile("news", "new")
-	equal(t, "the purge", harness.Curl(t, "--interface", publisher, "-X", "PURGE", "http://10.0.1.11:8080/news").Status, http.StatusOK)
+	assert.Equal(t, "the purge", harness.Curl(t, "--interface", publisher, "-X", "PURGE", "http://10.0.1.11:8080/news").Status, http.StatusOK)
 	for _, node := range nodes[1:] {
 		node.WaitStat("shared_cache.purges_received", 1)
 	}
 	readEverywhere("new", 2)
 
-	equal(t, "metrics without the token", harness.Curl(t, "http://10.0.1.11:8453/metrics").Status, http.StatusUnauthorized)
-	equal(t, "health without the token", harness.Curl(t, "http://10.0.1.11:8453/health").Status, http.StatusOK)
+	assert.Equal(t, "metrics without the token", harness.Curl(t, "http://10.0.1.11:8453/metrics").Status, http.StatusUnauthorized)
+	assert.Equal(t, "health without the token", harness.Curl(t, "http://10.0.1.11:8453/health").Status, http.StatusOK)
 	tier.Stop()
-	equal(t, "a miss while Redis is down", harness.Curl(t, "http://10.0.1.12:8080/other").Body, "other")
+	assert.Equal(t, "a miss while Redis is down", harness.Curl(t, "http://10.0.1.12:8080/other").Body, "other")
 }

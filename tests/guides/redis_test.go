@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -13,7 +14,7 @@ func TestHotKeyStaysOffRedis(t *testing.T) {
 		return
 	}
 	origin := harness.StartRedis(t)
-	equal(t, "the account", origin.CLI(strings.Fields(block(t, "hot-keys.md", "text"))...), "OK")
+	assert.Equal(t, "the account", origin.CLI(strings.Fields(block(t, "hot-keys.md", "text"))...), "OK")
 	h := harness.Start(t, block(t, "hot-keys.md", "lua", "10.0.0.5:6379", origin.Addr))
 	harness.RedisCLI(t, port, "mset", "banner", "hello", "lock:1", "held")
 	h.WaitStat("resp.tracking", 1)
@@ -24,12 +25,12 @@ func TestHotKeyStaysOffRedis(t *testing.T) {
 		return origin.Calls("get") - before
 	}
 
-	equal(t, "reads of a lock that reach Redis", read("lock:1"), 2000)
+	assert.Equal(t, "reads of a lock that reach Redis", read("lock:1"), 2000)
 	harness.Eventually(t, "no read of the hot key reaches Redis", func() bool { return read("banner") == 0 })
-	contains(t, "the cached keys", harness.RedisCLI(t, port, "querycache", "keys"), "banner")
+	assert.Contains(t, harness.RedisCLI(t, port, "querycache", "keys"), "banner")
 
 	notices := h.Stat("resp.tracking_notices")
 	origin.CLI("set", "banner", "goodbye")
 	h.WaitStat("resp.tracking_notices", notices+1)
-	equal(t, "a read after a direct write", harness.RedisCLI(t, port, "get", "banner"), "goodbye")
+	assert.Equal(t, "a read after a direct write", harness.RedisCLI(t, port, "get", "banner"), "goodbye")
 }

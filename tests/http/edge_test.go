@@ -1,9 +1,6 @@
 package http_test
 
 import (
-	"context"
-	"crypto/sha256"
-	"encoding/base64"
 	"fmt"
 	"os"
 	"os/exec"
@@ -14,6 +11,8 @@ import (
 
 	"github.com/chromedp/chromedp"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
+	"github.com/hearthcache/hearth/tests/internal/chromium"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -106,20 +105,20 @@ func TestSiteWithLoginBehindABalancer(t *testing.T) {
 	}
 	e := startEdge(t)
 	for range 2 {
-		expect(t, "plain HTTP", harness.Curl(t, "-H", "Host: www.test", balancerHTTP+"/").Header.Get("Location"), "https://www.test/")
-		expectIn(t, e.curl("/?utm_source=a", "-H", "Host: www.test").Body, "welcome")
+		assert.Equal(t, "plain HTTP", harness.Curl(t, "-H", "Host: www.test", balancerHTTP+"/").Header.Get("Location"), "https://www.test/")
+		assert.Contains(t, e.curl("/?utm_source=a", "-H", "Host: www.test").Body, "welcome")
 	}
-	expect(t, "one fetch for each scheme", e.primary.Count("/"), 2)
+	assert.Equal(t, "one fetch for each scheme", e.primary.Count("/"), 2)
 
 	jar := filepath.Join(e.Dir, "cookies")
-	expect(t, "a member", e.curl("/login", "-L", "-c", jar).Body, "members only")
-	expect(t, "a stranger", e.curl("/members/file.txt").Status, 403)
-	expect(t, "a stranger with a cookie", e.curl("/members/file.txt", "-b", "session=guess").Status, 403)
-	expect(t, "the member again", e.curl("/members/file.txt", "-b", jar).Body, "members only")
+	assert.Equal(t, "a member", e.curl("/login", "-L", "-c", jar).Body, "members only")
+	assert.Equal(t, "a stranger", e.curl("/members/file.txt").Status, 403)
+	assert.Equal(t, "a stranger with a cookie", e.curl("/members/file.txt", "-b", "session=guess").Status, 403)
+	assert.Equal(t, "the member again", e.curl("/members/file.txt", "-b", jar).Body, "members only")
 
-	expect(t, "staff", e.curl("/admin/x", "--interface", "127.0.0.9").Body, "staff only")
+	assert.Equal(t, "staff", e.curl("/admin/x", "--interface", "127.0.0.9").Body, "staff only")
 	for _, path := range []string{"/admin/x", "//admin/x", "/%61dmin/x", "/x/../admin/x"} {
-		expect(t, path, e.curl(path, "--interface", "127.0.0.8", "-H", "X-Forwarded-For: 127.0.0.9").Status, 403)
+		assert.Equal(t, path, e.curl(path, "--interface", "127.0.0.8", "-H", "X-Forwarded-For: 127.0.0.9").Status, 403)
 	}
 	harness.Eventually(t, "the log names the client", func() bool {
 		log, _ := os.ReadFile(filepath.Join(e.Dir, "access.log"))
@@ -128,35 +127,25 @@ func TestSiteWithLoginBehindABalancer(t *testing.T) {
 		})
 	})
 
-	expect(t, "a stylesheet", e.curl("/site.css", "--compressed").Body, stylesheet)
+	assert.Equal(t, "a stylesheet", e.curl("/site.css", "--compressed").Body, stylesheet)
 	packed := e.curl("/site.css", "-H", "Accept-Encoding: gzip, deflate, br, zstd")
-	expect(t, "it is small", len(packed.Body) < len(stylesheet)/50, true)
-	expect(t, "Server", packed.Header.Get("Server"), "")
+	assert.Equal(t, "it is small", len(packed.Body) < len(stylesheet)/50, true)
+	assert.Equal(t, "Server", packed.Header.Get("Server"), "")
 
 	e.browse(balancerHTTPS, "h2")
 	e.browse("https://"+directHTTP3, "h3")
 
 	e.primary.Stop()
 	e.WaitLog(e.primary.URL + " fails its health check")
-	expect(t, "the standby", e.curl("/standby.txt").Body, "standby")
-	expect(t, "failovers", e.Stat("http.failovers"), 0)
-	expectIn(t, e.curl("/", "-H", "Host: www.test").Header.Get("Cache-Status"), "hit")
+	assert.Equal(t, "the standby", e.curl("/standby.txt").Body, "standby")
+	assert.Equal(t, "failovers", e.Stat("http.failovers"), 0)
+	assert.Contains(t, e.curl("/", "-H", "Host: www.test").Header.Get("Cache-Status"), "hit")
 }
 
 // browse has a new Chromium see the front page, be turned away, and log in.
 func (e *edge) browse(base, protocol string) {
 	t := e.t
-	key := sha256.Sum256(e.cert.Pair.Leaf.RawSubjectPublicKeyInfo)
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(harness.Need(t, "chromium")), chromedp.DisableGPU,
-		chromedp.WSURLReadTimeout(2*harness.Patience), chromedp.Flag("disable-component-update", true), chromedp.Flag("origin-to-force-quic-on", directHTTP3),
-		chromedp.Flag("ignore-certificate-errors-spki-list", base64.StdEncoding.EncodeToString(key[:])))
-	if os.Geteuid() == 0 {
-		options = append(options, chromedp.NoSandbox)
-	}
-	ctx, cancel := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
-	defer cancel()
-	ctx, cancel = chromedp.NewContext(ctx)
-	defer cancel()
+	ctx := chromium.Start(t, chromium.Trust(e.cert), chromium.HTTP3(directHTTP3))
 	visit := func(path, expression string) string {
 		t.Helper()
 		if err := chromedp.Do(ctx, chromedp.Navigate(base+path)); err != nil {
@@ -168,10 +157,10 @@ func (e *edge) browse(base, protocol string) {
 		}
 		return value
 	}
-	expect(t, "the front page", visit("/", `getComputedStyle(document.querySelector('p')).color`), protocol+" rgb(1, 2, 3)")
-	expectIn(t, visit("/members/file.txt", `document.body.innerText`), "403 Forbidden")
-	expect(t, "after the login", visit("/login", `document.body.innerText`), protocol+" members only")
-	expect(t, "a stranger after it", harness.Curl(t, "--cacert", e.cert.CAFile, base+"/members/file.txt").Status, 403)
+	assert.Equal(t, "the front page", visit("/", `getComputedStyle(document.querySelector('p')).color`), protocol+" rgb(1, 2, 3)")
+	assert.Contains(t, visit("/members/file.txt", `document.body.innerText`), "403 Forbidden")
+	assert.Equal(t, "after the login", visit("/login", `document.body.innerText`), protocol+" members only")
+	assert.Equal(t, "a stranger after it", harness.Curl(t, "--cacert", e.cert.CAFile, base+"/members/file.txt").Status, 403)
 }
 
 func TestCheckWarnsOfAHiddenRule(t *testing.T) {
@@ -179,5 +168,5 @@ func TestCheckWarnsOfAHiddenRule(t *testing.T) {
 	output := harness.Check(t, `net.listen('127.0.0.1', 8080, { kind = 'http' })
 		remap.add('/', 'http://127.0.0.1:8000/')
 		remap.add('/admin/', 'http://127.0.0.1:8000/admin/', { action = 'deny' })`).Output()
-	expectIn(t, output, "the rule map /admin/ is never used: map / comes first")
+	assert.Contains(t, output, "the rule map /admin/ is never used: map / comes first")
 }

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -62,20 +63,6 @@ func newClient(t *testing.T) *http.Client {
 	return client
 }
 
-func expect[T comparable](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %#v, want %#v", what, got, want)
-	}
-}
-
-func expectIn(t *testing.T, text, part string) {
-	t.Helper()
-	if !strings.Contains(text, part) {
-		t.Errorf("%q lacks %q", text, part)
-	}
-}
-
 func startSite(t *testing.T, files ...string) *harness.Nginx {
 	site := harness.StartNginx(t, `add_header Cache-Control max-age=600; add_header Surrogate-Key "all $uri";`)
 	for _, name := range files {
@@ -106,30 +93,30 @@ func TestCachesNginx(t *testing.T) {
 	p := start(t, mapAll(site.URL)+fmt.Sprintf("net.tls(%q, %q) net.listen('127.0.0.1', %d, { kind = 'http', tls = true }) remap.access_log = 'access.log'",
 		cert.CertFile, cert.KeyFile, secure))
 
-	expect(t, "a cold range", p.curl("/a", "-r", "0-3").Body, "text")
+	assert.Equal(t, "a cold range", p.curl("/a", "-r", "0-3").Body, "text")
 	first := p.curl("/a")
-	expect(t, "the whole", first.Body, "text of a")
-	expect(t, "a cached range", p.curl("/a", "-r", "-4").Body, "of a")
-	expect(t, "a conditional request", p.curl("/a", "-H", "If-None-Match: "+first.Header.Get("Etag")).Status, 304)
-	expect(t, "a reload", p.curl("/a", "-H", "Cache-Control: no-cache").Header.Get("Cache-Status"), "hearth; fwd=request; fwd-status=304; stored")
+	assert.Equal(t, "the whole", first.Body, "text of a")
+	assert.Equal(t, "a cached range", p.curl("/a", "-r", "-4").Body, "of a")
+	assert.Equal(t, "a conditional request", p.curl("/a", "-H", "If-None-Match: "+first.Header.Get("Etag")).Status, 304)
+	assert.Equal(t, "a reload", p.curl("/a", "-H", "Cache-Control: no-cache").Header.Get("Cache-Status"), "hearth; fwd=request; fwd-status=304; stored")
 	for flag, protocol := range map[string]string{"--http1.1": "HTTP/1.1", "--http2": "HTTP/2"} {
 		got := harness.Curl(t, flag, "--cacert", cert.CAFile, "https://"+harness.Addr(secure)+"/a")
-		expect(t, "over TLS", got.Proto+" "+got.Body, protocol+" text of a")
+		assert.Equal(t, "over TLS", got.Proto+" "+got.Body, protocol+" text of a")
 	}
-	expect(t, "the origin's log", fmt.Sprint(site.Requests()), "[{GET /a 206} {GET /a 304}]")
-	expect(t, "hits in the lane", p.Stat("http.lane_hits"), 2)
+	assert.Equal(t, "the origin's log", fmt.Sprint(site.Requests()), "[{GET /a 206} {GET /a 304}]")
+	assert.Equal(t, "hits in the lane", p.Stat("http.lane_hits"), 2)
 
 	p.Restart()
-	expectIn(t, p.curl("/a").Header.Get("Cache-Status"), "hearth; hit")
+	assert.Contains(t, p.curl("/a").Header.Get("Cache-Status"), "hearth; hit")
 	p.Stop()
 	log, _ := os.ReadFile(filepath.Join(p.Dir, "access.log"))
-	expect(t, "lines in the access log", strings.Count(string(log), "\n"), 8)
+	assert.Equal(t, "lines in the access log", strings.Count(string(log), "\n"), 8)
 
 	moved := startSite(t)
 	moved.WriteFile("a", "moved")
 	p.WriteConfig(p.listens + mapAll(moved.URL))
 	p.Start()
-	expect(t, "after the route has changed", p.curl("/a").Body, "moved")
+	assert.Equal(t, "after the route has changed", p.curl("/a").Body, "moved")
 }
 
 func TestPurgeFromLuaAndCurl(t *testing.T) {
@@ -139,13 +126,13 @@ func TestPurgeFromLuaAndCurl(t *testing.T) {
 	for _, path := range []string{"/a", "/b/1", "/b/2", "/c", "/d"} {
 		p.curl(path, "-H", "Host: cdn.test")
 	}
-	expect(t, "by URL", p.Eval("cache.clear('http://cdn.test/a').count"), "1")
-	expect(t, "by prefix", p.Eval("cache.clear('http://cdn.test/b/', { prefix = true }).count"), "2")
-	expect(t, "by tag", p.Eval("cache.clear({ tag = '/c' }).count"), "1")
-	expectIn(t, p.Eval("cache.clear('http://other.test/')"), "no rule maps 'http://other.test/'")
-	expect(t, "PURGE", p.curl("/d", "-X", "PURGE", "-H", "Host: cdn.test").Status, 200)
-	expect(t, "PURGE again", p.curl("/d", "-X", "PURGE", "-H", "Host: cdn.test").Status, 404)
-	expect(t, "entries", p.Stat("http.cache_entries"), 0)
+	assert.Equal(t, "by URL", p.Eval("cache.clear('http://cdn.test/a').count"), "1")
+	assert.Equal(t, "by prefix", p.Eval("cache.clear('http://cdn.test/b/', { prefix = true }).count"), "2")
+	assert.Equal(t, "by tag", p.Eval("cache.clear({ tag = '/c' }).count"), "1")
+	assert.Contains(t, p.Eval("cache.clear('http://other.test/')"), "no rule maps 'http://other.test/'")
+	assert.Equal(t, "PURGE", p.curl("/d", "-X", "PURGE", "-H", "Host: cdn.test").Status, 200)
+	assert.Equal(t, "PURGE again", p.curl("/d", "-X", "PURGE", "-H", "Host: cdn.test").Status, 404)
+	assert.Equal(t, "entries", p.Stat("http.cache_entries"), 0)
 }
 
 func TestUnixSocketAndExplanations(t *testing.T) {
@@ -153,8 +140,8 @@ func TestUnixSocketAndExplanations(t *testing.T) {
 	site := harness.StartNginx(t, "add_header Cache-Control private; return 200 mine;")
 	socket := filepath.Join(harness.TempDir(t), "http.sock")
 	p := start(t, mapAll(site.URL)+fmt.Sprintf("net.listen(%q, nil, { kind = 'http' })", socket))
-	expect(t, "body", p.curl("/a", "--unix-socket", socket).Body, "mine")
-	expectIn(t, p.Eval(fmt.Sprintf("cache.explain('%s/a')", p.url)), "the response says private")
+	assert.Equal(t, "body", p.curl("/a", "--unix-socket", socket).Body, "mine")
+	assert.Contains(t, p.Eval(fmt.Sprintf("cache.explain('%s/a')", p.url)), "the response says private")
 }
 
 func TestServeStale(t *testing.T) {
@@ -162,12 +149,12 @@ func TestServeStale(t *testing.T) {
 	site := startSite(t, "a")
 	p := start(t, mapAll(site.URL)+"modules = { serve_stale = { protocols = 'http' } }")
 	p.curl("/a")
-	expect(t, "soft purge", p.curl("/a", "-X", "PURGE", "-H", "Soft-Purge: 1").Status, 200)
+	assert.Equal(t, "soft purge", p.curl("/a", "-X", "PURGE", "-H", "Soft-Purge: 1").Status, 200)
 	site.Stop()
 	for range 3 {
-		expect(t, "body", p.curl("/a").Body, "text of a")
+		assert.Equal(t, "body", p.curl("/a").Body, "text of a")
 	}
-	expect(t, "stale answers", p.Stat("http.requests.stale"), 3)
+	assert.Equal(t, "stale answers", p.Stat("http.requests.stale"), 3)
 }
 
 func TestHundredMissesMakeOneFetch(t *testing.T) {
@@ -180,13 +167,13 @@ func TestHundredMissesMakeOneFetch(t *testing.T) {
 	client := newClient(t)
 	var clients sync.WaitGroup
 	for range 100 {
-		clients.Go(func() { expect(t, "answer", fetch(client, p.url), "200 held") })
+		clients.Go(func() { assert.Equal(t, "answer", fetch(client, p.url), "200 held") })
 	}
 	p.WaitStat("http.connections", 100)
 	harness.Eventually(t, "requests wait for the fetch", func() bool { return len(p.Eval("seen")) > 1 })
 	release()
 	clients.Wait()
-	expect(t, "requests to the origin", asked.Load(), 1)
+	assert.Equal(t, "requests to the origin", asked.Load(), 1)
 	p.WaitStat("http.requests.hit", 99)
 }
 
@@ -194,9 +181,9 @@ func TestDeadOrigin(t *testing.T) {
 	t.Parallel()
 	hung, _, _ := startHeld(t)
 	p := start(t, fmt.Sprintf("remap.add('/hung', '%s', { origin_timeout = 50 })", hung)+mapAll("http://"+harness.Addr(harness.Port(t))))
-	expect(t, "refused", p.curl("/").Status, 502)
-	expect(t, "hung", p.curl("/hung").Status, 504)
-	expect(t, "errors", p.Stat("http.requests.error"), 2)
+	assert.Equal(t, "refused", p.curl("/").Status, 502)
+	assert.Equal(t, "hung", p.curl("/hung").Status, 504)
+	assert.Equal(t, "errors", p.Stat("http.requests.error"), 2)
 	p.WaitLog("connection refused")
 }
 
@@ -212,7 +199,7 @@ func TestLibrariesLogThroughTheLogger(t *testing.T) {
 	p := start(t, mapAll(origin.URL), harness.Args("-v"))
 	p.Do(fmt.Sprintf("assert(require('hearth.http').get(%q))", origin.URL)) // which uses net/http's client
 	p.WaitLog("Unsolicited response")
-	expectIn(t, p.Log(), " debug: Unsolicited response")
+	assert.Contains(t, p.Log(), " debug: Unsolicited response")
 }
 
 func TestTerminationDrains(t *testing.T) {
@@ -231,8 +218,8 @@ func TestTerminationDrains(t *testing.T) {
 		return err != nil
 	})
 	release()
-	expect(t, "answer", <-answer, "200 held")
-	expect(t, "exit code", p.Wait(), 0)
+	assert.Equal(t, "answer", <-answer, "200 held")
+	assert.Equal(t, "exit code", p.Wait(), 0)
 }
 
 func TestReloadUnderLoad(t *testing.T) {
@@ -251,7 +238,7 @@ func TestReloadUnderLoad(t *testing.T) {
 		}}
 		clients.Go(func() {
 			for i := 0; !done.Load() && !t.Failed(); i++ {
-				expect(t, "answer", fetch(client, p.url+strings.Replace(path, "?", fmt.Sprint("?", i), 1)), "200 text of "+path[1:2])
+				assert.Equal(t, "answer", fetch(client, p.url+strings.Replace(path, "?", fmt.Sprint("?", i), 1)), "200 text of "+path[1:2])
 			}
 		})
 	}
@@ -265,11 +252,11 @@ func TestReloadUnderLoad(t *testing.T) {
 	p.WriteFile("remap.config", "map / "+site.URL+"\nmapp")
 	p.Signal(syscall.SIGHUP)
 	p.WaitLog("remap.config:2: unknown rule type 'mapp'")
-	expect(t, "the old rules", p.curl("/", "-H", "Host: old.test").Status, 301)
+	assert.Equal(t, "the old rules", p.curl("/", "-H", "Host: old.test").Status, 301)
 	done.Store(true)
 	clients.Wait()
-	expect(t, "connections", dials.Load(), 3)
-	expect(t, "fetches of the cached page", site.Count("/a"), 1)
+	assert.Equal(t, "connections", dials.Load(), 3)
+	assert.Equal(t, "fetches of the cached page", site.Count("/a"), 1)
 }
 
 func TestHooks(t *testing.T) {
@@ -287,19 +274,19 @@ func TestHooks(t *testing.T) {
 		function M.hooks.finish(req) M.last = req.name .. ' ' .. req.status end
 		return M`))
 	got := p.curl("/ping?x=1")
-	expect(t, "answer", fmt.Sprint(got.Status, " ", got.Body, got.Header["X-From"]), "201 GET x=1[a b]")
-	expect(t, "a header with a line break", p.curl("/split").Status, 404)
+	assert.Equal(t, "answer", fmt.Sprint(got.Status, " ", got.Body, got.Header["X-From"]), "201 GET x=1[a b]")
+	assert.Equal(t, "a header with a line break", p.curl("/split").Status, 404)
 	p.WaitLog("holds a character that HTTP forbids")
-	expect(t, "a hook and no rule", p.curl("/ping", "-H", "Host: other.test").Status, 201)
-	expect(t, "deny", p.curl("/a", "-H", "X-Block: 1").Status, 403)
+	assert.Equal(t, "a hook and no rule", p.curl("/ping", "-H", "Host: other.test").Status, 201)
+	assert.Equal(t, "deny", p.curl("/a", "-H", "X-Block: 1").Status, 403)
 	for _, query := range []string{"utm_source=a&id=1", "id=1&r%65f=b&utm_x", "id=1"} {
-		expect(t, query, p.curl("/a?"+query).Body, "text of a")
+		assert.Equal(t, query, p.curl("/a?"+query).Body, "text of a")
 	}
-	expect(t, "finish", p.Eval("edge.last"), "'"+p.url+"/a?id=1 200'")
+	assert.Equal(t, "finish", p.Eval("edge.last"), "'"+p.url+"/a?id=1 200'")
 	for _, team := range []string{"red", "blue", "red"} {
 		p.curl("/a", "-H", "X-Team: "+team)
 	}
-	expect(t, "the origin's log", fmt.Sprint(site.Requests()), "[{GET /split 404} {GET /a?id=1 200} {GET /a 200} {GET /a 200}]")
+	assert.Equal(t, "the origin's log", fmt.Sprint(site.Requests()), "[{GET /split 404} {GET /a?id=1 200} {GET /a 200} {GET /a 200}]")
 }
 
 func TestPromotionInRemapConfig(t *testing.T) {
@@ -310,7 +297,7 @@ func TestPromotionInRemapConfig(t *testing.T) {
 @plugin=cache_promote.so @pparam=--policy=lru \
 @pparam=--hits=10 @pparam=--buckets=10000`
 	for file, allowed := range map[string][2]int{chance: {1, 300}, lru: {10, 10}} {
-		expect(t, "check", harness.Check(t, "remap.load('remap.config')", harness.File("remap.config", file)).Code, 0)
+		assert.Equal(t, "check", harness.Check(t, "remap.load('remap.config')", harness.File("remap.config", file)).Code, 0)
 		site := startSite(t, "a")
 		p := start(t, "remap.load('remap.config')", harness.File("remap.config", strings.Replace(file, "http://some-server.example.com", site.URL, 1)))
 		misses := 0
@@ -320,7 +307,7 @@ func TestPromotionInRemapConfig(t *testing.T) {
 		if misses < allowed[0] || misses > allowed[1] || site.Count("/a") != misses {
 			t.Errorf("%s: %d misses, %d fetches", file, misses, site.Count("/a"))
 		}
-		expect(t, "the module has the rule", p.Eval("#cache_promote.rules()"), "1")
+		assert.Equal(t, "the module has the rule", p.Eval("#cache_promote.rules()"), "1")
 	}
 }
 
@@ -328,9 +315,9 @@ func TestConsoleChangesRules(t *testing.T) {
 	t.Parallel()
 	site := startSite(t, "a")
 	p := start(t, "", harness.File("bad.config", "map /x "+site.URL+"\nmap /y"))
-	expect(t, "with no rule", p.curl("/a").Status, 404)
+	assert.Equal(t, "with no rule", p.curl("/a").Status, 404)
 	p.Do(mapAll(site.URL))
-	expect(t, "with a rule", p.curl("/a").Status, 200)
+	assert.Equal(t, "with a rule", p.curl("/a").Status, 200)
 	for code, want := range map[string]string{
 		"remap.load('bad.config')":                                                "bad.config:2: a rule is TYPE FROM TO",
 		"remap.load('none.config')":                                               "no such file",
@@ -347,9 +334,9 @@ func TestConsoleChangesRules(t *testing.T) {
 		"remap.access_log = 'none/access.log'":                                    "no such file",
 		"remap.origin_timout = 5":                                                 "did you mean 'origin_timeout'?",
 	} {
-		expectIn(t, p.Eval(code), want)
+		assert.Contains(t, p.Eval(code), want)
 	}
-	expect(t, "what failed changed nothing", p.Eval("#remap.list() .. tostring(remap.fast_lane)"), "'1true'")
+	assert.Equal(t, "what failed changed nothing", p.Eval("#remap.list() .. tostring(remap.fast_lane)"), "'1true'")
 	p.Do("remap.clear() remap.add('/', 'https://new.test/', { type = 'redirect' })")
-	expect(t, "redirect", p.curl("/a").Header.Get("Location"), "https://new.test/a")
+	assert.Equal(t, "redirect", p.curl("/a").Header.Get("Location"), "https://new.test/a")
 }

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -54,7 +55,7 @@ func TestLargeDownloadNeedsLittleMemory(t *testing.T) {
 		}
 		received, _ := io.Copy(io.Discard, response.Body)
 		_ = response.Body.Close()
-		expect(t, "bytes", received, size)
+		assert.Equal(t, "bytes", received, size)
 		extra := p.memory("VmHWM") - before
 		if t.Logf("%s: %.0f MB more", path, extra); extra >= 50 {
 			t.Fail()

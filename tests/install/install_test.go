@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -36,15 +37,6 @@ func read(t *testing.T, path ...string) string {
 	return string(content)
 }
 
-func expectIn(t *testing.T, text string, wants ...string) {
-	t.Helper()
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			t.Errorf("%q is missing from:\n%s", want, text)
-		}
-	}
-}
-
 // freshClone commits the working tree to a new repository and clones that, so what git ignores is left behind.
 func freshClone(t *testing.T) string {
 	t.Helper()
@@ -66,10 +58,10 @@ func expectDemo(t *testing.T, binary string) {
 	cmd.Env = []string{"TMPDIR=" + cmd.Dir}
 	demo := harness.Spawn(t, cmd)
 	demo.WaitLog("redis-cli")
-	expectIn(t, harness.Kdig(t, 5300, "+short", "www.demo.test"), "192.0.2.")
-	expectIn(t, harness.RedisCLI(t, 6380, "GET", "leaderboard"), "red:")
-	expectIn(t, harness.Curl(t, "http://127.0.0.1:8080/hello").Body, "The origin made /hello")
-	expectIn(t, harness.Curl(t, "http://127.0.0.1:8453/").Body, "<title>Hearth</title>")
+	assert.Contains(t, harness.Kdig(t, 5300, "+short", "www.demo.test"), "192.0.2.")
+	assert.Contains(t, harness.RedisCLI(t, 6380, "GET", "leaderboard"), "red:")
+	assert.Contains(t, harness.Curl(t, "http://127.0.0.1:8080/hello").Body, "The origin made /hello")
+	assert.Contains(t, harness.Curl(t, "http://127.0.0.1:8453/").Body, "<title>Hearth</title>")
 	demo.Signal(syscall.SIGTERM)
 	if code := demo.Wait(); code != 0 {
 		t.Errorf("the demo ended with %d:\n%s", code, demo.Log())
@@ -99,7 +91,7 @@ func TestRelease(t *testing.T) {
 	}
 	out, name := t.TempDir(), "hearth-1.2.3-linux-"+runtime.GOARCH
 	run(t, out, nil, filepath.Join(freshClone(t), ".release/build"), "-o", out, "-v", "v1.2.3", "linux/"+runtime.GOARCH)
-	expectIn(t, run(t, out, nil, "sha256sum", "-c", "SHA256SUMS"), ".tar.gz: OK", ".deb: OK")
+	assert.Contains(t, run(t, out, nil, "sha256sum", "-c", "SHA256SUMS"), ".tar.gz: OK", ".deb: OK")
 
 	t.Run("archive", func(t *testing.T) {
 		run(t, out, nil, "tar", "-xzf", name+".tar.gz")
@@ -112,9 +104,9 @@ func TestRelease(t *testing.T) {
 		if file.Section(".interp") != nil {
 			t.Error("the binary is not static")
 		}
-		expectIn(t, run(t, out, nil, binary, "version"), "hearth 1.2.3 ")
-		expectIn(t, read(t, out, name, "docs/install.md"), "# Install")
-		expectIn(t, read(t, out, name, "THIRD-PARTY-NOTICES"), "Go and its standard library", "github.com/yuin/gopher-lua v", "Permission is hereby granted")
+		assert.Contains(t, run(t, out, nil, binary, "version"), "hearth 1.2.3 ")
+		assert.Contains(t, read(t, out, name, "docs/install.md"), "# Install")
+		assert.Contains(t, read(t, out, name, "THIRD-PARTY-NOTICES"), "Go and its standard library", "github.com/yuin/gopher-lua v", "Permission is hereby granted")
 		run(t, filepath.Join(out, name), nil, "ls", "hearth.1", "completions/hearth.bash")
 		expectDemo(t, binary)
 	})
@@ -125,8 +117,8 @@ func TestRelease(t *testing.T) {
 			t.Fatalf("packages: %v", debs)
 		}
 		run(t, out, nil, "dpkg-deb", "--raw-extract", debs[0], "deb")
-		expectIn(t, read(t, out, "deb/DEBIAN/control"), "Version: 1.2.3\n")
-		expectIn(t, read(t, out, "deb/DEBIAN/conffiles"), "/etc/hearth/config.lua")
+		assert.Contains(t, read(t, out, "deb/DEBIAN/control"), "Version: 1.2.3\n")
+		assert.Contains(t, read(t, out, "deb/DEBIAN/conffiles"), "/etc/hearth/config.lua")
 		if read(t, out, "deb/lib/systemd/system/hearth.service") != read(t, harness.Root(t), "examples/hearth.service") {
 			t.Error("the package's unit is not the example")
 		}

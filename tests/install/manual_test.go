@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -24,7 +25,7 @@ func TestManPageNamesEveryCommandAndFlag(t *testing.T) {
 	page := strings.ReplaceAll(read(t, harness.Root(t), ".release/hearth.1"), `\-`, "-")
 	for _, command := range append(commands(t), "") {
 		_, flags, _ := strings.Cut(harness.Run(t, strings.Fields(command+" --help")...).Stdout, "\nFlags:")
-		expectIn(t, page, append(regexp.MustCompile(`--[a-z-]+`).FindAllString(flags, -1), "hearth "+command)...)
+		assert.Contains(t, page, append(regexp.MustCompile(`--[a-z-]+`).FindAllString(flags, -1), "hearth "+command)...)
 	}
 }
 

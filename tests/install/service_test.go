@@ -18,6 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -114,7 +115,7 @@ func TestUnitStartsReloadsAndStops(t *testing.T) {
 	start.Env = append(start.Env, "NOTIFY_SOCKET=@notices")
 	server := harness.Spawn(t, start)
 	expectNotice("READY=1")
-	expectIn(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.1")
+	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.1")
 
 	reload := func() bool {
 		for _, line := range directives(unit, "ExecReload=") {
@@ -134,7 +135,7 @@ func TestUnitStartsReloadsAndStops(t *testing.T) {
 	}
 	expectNotice("RELOADING=1")
 	expectNotice("READY=1")
-	expectIn(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.2")
+	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.2")
 
 	server.Signal(syscall.SIGTERM)
 	expectNotice("STOPPING=1")
@@ -149,7 +150,7 @@ func TestContainerfileCommandsWorkOnTheHost(t *testing.T) {
 	}
 	m, file := newMachine(t), read(t, harness.Root(t), "examples/Containerfile")
 	goVersion := regexp.MustCompile(`(?m)^go (\d+\.\d+)`).FindStringSubmatch(read(t, harness.Root(t), "go.mod"))[1]
-	expectIn(t, file, "/golang:"+goVersion+" ")
+	assert.Contains(t, file, "/golang:"+goVersion+" ")
 	for _, line := range directives(file, "RUN ") {
 		if strings.Contains(line, "go build") {
 			run(t, freshClone(t), nil, "sh", "-c", strings.ReplaceAll(line, "/out/", m.root+"/usr/bin/"))
@@ -176,5 +177,5 @@ func TestContainerfileCommandsWorkOnTheHost(t *testing.T) {
 	harness.Eventually(t, "the control socket answers", func() bool {
 		return harness.Run(t, "ctl", "-s", filepath.Join(m.root, "var/lib/hearth/control.sock"), "1").Code == 0
 	})
-	expectIn(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.1")
+	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.1")
 }

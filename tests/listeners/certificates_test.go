@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -29,14 +30,14 @@ func TestEveryTLSListenerChoosesByServerName(t *testing.T) {
 		for _, address := range addresses {
 			for name, want := range wanted {
 				got, err := presented(t, address, name, nil)
-				check(t, err)
-				equal(t, "the certificate for "+name, got.DNSNames[0], want.Pair.Leaf.DNSNames[0])
+				assert.NoError(t, err)
+				assert.Equal(t, "the certificate for "+name, got.DNSNames[0], want.Pair.Leaf.DNSNames[0])
 			}
 		}
 	}
 	expect(map[string]*harness.Cert{"first.test": first, "X.b.test": wild, "WWW.b.test": exact, "": exact, "x.y.b.test": first, "b.test": first})
-	contains(t, h.Eval("net.tls().certificates[2].names[1]"), "*.b.test")
-	contains(t, h.Eval("net.tls().cert_file"), first.CertFile)
+	assert.Contains(t, h.Eval("net.tls().certificates[2].names[1]"), "*.b.test")
+	assert.Contains(t, h.Eval("net.tls().cert_file"), first.CertFile)
 
 	h.WriteConfig(listeners + "net.tls" + pair(wild))
 	h.Do("reload()")
@@ -97,21 +98,21 @@ func TestCertificatesAreObtainedByEachChallengeAndKept(t *testing.T) {
 		h := harness.Start(t, localDNS+c.listeners+fmt.Sprintf("\nnet.tls{ %s, acme = { hosts = %q, email = 'ops@example.com', %s } }", pair(file), c.name, ca.options))
 		obtained := ca.await(t, c.address, c.name)
 		h.WaitLog("obtained the certificate for " + c.name)
-		equal(t, "validated over HTTP", strings.Contains(ca.Log()[logged:], "w/ HTTP"), c.challenge != "")
+		assert.Equal(t, "validated over HTTP", strings.Contains(ca.Log()[logged:], "w/ HTTP"), c.challenge != "")
 		_, err := presented(t, c.address, "file.test", file.Pool)
-		check(t, err)
-		contains(t, h.Eval("net.tls().certificates[2].expires"), fmt.Sprint(obtained.NotAfter.Unix()))
-		equal(t, "the metric", int64(h.Stat("tls.expiry_timestamp_seconds")), min(obtained.NotAfter.Unix(), file.Pair.Leaf.NotAfter.Unix()))
+		assert.NoError(t, err)
+		assert.Contains(t, h.Eval("net.tls().certificates[2].expires"), fmt.Sprint(obtained.NotAfter.Unix()))
+		assert.Equal(t, "the metric", int64(h.Stat("tls.expiry_timestamp_seconds")), min(obtained.NotAfter.Unix(), file.Pair.Leaf.NotAfter.Unix()))
 
 		for _, again := range []func(){func() { h.Do("reload()") }, h.Restart} {
 			again()
 			h.Do("return 1") // the config is live
 			got, err := presented(t, c.address, c.name, ca.roots)
-			check(t, err)
-			equal(t, "the same certificate", got.Equal(obtained), true)
+			assert.NoError(t, err)
+			assert.Equal(t, "the same certificate", got.Equal(obtained), true)
 		}
 		h.Stop()
-		equal(t, "certificates issued for "+c.name, ca.issued()-before, 1)
+		assert.Equal(t, "certificates issued for "+c.name, ca.issued()-before, 1)
 	}
 }
 
@@ -127,7 +128,7 @@ func TestACertificateIsRenewedWhileServing(t *testing.T) {
 		net.tls{ acme = { hosts = 'www.a.test', check_interval = '2s', `+ca.options+` } }`)
 	serial := func() string {
 		got, err := presented(t, "127.0.0.1:443", "", nil) // a client that names nothing gets it too
-		check(t, err)
+		assert.NoError(t, err)
 		if !strings.Contains(got.Issuer.CommonName, "Pebble") {
 			return ""
 		}
@@ -151,7 +152,7 @@ func TestOnlyARunningServerAsksTheAuthorityAndAFailureIsLogged(t *testing.T) {
 		return
 	}
 	directory, err := net.Listen("tcp", "127.0.0.1:14000")
-	check(t, err)
+	assert.NoError(t, err)
 	defer directory.Close()
 	var asked atomic.Int64
 	go func() {
@@ -162,16 +163,16 @@ func TestOnlyARunningServerAsksTheAuthorityAndAFailureIsLogged(t *testing.T) {
 	}()
 	const listener = "net.listen('127.0.0.1', 443, { kind = 'http', tls = true })\n"
 	const config = listener + "net.tls{ acme = { hosts = 'a.test', agree = true, directory = 'https://127.0.0.1:14000/dir' } }\n"
-	equal(t, "check", harness.Check(t, config).Code, 0)
+	assert.Equal(t, "check", harness.Check(t, config).Code, 0)
 	h := harness.Start(t, listener)
 	h.WriteConfig(config + "error('no good')")
-	contains(t, harness.Run(t, "ctl", "-s", h.Socket, "reload()").Output(), "no good")
-	equal(t, "connections to the authority", asked.Load(), 0)
+	assert.Contains(t, harness.Run(t, "ctl", "-s", h.Socket, "reload()").Output(), "no good")
+	assert.Equal(t, "connections to the authority", asked.Load(), 0)
 
 	h.WriteConfig(config)
 	h.Do("reload()")
 	h.WaitLog("automatic certificates: ")
-	equal(t, "asked", asked.Load() > 0, true)
-	equal(t, "the metric", h.Eval("stats['tls.expiry_timestamp_seconds'] == 0"), "true")
-	equal(t, "served meanwhile", harness.Curl(t, "-k", "https://127.0.0.1/").Status, 404)
+	assert.Equal(t, "asked", asked.Load() > 0, true)
+	assert.Equal(t, "the metric", h.Eval("stats['tls.expiry_timestamp_seconds'] == 0"), "true")
+	assert.Equal(t, "served meanwhile", harness.Curl(t, "-k", "https://127.0.0.1/").Status, 404)
 }

@@ -1,15 +1,11 @@
 package listeners_test
 
 import (
-	"context"
-	"crypto/sha256"
 	"crypto/tls"
-	"encoding/base64"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
-	"os"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -19,6 +15,8 @@ import (
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
+	"github.com/hearthcache/hearth/tests/internal/chromium"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -106,16 +104,16 @@ func TestHTTP3SharesTheCacheAndIsAdvertised(t *testing.T) {
 		{"GET", "/large", nil, "200 GET 0 " + string(make([]byte, 3<<20)), 6},
 	} {
 		got, err := s.ask(client, c.method, c.path, c.body)
-		check(t, err)
+		assert.NoError(t, err)
 		if got != c.want || s.fetches.Load() != c.fetches {
 			t.Errorf("%s %s gives %.40q after %d fetches, want %.40q after %d", c.method, c.path, got, s.fetches.Load(), c.want, c.fetches)
 		}
 	}
 	for _, args := range [][]string{{"--http2", "/a"}, {"--http1.1", "/a"}, {"--http1.1", "/miss"}} {
 		response := harness.Curl(t, "--cacert", s.cert.CAFile, args[0], "https://"+s.address+args[1])
-		equal(t, fmt.Sprint("Alt-Svc ", args), strings.Join(response.Header["Alt-Svc"], "|"), fmt.Sprintf(`h3=":%d"; ma=86400`, s.port))
+		assert.Equal(t, fmt.Sprint("Alt-Svc ", args), strings.Join(response.Header["Alt-Svc"], "|"), fmt.Sprintf(`h3=":%d"; ma=86400`, s.port))
 	}
-	equal(t, "fetches", s.fetches.Load(), 7)
+	assert.Equal(t, "fetches", s.fetches.Load(), 7)
 }
 
 // ticketCache tells when the server's ticket has come.
@@ -135,12 +133,12 @@ func TestAResumedHTTP3SessionGetsNoEarlyData(t *testing.T) {
 	config := &tls.Config{RootCAs: s.cert.Pool, NextProtos: []string{"h3"}, ClientSessionCache: tickets}
 	for _, resumed := range []bool{false, true} {
 		conn, err := quic.DialAddrEarly(t.Context(), s.address, config, nil)
-		check(t, err)
+		assert.NoError(t, err)
 		<-conn.HandshakeComplete()
 		harness.Eventually(t, "a session ticket", tickets.filled.Load)
-		equal(t, "resumed", conn.ConnectionState().TLS.DidResume, resumed)
-		equal(t, "0-RTT", conn.ConnectionState().Used0RTT, false)
-		check(t, conn.CloseWithError(0x100, ""))
+		assert.Equal(t, "resumed", conn.ConnectionState().TLS.DidResume, resumed)
+		assert.Equal(t, "0-RTT", conn.ConnectionState().Used0RTT, false)
+		assert.NoError(t, conn.CloseWithError(0x100, ""))
 	}
 }
 
@@ -150,42 +148,32 @@ func TestHTTP3ConnectionsCountAndDrain(t *testing.T) {
 	s.Do("remap.max_connections = 1")
 	first, second := s.client(), s.client()
 	_, err := s.ask(first, "GET", "/a", nil)
-	check(t, err)
+	assert.NoError(t, err)
 	if _, err := s.ask(s.client(), "GET", "/a", nil); err == nil {
 		t.Error("a connection beyond the limit was served")
 	}
-	check(t, first.Close())
+	assert.NoError(t, first.Close())
 	harness.Eventually(t, "the connection's place is free", func() bool { return s.Stat("http.connections") == 0 })
 
 	finish := s.busy(second)
 	s.Signal(syscall.SIGTERM)
 	harness.Eventually(t, "the listener has closed", func() bool { return harness.Tool(t, "curl", "-sk", "https://"+s.address).Code == 7 })
-	equal(t, "the request under way", finish(), "200 GET 0 <nil>")
-	equal(t, "exit code", s.Wait(), 0)
+	assert.Equal(t, "the request under way", finish(), "200 GET 0 <nil>")
+	assert.Equal(t, "exit code", s.Wait(), 0)
 }
 
 func TestChromiumLoadsAPageOverHTTP3(t *testing.T) {
 	t.Parallel()
-	chromium := harness.Need(t, "chromium")
+	harness.Need(t, "chromium")
 	if !harness.InNamespace(t) { // Chromium looks up outside hosts as it starts
 		return
 	}
 	s := startSite(t)
-	key := sha256.Sum256(s.cert.Pair.Leaf.RawSubjectPublicKeyInfo)
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(chromium), chromedp.DisableGPU, chromedp.WSURLReadTimeout(2*harness.Patience),
-		chromedp.Flag("disable-component-update", true), chromedp.Flag("origin-to-force-quic-on", s.address),
-		chromedp.Flag("ignore-certificate-errors-spki-list", base64.StdEncoding.EncodeToString(key[:])))
-	if os.Geteuid() == 0 {
-		options = append(options, chromedp.NoSandbox)
-	}
-	ctx, cancel := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
-	defer cancel()
-	ctx, cancel = chromedp.NewContext(ctx)
-	defer cancel()
-	check(t, chromedp.Do(ctx, chromedp.Navigate("https://"+s.address+"/page")))
+	ctx := chromium.Start(t, chromium.Trust(s.cert), chromium.HTTP3(s.address))
+	assert.NoError(t, chromedp.Do(ctx, chromedp.Navigate("https://"+s.address+"/page")))
 	got, err := chromedp.Run(ctx, chromedp.Evaluate[string](`performance.getEntriesByType('navigation')[0].nextHopProtocol + ' ' + document.body.innerText.trim()`))
-	check(t, err)
-	equal(t, "the page", got, "h3 GET 0")
-	equal(t, "a hit for curl", harness.Curl(t, "-k", "https://"+s.address+"/page").Status, 200)
-	equal(t, "fetches", s.fetches.Load(), 1)
+	assert.NoError(t, err)
+	assert.Equal(t, "the page", got, "h3 GET 0")
+	assert.Equal(t, "a hit for curl", harness.Curl(t, "-k", "https://"+s.address+"/page").Status, 200)
+	assert.Equal(t, "fetches", s.fetches.Load(), 1)
 }

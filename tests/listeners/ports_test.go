@@ -13,6 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -35,14 +36,14 @@ func TestAWildcardAndOneAddressShareAPort(t *testing.T) {
 	h := harness.Start(t, config)
 	for _, address := range []string{"127.0.0.1", "127.0.0.2", "::1"} {
 		for _, transport := range [][]string{{"+notcp"}, {"+tcp"}, {"+tls"}, {"+quic"}, {"+https", "-p", "8053"}} {
-			contains(t, harness.Tool(t, "kdig", append(transport, "@"+address, "+timeout=20", "+short", "a.lan")...).Output(), "192.0.2.7")
+			assert.Contains(t, harness.Tool(t, "kdig", append(transport, "@"+address, "+timeout=20", "+short", "a.lan")...).Output(), "192.0.2.7")
 		}
 	}
 
 	// The closer match gets the client, also when it joins a running wildcard.
 	h.Do("net.listen('127.0.0.1', 80, { kind = 'webmgmt' })")
-	equal(t, "the dashboard", harness.Curl(t, "http://127.0.0.1/health").Status, 200)
-	equal(t, "the proxy", harness.Curl(t, "http://127.0.0.2/health").Status, 404)
+	assert.Equal(t, "the dashboard", harness.Curl(t, "http://127.0.0.1/health").Status, 200)
+	assert.Equal(t, "the proxy", harness.Curl(t, "http://127.0.0.2/health").Status, 404)
 	h.Do("net.close('127.0.0.1', 80)")
 	harness.Eventually(t, "the wildcard has the address back", func() bool {
 		return strings.Contains(harness.Tool(t, "curl", "-si", "http://127.0.0.1/health").Stdout, " 404 ")
@@ -51,7 +52,7 @@ func TestAWildcardAndOneAddressShareAPort(t *testing.T) {
 	// Sharing is among one server's sockets: a second server still fails.
 	for _, line := range []string{"net.listen({ '127.0.0.1', '0.0.0.0' }, 53)", "net.listen('127.0.0.3', 6380, { kind = 'resp' })"} {
 		h.WriteFile("second.lua", line)
-		contains(t, harness.Run(t, "-n", "-c", filepath.Join(h.Dir, "second.lua"), harness.TempDir(t)).Output(), "address already in use")
+		assert.Contains(t, harness.Run(t, "-n", "-c", filepath.Join(h.Dir, "second.lua"), harness.TempDir(t)).Output(), "address already in use")
 	}
 }
 
@@ -73,9 +74,9 @@ func bound(t *testing.T, network, address string) *os.File {
 	} else {
 		socket, err = net.Listen(network, address)
 	}
-	check(t, err)
+	assert.NoError(t, err)
 	file, err := socket.(interface{ File() (*os.File, error) }).File()
-	check(t, err)
+	assert.NoError(t, err)
 	t.Cleanup(func() { _, _ = file.Close(), socket.(interface{ Close() error }).Close() })
 	return file
 }
@@ -94,21 +95,21 @@ func TestClientsQueueOnPassedSocketsDuringARestart(t *testing.T) {
 		// No server is running, and these clients wait for the next.
 		web := dialFrom(t, "127.0.0.1", harness.Addr(webPort))
 		query, err := dns.Dial("udp", harness.Addr(dnsPort))
-		check(t, err)
-		check(t, query.WriteMsg(new(dns.Msg).SetQuestion("a.lan.", dns.TypeA)))
+		assert.NoError(t, err)
+		assert.NoError(t, query.WriteMsg(new(dns.Msg).SetQuestion("a.lan.", dns.TypeA)))
 
 		server := activate(t, dir, files...)
-		contains(t, say(t, web, "GET / HTTP/1.1\r\nHost: a\r\n\r\n"), "404")
-		check(t, query.SetDeadline(time.Now().Add(harness.Patience)))
+		assert.Contains(t, say(t, web, "GET / HTTP/1.1\r\nHost: a\r\n\r\n"), "404")
+		assert.NoError(t, query.SetDeadline(time.Now().Add(harness.Patience)))
 		reply, err := query.ReadMsg()
-		check(t, err)
-		contains(t, reply.String(), "300\tIN\tA\t192.0.2.7")
-		contains(t, harness.Kdig(t, dnsPort, "+tcp", "a.lan"), "192.0.2.7")
-		equal(t, "the Unix socket", harness.Curl(t, "--unix-socket", path, "http://localhost/health").Status, 200)
+		assert.NoError(t, err)
+		assert.Contains(t, reply.String(), "300\tIN\tA\t192.0.2.7")
+		assert.Contains(t, harness.Kdig(t, dnsPort, "+tcp", "a.lan"), "192.0.2.7")
+		assert.Equal(t, "the Unix socket", harness.Curl(t, "--unix-socket", path, "http://localhost/health").Status, 200)
 		server.WaitLog("passed a socket on " + spare)
 		server.Signal(syscall.SIGTERM)
-		equal(t, "exit code", server.Wait(), 0)
-		check(t, query.Close())
+		assert.Equal(t, "exit code", server.Wait(), 0)
+		assert.NoError(t, query.Close())
 	}
 }
 
@@ -127,13 +128,13 @@ func TestSystemdsOwnActivatorAndItsSocketForBothFamilies(t *testing.T) {
 	}
 	server := start("::")
 	for _, address := range []string{"127.0.0.1", "127.0.0.2", "::1"} {
-		contains(t, harness.Tool(t, "kdig", "@"+address, "+timeout=20", "+retry=0", "+short", "a.lan").Output(), "192.0.2.7")
+		assert.Contains(t, harness.Tool(t, "kdig", "@"+address, "+timeout=20", "+retry=0", "+short", "a.lan").Output(), "192.0.2.7")
 	}
 	server.Signal(syscall.SIGTERM)
-	equal(t, "exit code", server.Wait(), 0)
+	assert.Equal(t, "exit code", server.Wait(), 0)
 
 	server = start("0.0.0.0")
 	harness.Tool(t, "kdig", "@127.0.0.1", "+timeout=1", "+retry=0", "a.lan")
-	equal(t, "exit code", server.Wait(), 1)
-	contains(t, server.Log(), "BindIPv6Only")
+	assert.Equal(t, "exit code", server.Wait(), 1)
+	assert.Contains(t, server.Log(), "BindIPv6Only")
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -58,24 +59,24 @@ func TestHAProxyNamesTheClientToEveryStreamListener(t *testing.T) {
 			{"--http1.1", url("https", 2)}, {"--http2", url("https", 2)}, {url("http", 8)},
 		} {
 			from := client()
-			equal(t, fmt.Sprint(args), harness.Curl(t, append(args, "-k", "--interface", from, "-H", "X-Forwarded-For: 192.0.2.1")...).Body, from)
+			assert.Equal(t, fmt.Sprint(args), harness.Curl(t, append(args, "-k", "--interface", from, "-H", "X-Forwarded-For: 192.0.2.1")...).Body, from)
 		}
 		from := client()
-		equal(t, "Redis", say(t, dialFrom(t, from, harness.Addr(base+3)), "GET k\r\n"), "$-1")
-		contains(t, h.Eval("who.last.resp"), from)
+		assert.Equal(t, "Redis", say(t, dialFrom(t, from, harness.Addr(base+3)), "GET k\r\n"), "$-1")
+		assert.Contains(t, h.Eval("who.last.resp"), from)
 		for port, transport := range map[int]string{4: "+tcp", 5: "+tls", 6: "+https"} {
 			from := client()
 			h.Do(fmt.Sprintf("modules.load('view') view:addr('%s', policy.all(policy.DENY))", from))
-			contains(t, harness.Kdig(t, base+port, transport, "-b", from, "b.example.org"), "NXDOMAIN")
-			contains(t, harness.Kdig(t, base+port, transport, "-b", client(), "b.example.org"), "REFUSED")
+			assert.Contains(t, harness.Kdig(t, base+port, transport, "-b", from, "b.example.org"), "NXDOMAIN")
+			assert.Contains(t, harness.Kdig(t, base+port, transport, "-b", client(), "b.example.org"), "REFUSED")
 		}
-		equal(t, "the dashboard", harness.Curl(t, "http://"+harness.Addr(base+7)+"/health").Status, 200)
+		assert.Equal(t, "the dashboard", harness.Curl(t, "http://"+harness.Addr(base+7)+"/health").Status, 200)
 	}
 
 	for _, version := range []string{"--http1.1", "--http2"} {
-		equal(t, "TLS at the balancer", harness.Curl(t, "-k", version, "https://127.0.0.1:3001/secure").Status, 301)
+		assert.Equal(t, "TLS at the balancer", harness.Curl(t, "-k", version, "https://127.0.0.1:3001/secure").Status, 301)
 	}
-	equal(t, "no TLS at the balancer", harness.Curl(t, "http://127.0.0.1:2001/secure").Status, 404)
+	assert.Equal(t, "no TLS at the balancer", harness.Curl(t, "http://127.0.0.1:2001/secure").Status, 404)
 	if strings.Contains(h.Log(), "closed a connection") {
 		t.Error("health checks are logged as faults")
 	}
@@ -108,9 +109,9 @@ func TestOnlyListedSendersAreBelievedAndTheyMustSpeak(t *testing.T) {
 
 	h.WriteConfig(config("127.0.0.4"))
 	h.Do("reload()")
-	equal(t, "a connection from before the reload", say(t, kept, header+request), "HTTP/1.1 200 OK")
-	equal(t, "the new sender", say(t, dialFrom(t, "127.0.0.4", harness.Addr(port)), header+request), "HTTP/1.1 200 OK")
-	contains(t, say(t, dialFrom(t, "127.0.0.2", harness.Addr(port)), header+request), "400")
+	assert.Equal(t, "a connection from before the reload", say(t, kept, header+request), "HTTP/1.1 200 OK")
+	assert.Equal(t, "the new sender", say(t, dialFrom(t, "127.0.0.4", harness.Addr(port)), header+request), "HTTP/1.1 200 OK")
+	assert.Contains(t, say(t, dialFrom(t, "127.0.0.2", harness.Addr(port)), header+request), "400")
 }
 
 func TestProxyAllowedCoversUDPAndLeavesTheHeaderOptional(t *testing.T) {
@@ -122,14 +123,14 @@ func TestProxyAllowedCoversUDPAndLeavesTheHeaderOptional(t *testing.T) {
 	for _, transport := range []string{"+notcp", "+tcp"} {
 		name := transport[1:] + ".example.org"
 		for range 2 { // a miss, then a hit
-			contains(t, harness.Kdig(t, port, transport, "+proxy=10.0.0.1#5-10.0.0.2#53", name), "192.0.2.9")
+			assert.Contains(t, harness.Kdig(t, port, transport, "+proxy=10.0.0.1#5-10.0.0.2#53", name), "192.0.2.9")
 		}
-		equal(t, "queries upstream", nsd.Count(name), 1)
-		contains(t, harness.Kdig(t, port, transport, "+proxy=10.0.0.66#5-10.0.0.2#53", name), "NXDOMAIN")
-		contains(t, harness.Kdig(t, port, transport, "+proxy=198.51.100.1#5-10.0.0.2#53", name), "REFUSED")
-		contains(t, harness.Kdig(t, port, transport, name), "192.0.2.9")
+		assert.Equal(t, "queries upstream", nsd.Count(name), 1)
+		assert.Contains(t, harness.Kdig(t, port, transport, "+proxy=10.0.0.66#5-10.0.0.2#53", name), "NXDOMAIN")
+		assert.Contains(t, harness.Kdig(t, port, transport, "+proxy=198.51.100.1#5-10.0.0.2#53", name), "REFUSED")
+		assert.Contains(t, harness.Kdig(t, port, transport, name), "192.0.2.9")
 	}
 	harness.Tool(t, "kdig", "@127.0.0.1", "-p", strconv.Itoa(port), "-b", "127.0.0.2", "+timeout=1", "+retry=0", "+proxy=10.0.0.1#5-10.0.0.2#53", "unlisted.example.org")
 	h.WaitStat("dns.ignored", 1)
-	equal(t, "queries for an unlisted sender", nsd.Count("unlisted.example.org"), 0)
+	assert.Equal(t, "queries for an unlisted sender", nsd.Count("unlisted.example.org"), 0)
 }

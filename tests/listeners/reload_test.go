@@ -7,6 +7,7 @@ import (
 
 	"github.com/quic-go/quic-go/http3"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -33,7 +34,7 @@ func (s *site) reload(address, options string) string {
 func (s *site) expectHTTP3() {
 	s.t.Helper()
 	got, err := s.ask(s.client(), http.MethodGet, "/a", nil)
-	equal(s.t, "a new HTTP/3 client", fmt.Sprint(got, err), "200 GET 0 <nil>")
+	assert.Equal(s.t, "a new HTTP/3 client", fmt.Sprint(got, err), "200 GET 0 <nil>")
 }
 
 func TestAReloadKeepsABusyHTTP3Listener(t *testing.T) {
@@ -43,11 +44,11 @@ func TestAReloadKeepsABusyHTTP3Listener(t *testing.T) {
 	}
 	s := startSite(t)
 	finish := s.busy(s.client())
-	contains(t, s.reload("192.0.2.1", "http3 = true"), "cannot assign requested address")
+	assert.Contains(t, s.reload("192.0.2.1", "http3 = true"), "cannot assign requested address")
 	s.expectHTTP3()
-	contains(t, s.reload("127.0.0.1", "http3 = true, freebind = true"), "true")
+	assert.Contains(t, s.reload("127.0.0.1", "http3 = true, freebind = true"), "true")
 	s.expectHTTP3()
-	equal(t, "the request under way", finish(), "200 GET 0 <nil>")
+	assert.Equal(t, "the request under way", finish(), "200 GET 0 <nil>")
 }
 
 func TestHTTP3ComesBackWhileItsOldConnectionsDrain(t *testing.T) {
@@ -55,7 +56,7 @@ func TestHTTP3ComesBackWhileItsOldConnectionsDrain(t *testing.T) {
 	s := startSite(t)
 	finish := s.busy(s.client())
 	defer finish()
-	contains(t, s.reload("127.0.0.1", "http3 = false"), "true")
-	contains(t, s.reload("127.0.0.1", "http3 = true"), "true")
+	assert.Contains(t, s.reload("127.0.0.1", "http3 = false"), "true")
+	assert.Contains(t, s.reload("127.0.0.1", "http3 = true"), "true")
 	s.expectHTTP3()
 }

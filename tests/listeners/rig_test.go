@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -28,35 +29,14 @@ return M`
 const localDNS = `policy.add(policy.domains(policy.ANSWER{ [kres.type.A] = { rdata = '192.0.2.7', ttl = '5m' } }, 'a.lan')) policy.add(policy.all(policy.REFUSE))
 `
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func contains(t *testing.T, got, part string) {
-	t.Helper()
-	if !strings.Contains(got, part) {
-		t.Errorf("want %q in:\n%s", part, got)
-	}
-}
-
 // dialFrom connects from one of loopback's addresses.
 func dialFrom(t *testing.T, source, address string) net.Conn {
 	t.Helper()
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(source)}}
 	conn, err := dialer.DialContext(t.Context(), "tcp", address)
-	check(t, err)
+	assert.NoError(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	assert.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
 	return conn
 }
 
@@ -64,7 +44,7 @@ func dialFrom(t *testing.T, source, address string) net.Conn {
 func say(t *testing.T, conn net.Conn, text string) string {
 	t.Helper()
 	_, err := io.WriteString(conn, text)
-	check(t, err)
+	assert.NoError(t, err)
 	line, _ := bufio.NewReader(conn).ReadString('\n')
 	return strings.TrimSpace(line)
 }
@@ -110,6 +90,6 @@ func TestMistakesAreNamed(t *testing.T) {
 		"net.tls{ acme = { hosts = 'localhost', agree = true } }":                    "a public authority issues none",
 		"net.tls{ acme = { hosts = 'a.test', agree = true, directory = 'pebble' } }": "not an https URL",
 	} {
-		contains(t, harness.Run(t, "ctl", "-s", h.Socket, line).Output(), want)
+		assert.Contains(t, harness.Run(t, "ctl", "-s", h.Socket, line).Output(), want)
 	}
 }

@@ -13,8 +13,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 	"github.com/hearthcache/hearth/tests/internal/hierarchy"
+	"github.com/hearthcache/hearth/tests/internal/internet"
 )
 
 func (h hearth) wantEval(code, wanted string) {
@@ -34,8 +36,8 @@ func TestBinaryNamedKresdStartsFromKnotsDefaults(t *testing.T) {
 		modules = { 'hints > iterate', 'stats', 'predict', 'daf' }
 		hints.root({ ['a.root.'] = { '%s' } })
 		trust_anchors.add('%s')`, rootServer, in.DS["."])})
-	must(t, os.Symlink(harness.Binary(t), dir+"/kresd"))
-	await(t, harness.Spawn(t, exec.Command(dir+"/kresd", "-n", "-c", dir+"/kresd.conf", dir+"/run")), 53)
+	assert.NoError(t, os.Symlink(harness.Binary(t), dir+"/kresd"))
+	internet.Await(t, harness.Spawn(t, exec.Command(dir+"/kresd", "-n", "-c", dir+"/kresd.conf", dir+"/run")), 53)
 	client{t, 53}.want("www.nsec.org", secure)
 	if got := harness.Kdig(t, 853, "+tls", "www.nsec.org"); !strings.Contains(got, "198.51.100.1") {
 		t.Error(got)
@@ -48,11 +50,11 @@ func TestKnotsDefaultsDoWithoutTheTLSPort(t *testing.T) {
 		return
 	}
 	taken, err := net.Listen("tcp", "127.0.0.1:853")
-	must(t, err)
+	assert.NoError(t, err)
 	defer taken.Close()
 	dir := harness.TempDir(t)
 	harness.WriteFiles(t, dir, map[string]string{"kresd.conf": "policy.add(policy.all(policy.DENY))"})
-	await(t, harness.Spawn(t, exec.Command(harness.Binary(t), "--knot", "-n", "-c", dir+"/kresd.conf", dir+"/run")), 53)
+	internet.Await(t, harness.Spawn(t, exec.Command(harness.Binary(t), "--knot", "-n", "-c", dir+"/kresd.conf", dir+"/run")), 53)
 	if got := harness.Kdig(t, 53, "www.example"); !strings.Contains(got, "NXDOMAIN") {
 		t.Error(got)
 	}
@@ -90,9 +92,9 @@ func TestSwitchesAndKnotsCallsOnALiveServer(t *testing.T) {
 
 	h.want("www.nsec.org", secure)
 	h.Do("option('NO_CACHE', true)")
-	before := in.queries()
-	if h.want("www.nsec.org", secure); in.queries() != before+1 {
-		t.Errorf("under NO_CACHE, %d queries", in.queries()-before)
+	before := in.Queries()
+	if h.want("www.nsec.org", secure); in.Queries() != before+1 {
+		t.Errorf("under NO_CACHE, %d queries", in.Queries()-before)
 	}
 	h.Do("option('NO_CACHE', false) modules.unload('validate')")
 	h.want("www.nsec.org", insecure)
@@ -125,7 +127,7 @@ func TestOwnListenerIsNeverAskedAsAServer(t *testing.T) {
 	}
 	self := with(unsigned("self.org."), func(z *hierarchy.Zone) { z.Delegation = "self.org. NS ns.self.org.\nns.self.org. A 10.0.0.53" })
 	in := startInternet(t, append(smallZones(), self), nil)
-	must(t, in.AddAddresses("10.0.0.53"))
+	assert.NoError(t, in.AddAddresses("10.0.0.53"))
 	h := in.startHearth("net.listen('10.0.0.53', 53) modules = { 'stats' } modules.unload('refuse_nord')")
 	if h.want("www.self.org", failed); h.Stat("request.udp") != 0 {
 		t.Error("Hearth has asked itself")
@@ -139,7 +141,7 @@ func TestAnchorFileAndRootCopyAcrossACrash(t *testing.T) {
 	}
 	in, cert := startInternet(t, smallZones(), nil), harness.NewCert(t)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	assert.NoError(t, err)
 	site := &http.Server{Handler: http.FileServer(http.Dir(in.Dir))}
 	go func() { _ = site.ServeTLS(listener, cert.CertFile, cert.KeyFile) }()
 	defer site.Close()
@@ -166,8 +168,8 @@ func TestAnchorFileAndRootCopyAcrossACrash(t *testing.T) {
 	t.Log("kresd reads the file too")
 	in.startKnot("trust_anchors.add_file('"+filepath.Join(h.Dir, "managed.keys")+"', true)").want("www.nsec.org", secure)
 
-	must(t, site.Close())
-	in.relays[0].Stop()
+	assert.NoError(t, site.Close())
+	in.Relays[0].Stop()
 	h.Start()
 	harness.Eventually(t, "the saved root is used", func() bool { return summary(h.ask("www.nsec.org")) == secure })
 	h.want("nothing", "NXDOMAIN ad")

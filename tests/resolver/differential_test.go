@@ -258,10 +258,10 @@ func TestAnswersAgreeWithKnotAndUnbound(t *testing.T) {
 		"hearth": func() client { return in.startHearth("").client }, "kresd": func() client { return in.startKnot("") },
 		"unbound": func() client { return in.startUnbound("") },
 	} {
-		before := in.queries()
+		before := in.Queries()
 		clients[server] = start()
 		compare(t, server, clients[server], sound)
-		cost[server] = in.queries() - before
+		cost[server] = in.Queries() - before
 	}
 	if t.Logf("queries upstream for %d questions, from a cold start: %v", len(sound), cost); cost["hearth"] > cost["unbound"] {
 		t.Error("Hearth asks more often than Unbound")

@@ -8,75 +8,32 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
 	"github.com/hearthcache/hearth/tests/internal/hierarchy"
+	"github.com/hearthcache/hearth/tests/internal/internet"
 )
 
 const rootServer, tldServer, leafServer, secondServer, sixServer = "192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4", "2001:db8::3"
 
-type script = func(query, reply *dns.Msg, tcp bool) bool
+type script = internet.Script
 
-// internet is a hierarchy of nsd servers, each behind a relay.
-type internet struct {
-	*hierarchy.Hierarchy
-	t      *testing.T
-	relays []*hierarchy.Relay
+// network is where resolvers are started.
+type network struct {
+	*internet.Internet
+	t *testing.T
 }
 
 // startInternet runs the script on all replies, or none if it is nil.
-func startInternet(t *testing.T, zones []hierarchy.Zone, script script) *internet {
+func startInternet(t *testing.T, zones []hierarchy.Zone, script script) *network {
 	t.Helper()
-	for _, program := range []string{"ldns-signzone", "ip"} {
-		harness.Need(t, program)
-	}
-	h, err := hierarchy.Write(harness.TempDir(t), zones)
-	must(t, err)
-	must(t, h.AddAddresses())
-	in := &internet{Hierarchy: h, t: t}
-	for _, address := range h.Addresses {
-		port := harness.Port(t)
-		config, err := h.NSD(address, fmt.Sprint("127.0.0.1@", port))
-		must(t, err)
-		await(t, harness.Spawn(t, exec.Command(harness.Need(t, "nsd"), "-d", "-c", config)), port)
-		relay := &hierarchy.Relay{Script: script}
-		must(t, relay.Start(address, harness.Addr(port)))
-		t.Cleanup(relay.Stop)
-		in.relays = append(in.relays, relay)
-	}
-	return in
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func await(t *testing.T, process *harness.Process, port int) {
-	t.Helper()
-	harness.Eventually(t, "the server answers", func() bool {
-		if process.Exited() {
-			t.Fatal(process.Log())
-		}
-		_, _, err := (&dns.Client{Timeout: time.Second}).Exchange(question("localhost"), harness.Addr(port))
-		return err == nil
-	})
-}
-
-func (in *internet) queries() (total int64) {
-	for _, relay := range in.relays {
-		total += relay.Queries.Load()
-	}
-	return total
+	return &network{internet.Start(t, zones, func(string) internet.Script { return script }), t}
 }
 
 // knotConfig serves kresd and `hearth --knot` alike.
-func (in *internet) knotConfig(port int) string {
+func (in *network) knotConfig(port int) string {
 	return fmt.Sprintf(`
 		net.listen('127.0.0.1', %d)
 		modules = { 'hints > iterate' }
@@ -97,21 +54,21 @@ type hearth struct {
 	client
 }
 
-func (in *internet) startHearth(more string, options ...harness.Option) hearth {
+func (in *network) startHearth(more string, options ...harness.Option) hearth {
 	in.t.Helper()
 	port := harness.Port(in.t)
 	return hearth{harness.Start(in.t, in.knotConfig(port)+more, append(options, harness.Args("--knot"))...), client{in.t, port}}
 }
 
-func (in *internet) startKnot(more string) client {
+func (in *network) startKnot(more string) client {
 	in.t.Helper()
 	port, dir := harness.Port(in.t), harness.TempDir(in.t)
 	harness.WriteFiles(in.t, dir, map[string]string{"config": in.knotConfig(port) + "cache.size = 10 * MB\n" + more})
-	await(in.t, harness.Spawn(in.t, exec.Command(harness.Need(in.t, "kresd"), "-n", "-c", dir+"/config", dir)), port)
+	internet.Await(in.t, harness.Spawn(in.t, exec.Command(harness.Need(in.t, "kresd"), "-n", "-c", dir+"/config", dir)), port)
 	return client{in.t, port}
 }
 
-func (in *internet) startUnbound(more string) client {
+func (in *network) startUnbound(more string) client {
 	in.t.Helper()
 	port, dir := harness.Port(in.t), harness.TempDir(in.t)
 	harness.WriteFiles(in.t, dir, map[string]string{"config": fmt.Sprintf(`server:
@@ -127,7 +84,7 @@ func (in *internet) startUnbound(more string) client {
 		trust-anchor-file: "%[3]s/root.ds"
 		%s
 	`, port, dir, in.Dir, more)})
-	await(in.t, harness.Spawn(in.t, exec.Command(harness.Need(in.t, "unbound"), "-c", dir+"/config")), port)
+	internet.Await(in.t, harness.Spawn(in.t, exec.Command(harness.Need(in.t, "unbound"), "-c", dir+"/config")), port)
 	return client{in.t, port}
 }
 

@@ -16,7 +16,7 @@ import (
 const binaryVariable = "HEARTH_BINARY"
 
 var (
-	buildOnce      = sync.OnceValues(func() (string, error) { return build(raceEnabled()) })
+	buildOnce      = sync.OnceValues(func() (string, error) { return build(RaceEnabled()) })
 	buildPlainOnce = sync.OnceValues(func() (string, error) { return build(false) })
 )
 
@@ -138,7 +138,8 @@ func touchSources(root string) error {
 	})
 }
 
-func raceEnabled() bool {
+// RaceEnabled says whether the tests have the race detector, which multiplies the memory that a server takes.
+func RaceEnabled() bool {
 	info, ok := debug.ReadBuildInfo()
 	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }

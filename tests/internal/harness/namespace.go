@@ -1,12 +1,14 @@
 package harness
 
 import (
+	"flag"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 )
 
 const namespaceVariable = "HEARTH_TEST_NAMESPACE"
@@ -31,7 +33,7 @@ func InNamespace(t *testing.T) bool {
 	}
 	self, err := os.Executable()
 	must(t, err)
-	cmd := exec.Command(self, "-test.v", "-test.timeout=8m", "-test.run="+strings.Join(levels, "/"))
+	cmd := exec.Command(self, append(innerFlags(t), "-test.v", "-test.run="+strings.Join(levels, "/"))...)
 	cmd.Env = append(os.Environ(), namespaceVariable+"=1", binaryVariable+"="+Binary(t))
 	var inner *Process
 	if err = isolate(cmd); err == nil {
@@ -50,6 +52,19 @@ func InNamespace(t *testing.T) bool {
 		t.Fatalf("in the namespace:\n%s", output)
 	}
 	return false
+}
+
+// innerFlags hands on the package's own flags. The inner run times out first, so that it is the one to show its stacks.
+func innerFlags(t *testing.T) (flags []string) {
+	flag.Visit(func(f *flag.Flag) {
+		if !strings.HasPrefix(f.Name, "test.") {
+			flags = append(flags, "-"+f.Name+"="+f.Value.String())
+		}
+	})
+	if deadline, ok := t.Deadline(); ok {
+		flags = append(flags, "-test.timeout="+(time.Until(deadline)*9/10).String())
+	}
+	return flags
 }
 
 // ReplaceFile hides an existing system file, such as /etc/resolv.conf, behind other content.
