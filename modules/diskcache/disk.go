@@ -180,11 +180,11 @@ func (d *disk) locate(query engine.TierQuery) (id uint64, found bool) {
 func (d *disk) read(ctx context.Context, query engine.TierQuery) (result engine.TierRead) {
 	id, found := d.locate(query)
 	var r segments.Record
-	switch hot := found && d.recent.has(id); {
+	switch hot := found && d.recent.hot(id); {
 	case !found:
 	case query.MayWait:
 		r, found = d.log.Read(ctx, id)
-		result.Hot = hot || d.recent.has(id) // another may have shared the read
+		result.Hot = hot || d.recent.hot(id) // another may have shared the read
 	default:
 		result.Hot = hot
 		r, found = d.log.ReadCached(id, func(size int) (buffer []byte) {

@@ -1,57 +1,40 @@
 package diskcache
 
-import (
-	"sync"
-	"sync/atomic"
+import "sync/atomic"
+
+const (
+	recentSlots = 1 << 16
+	// hotReads is the read on which an object moves up to memory. Moving up costs more than several reads
+	// from the page cache, and even among objects that are all cold, many are read twice in a row by chance.
+	hotReads = 3
 )
 
-const recentSlots = 1 << 16
-
-// recentReads tells which objects are hot: those that are read again before half as many bytes as memory
-// holds have been read, so that memory would have had them. Objects share slots, and a race may mix
-// two up, which only moves one up sooner or later.
+// recentReads tells which objects are hot. Reads count as a run while each comes before half as many bytes as
+// memory holds have been read since the last, so that memory would have had the object. Objects share slots,
+// and a race may mix two up, which only moves one up sooner or later.
 type recentReads struct {
 	window, bytes atomic.Int64
 	slots         [recentSlots]struct {
-		id atomic.Uint64
-		at atomic.Int64
+		// run is the ID, with the length of the run in place of the bits that chose the slot.
+		run atomic.Uint64
+		at  atomic.Int64
 	}
 }
 
-func (r *recentReads) has(id uint64) bool {
+// count returns the length of an object's present run of reads.
+func (r *recentReads) count(id uint64) uint64 {
 	slot := &r.slots[id%recentSlots]
-	return slot.id.Load() == id && r.bytes.Load()-slot.at.Load() < r.window.Load()/2
+	if run := slot.run.Load(); run/recentSlots == id/recentSlots && r.bytes.Load()-slot.at.Load() < r.window.Load()/2 {
+		return run % recentSlots
+	}
+	return 0
 }
+
+// hot reports whether the next read of an object moves it up.
+func (r *recentReads) hot(id uint64) bool { return r.count(id)+1 >= hotReads }
 
 func (r *recentReads) add(id uint64, size int) {
-	slot := &r.slots[id%recentSlots]
+	slot, count := &r.slots[id%recentSlots], min(r.count(id)+1, hotReads)
 	slot.at.Store(r.bytes.Add(int64(size)))
-	slot.id.Store(id)
-}
-
-const (
-	bufferStep    = 8 << 10
-	bufferClasses = 32
-)
-
-// bufferPool spares the collector the bodies that are read, sent once and not kept.
-type bufferPool [bufferClasses + 1]sync.Pool
-
-type buffer struct {
-	data    []byte
-	release func()
-}
-
-// get returns a buffer and, if it can be used again, the function that gives it back. Calling that is optional.
-func (p *bufferPool) get(size int) ([]byte, func()) {
-	class := (size + bufferStep - 1) / bufferStep
-	if class < 2 || class > bufferClasses {
-		return make([]byte, size), nil
-	}
-	b, _ := p[class].Get().(*buffer)
-	if b == nil {
-		b = &buffer{data: make([]byte, class*bufferStep)}
-		b.release = func() { p[class].Put(b) }
-	}
-	return b.data[:size], b.release
+	slot.run.Store(id - id%recentSlots + count)
 }

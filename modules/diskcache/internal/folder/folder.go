@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"sync"
 )
 
 // LockName is the file whose lock marks the folder as in use.
@@ -33,9 +34,10 @@ type Intercept func(op Op, name string) error
 
 // Folder is a locked directory.
 type Folder struct {
-	path      string
-	lock      *os.File
-	intercept Intercept
+	path        string
+	lock        *os.File
+	intercept   Intercept
+	cachedReads sync.Pool
 }
 
 // Open creates the directory if need be, and locks it. intercept may be nil.
@@ -119,7 +121,7 @@ func (f *Folder) open(op Op, name string, flags int) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &File{folder: f, name: name, file: file}, nil
+	return &File{folder: f, name: name, file: file, cache: newPageCache(file, &f.cachedReads)}, nil
 }
 
 // Remove deletes a file for good. One that is gone already is no error.
@@ -163,6 +165,7 @@ type File struct {
 	folder *Folder
 	name   string
 	file   *os.File
+	cache  pageCache
 }
 
 // ReadAt fills data.
@@ -174,9 +177,13 @@ func (f *File) ReadAt(data []byte, offset int64) error {
 	return err
 }
 
-// ReadCached fills data if the system has it in memory, and never waits for the device.
+// IsCached reports whether the system has a part of the file in memory, if the system can tell. It never uses the device.
+func (f *File) IsCached(offset, size int64) (whole, known bool) { return f.cache.has(offset, size) }
+
+// ReadCached fills data if the system has it in memory. If not, the system asks the device for it
+// without waiting for the answer, though it does wait for room in the device's queue.
 func (f *File) ReadCached(data []byte, offset int64) bool {
-	return f.folder.intercept == nil && readCached(f.file, data, offset)
+	return f.folder.intercept == nil && f.cache.read(data, offset)
 }
 
 // WriteAt writes all of data.

@@ -95,7 +95,7 @@ func (l *Log) ReadCached(id uint64, buffer func(size int) []byte) (Record, bool)
 	if w != nil {
 		return w.Record, true
 	}
-	if file == nil {
+	if file == nil || l.mightBlock(file, s) {
 		return Record{}, false
 	}
 	data := buffer(int(s.size))
@@ -104,6 +104,18 @@ func (l *Log) ReadCached(id uint64, buffer func(size int) []byte) (Record, bool)
 	}
 	k, r, sound := l.sums.parseRecord(data)
 	return r, sound && k == kindObject && r.ID == id // Read reports the damage
+}
+
+// mightBlock reports whether trying the page cache could add a request to a device that is not answering.
+// Its queue would fill, and the next try would wait. While no read is under way, the check is spared.
+func (l *Log) mightBlock(file *folder.File, s slot) bool {
+	if len(l.readers) == 0 {
+		return false
+	}
+	if whole, known := file.IsCached(int64(s.offset), int64(s.size)); known {
+		return !whole
+	}
+	return len(l.readers) == mostReaders || resting(&l.readsRestUntil)
 }
 
 // Read returns an object. It waits for Patience at most.
