@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/modules/diskcache"
 )
 
 // Exit codes.
@@ -39,7 +40,11 @@ RUNDIR holds the cache's snapshot and control.sock. Each command has --help.
 `
 
 // program is the command, with the modules that a custom binary adds.
-type program struct{ extra []*engine.ModuleSpec }
+type program struct {
+	extra []*engine.ModuleSpec
+	// diskMarks is set for a server that has a RUNDIR of its own.
+	diskMarks *diskcache.Marks
+}
 
 // Main runs the command line and exits. A config loads the extra modules by name,
 // as it does the built-in ones. One that has a built-in's name takes its place.
@@ -48,7 +53,7 @@ func Main(extra ...*engine.ModuleSpec) {
 		fmt.Fprintf(os.Stderr, "hearth: %v\n", err)
 		os.Exit(exitFailure)
 	}
-	os.Exit(program{extra}.run(os.Args[1:]))
+	os.Exit(program{extra: extra}.run(os.Args[1:]))
 }
 
 func (p program) subcommands() map[string]func(args []string) int {

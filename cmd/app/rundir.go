@@ -13,6 +13,7 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/lua"
 	"github.com/hearthcache/hearth/lua/console"
+	"github.com/hearthcache/hearth/modules/diskcache"
 )
 
 // What a RUNDIR holds beside the snapshot.
@@ -115,7 +116,7 @@ func (d *runDir) handOver(uid, gid int) {
 	for _, entry := range entries {
 		switch name := entry.Name(); {
 		case name == lockName || name == controlSocketName || name == controlLinksName || name == console.HistoryName || name == "root.keys" ||
-			strings.HasPrefix(name, "snapshot") || strings.HasPrefix(name, "journal"):
+			strings.HasPrefix(name, "snapshot") || strings.HasPrefix(name, "journal") || strings.HasPrefix(name, diskcache.MarkPrefix):
 			_ = d.root.Lchown(name, uid, gid) // a failure shows when the file is next used
 		case name == "certificates" || name == "lists" || name == "prefill":
 			_ = fs.WalkDir(d.root.FS(), name, func(path string, _ fs.DirEntry, _ error) error { return d.root.Lchown(path, uid, gid) })

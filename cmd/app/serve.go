@@ -18,6 +18,7 @@ import (
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/engine/snapshot"
 	"github.com/hearthcache/hearth/lua"
+	"github.com/hearthcache/hearth/modules/diskcache"
 )
 
 // builtInConfig serves when no config is named.
@@ -130,6 +131,8 @@ func (p program) serve(options serveOptions) int {
 	eng := newEngine(nil, log)
 	// RESP entries are not kept: nothing could say which keys were written meanwhile.
 	keeper := snapshot.New(eng, dir.root, "dns", "http")
+	p.diskMarks = diskcache.NewMarks(dir.root)
+	keeper.OnPurge(p.diskMarks.NotePurge)
 	s := p.newStack(eng, lua.Options{
 		Inherited: activation.Files(true), RunDir: dir.path, LogLevel: level, Quit: ending.begin, HandOver: dir.handOver,
 		Knot: options.knot, Persist: keeper.SetInterval, Save: keeper.Save, Resized: newMemoryGovernor().resized,

@@ -27,17 +27,19 @@ type stack struct {
 	host   *lua.Host
 }
 
-func builtInModules(offline bool) []*engine.ModuleSpec {
+func (p program) builtInModules(offline bool) []*engine.ModuleSpec {
 	disk := diskcache.Spec()
 	if offline { // made-up responses must not reach a real server's folder
 		disk = diskcache.ModelSpec()
+	} else if p.diskMarks != nil {
+		disk = p.diskMarks.Spec()
 	}
 	return []*engine.ModuleSpec{predict.Spec(), stats.Spec(), querycache.Spec(), promote.Spec(), servestale.Spec(), sharedcache.Spec(), disk, admin.Spec()}
 }
 
 // modules returns all that a config can load.
 func (p program) modules(offline bool) []*engine.ModuleSpec {
-	kept := slices.DeleteFunc(builtInModules(offline), func(builtIn *engine.ModuleSpec) bool {
+	kept := slices.DeleteFunc(p.builtInModules(offline), func(builtIn *engine.ModuleSpec) bool {
 		return slices.ContainsFunc(p.extra, func(extra *engine.ModuleSpec) bool { return extra.Name == builtIn.Name })
 	})
 	return append(kept, p.extra...)

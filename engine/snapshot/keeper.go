@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -37,6 +38,7 @@ type Keeper struct {
 	caches  []*engine.Cache
 	journal journal
 	start   sync.Once
+	onPurge atomic.Pointer[func(protocol string) error]
 
 	saves, failures          *engine.Counter
 	saved, restored, savedAt *engine.Gauge
@@ -71,6 +73,15 @@ func New(eng *engine.Engine, dir *os.Root, protocols ...string) *Keeper {
 	return k
 }
 
+// OnPurge has note called for each purge before that returns, even while saving is off, until Close.
+// It must precede SetInterval.
+func (k *Keeper) OnPurge(note func(protocol string) error) {
+	k.onPurge.Store(&note)
+	for _, cache := range k.caches { // modules may purge before the journal starts
+		cache.SetJournal(func(engine.Purge) error { return note(cache.Name()) })
+	}
+}
+
 // SetInterval sets the time between saves; 0 turns saving off. The first call
 // restores the snapshot, unless it turns saving off, and must precede traffic.
 func (k *Keeper) SetInterval(interval time.Duration) {
@@ -92,6 +103,9 @@ func (k *Keeper) SetInterval(interval time.Duration) {
 func (k *Keeper) record(protocol string, purge engine.Purge) error {
 	k.notePurge(purge)
 	crowded, err := k.journal.record(protocol, purge)
+	if note := k.onPurge.Load(); note != nil {
+		err = errors.Join(err, (*note)(protocol))
+	}
 	if crowded {
 		k.mu.Lock()
 		defer k.mu.Unlock()
@@ -188,6 +202,7 @@ func (k *Keeper) Close() {
 	k.interval = 0
 	k.schedule(0)
 	k.mu.Unlock()
+	k.onPurge.Store(nil)
 	k.journal.close()
 }
 

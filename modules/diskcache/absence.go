@@ -7,6 +7,8 @@ import (
 	"github.com/hearthcache/hearth/engine"
 )
 
+const startsEmpty = "disk_cache starts empty, because there were purges while its folder was not in use"
+
 // behind is the count of a folder that had missed purges already when it was closed.
 const behind = math.MaxUint64
 
@@ -52,9 +54,32 @@ func (m *module) emptyIfBehind(path string) {
 		return
 	}
 	m.closed.set(m.engine, path, count)
-	m.engine.Log().Warn("disk_cache starts empty, because there were purges while its folder was not in use", "path", path)
+	m.engine.Log().Warn(startsEmpty, "path", path)
 	all := engine.Purge{Kind: engine.PurgeAll}
 	if d := m.diskOrDefer(all); d != nil {
 		_, _ = d.purge(all) // a fault has been logged
+	}
+}
+
+// emptyIfLeftBehind is emptyIfBehind for the purges of earlier runs, and a disk that has just been opened.
+func (m *module) emptyIfLeftBehind(d *disk, path string) {
+	if m.marks.leftBehind(d.name()) {
+		m.engine.Log().Warn(startsEmpty, "path", path)
+		_, _ = d.purge(engine.Purge{Kind: engine.PurgeAll}) // a fault has been logged
+	}
+}
+
+// markInUse marks the disk as current, if it is open and hears of purges. If the purges that it has caught
+// up with cannot be synced, it is not marked, and so stays behind or falls behind with the next.
+func (m *module) markInUse() {
+	d := m.disk.Load()
+	if d == nil || !m.linked.Load() || d.journal.Add(true) != nil {
+		return
+	}
+	if err := m.marks.use(d.name()); err != nil {
+		m.engine.Log().Warn("disk_cache cannot mark its folder in RUNDIR, so a run without it may not notice that it misses purges", "cause", err)
+	}
+	if m.disk.Load() != d { // it was closed meanwhile
+		m.marks.leave(d.name())
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -22,6 +23,7 @@ const (
 	domainVariant
 	domainSplit
 	domainSeed
+	domainName
 )
 
 const (
@@ -67,6 +69,9 @@ func (m *module) open(path string, size int64) (*disk, error) {
 	d.journal.Start(d.log.Stamps)
 	return d, nil
 }
+
+// name tells the cache from all others, wherever its folder is.
+func (d *disk) name() string { return fmt.Sprintf("%016x", d.journal.Hash(domainName, nil)) }
 
 // close keeps the lock until the last write has ended, and then closes the channel.
 func (d *disk) close() <-chan struct{} {

@@ -32,14 +32,14 @@ const (
 
 var errNotOpen = errors.New("the disk cache is not open, so it may keep what was purged")
 
-// Spec declares the module.
-func Spec() *engine.ModuleSpec { return newSpec(nil) }
+// Spec declares the module. It knows nothing of the purges of earlier runs, unlike that of Marks.
+func Spec() *engine.ModuleSpec { return newSpec(nil, nil) }
 
-func newSpec(intercept folder.Intercept) *engine.ModuleSpec {
+func newSpec(intercept folder.Intercept, marks *Marks) *engine.ModuleSpec {
 	spec, closed := describe(), &closedFolders{}
 	spec.Probe = probe
 	spec.New = func(e *engine.Engine) engine.Module {
-		m := &module{engine: e, intercept: intercept, closed: closed, health: health{log: e.Log(), clock: e.Clock()}}
+		m := &module{engine: e, intercept: intercept, closed: closed, marks: marks, health: health{log: e.Log(), clock: e.Clock()}}
 		m.metrics = newMetrics(e.Metrics(), &m.health, m.usage)
 		return m
 	}
@@ -102,6 +102,7 @@ type module struct {
 	engine    *engine.Engine
 	intercept folder.Intercept
 	closed    *closedFolders
+	marks     *Marks
 	health    health
 	metrics   *metrics
 	recent    recentReads
@@ -109,8 +110,8 @@ type module struct {
 	// disk is nil while none is open.
 	disk atomic.Pointer[disk]
 	size atomic.Int64
-	// linked is set while the engine hands the module its purges. The engine's lock guards it.
-	linked bool
+	// linked is set while the engine hands the module its purges. It changes under the engine's lock.
+	linked atomic.Bool
 
 	mu   sync.Mutex
 	path string
@@ -123,7 +124,8 @@ type module struct {
 func (m *module) Configure(settings engine.Settings) {
 	path, size := settings.Text("path"), settings.Int("size")
 	if len(settings.Texts("protocols")) == 0 { // it would hear of no purge
-		path, m.linked = "", false
+		path = ""
+		m.linked.Store(false)
 	}
 	m.mu.Lock()
 	same := path == m.path
@@ -169,6 +171,7 @@ func (m *module) switchTo(path string, stopOpening context.CancelFunc) {
 	if d == nil {
 		return
 	}
+	m.marks.leave(d.name())
 	select {
 	case <-d.close():
 	case <-time.After(closePatience):
@@ -182,10 +185,12 @@ func (m *module) keepOpening(ctx context.Context, path string, tried func()) {
 		began, size := time.Now(), m.size.Load()
 		d, err := m.open(path, size)
 		if err == nil {
+			m.emptyIfLeftBehind(d, path)
 			if !m.adopt(ctx, d) {
 				d.close()
 				return
 			}
+			m.markInUse()
 			if now := m.size.Load(); now != size {
 				d.resize(now)
 			}
@@ -230,11 +235,14 @@ func (m *module) Hooks(*engine.Cache) engine.Hooks {
 	m.mu.Lock()
 	path := m.path
 	m.mu.Unlock()
-	if !m.linked && path != "" { // purges went on while the folder was being opened
-		m.emptyIfBehind(path)
-	}
-	if m.linked = path != ""; !m.linked {
+	if path == "" {
+		m.linked.Store(false)
 		return engine.Hooks{}
+	}
+	if !m.linked.Load() {
+		m.emptyIfBehind(path) // purges went on while the folder was being opened
+		m.linked.Store(true)
+		m.markInUse()
 	}
 	return engine.Hooks{Tier: m, Limits: func(limits *engine.Limits) { m.recent.window.Store(limits.Bytes) }}
 }

@@ -52,13 +52,15 @@ func newRig(t testing.TB) *rig { return unstartedRig(t).start() }
 // newFaultyRig has every read wait, as one from the device does.
 func newFaultyRig(t testing.TB) *rig {
 	r := unstartedRig(t)
-	r.spec = newSpec(func(op folder.Op, name string) error {
-		if fail := r.fail.Load(); fail != nil {
-			return (*fail)(op, name)
-		}
-		return nil
-	})
+	r.spec = newSpec(r.beforeCall, nil)
 	return r
+}
+
+func (r *rig) beforeCall(op folder.Op, name string) error {
+	if fail := r.fail.Load(); fail != nil {
+		return (*fail)(op, name)
+	}
+	return nil
 }
 
 func (r *rig) intercept(f folder.Intercept) { r.fail.Store(&f) }
