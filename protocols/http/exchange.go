@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"time"
+	"unsafe"
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/http/internal/accesslog"
@@ -38,10 +39,10 @@ type exchange struct {
 
 // ServeHTTP answers every request that the lane does not.
 func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{listener: l, w: w, r: r, client: http.NewResponseController(w)}
 	loan := inbound.LoanOf(r.Context())
-	x.loan = loan
 	begun, _ := loan.TakePending().(*pendingLookup)
+	x := begun.newExchange(w)
+	x.listener, x.r, x.loan = l, r, loan
 	if x.lookedUp = begun != nil; x.lookedUp {
 		x.request = begun.request
 		x.header = r.Header
@@ -62,7 +63,11 @@ func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		_ = x.client.EnableFullDuplex() // HTTP/2 always is
 	}
 	x.lastOnConnection = loan != nil && loan.Frame.Unbounded()
-	defer x.end(time.Now())
+	var began time.Time
+	if x.setup.accessLog != "" {
+		began = time.Now()
+	}
+	defer x.end(began)
 	switch {
 	case x.lookedUp:
 		x.follow(begun.result)
@@ -71,6 +76,16 @@ func (l *listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		x.start()
 	}
+}
+
+// newExchange works on nil too.
+func (p *pendingLookup) newExchange(w http.ResponseWriter) *exchange {
+	if p == nil || p.lent == nil {
+		return &exchange{w: w, client: http.NewResponseController(w)}
+	}
+	m := p.lent.memory
+	m.client, m.exchange.w, m.exchange.client = *http.NewResponseController(w), w, &m.client
+	return &m.exchange
 }
 
 // context ends when the client is known to have left.
@@ -87,10 +102,11 @@ func (x *exchange) end(began time.Time) {
 	if x.status != http.StatusSwitchingProtocols {
 		x.expectProgress() // net/http has yet to flush
 	}
-	x.record(&accesslog.Entry{
-		Client: x.lookup.Client, Host: x.r.Host, Target: x.r.RequestURI, Protocol: x.r.Proto,
-		Sent: x.sent, CacheStatus: x.cacheStatus, Took: time.Since(began),
-	})
+	line := &accesslog.Entry{Client: x.lookup.Client, Host: x.r.Host, Target: x.r.RequestURI, Protocol: x.r.Proto, Sent: x.sent, CacheStatus: x.cacheStatus}
+	if !began.IsZero() {
+		line.Took = time.Since(began)
+	}
+	x.record(line)
 }
 
 // finish tells the engine how the request ended, once.
@@ -149,7 +165,7 @@ func (x *exchange) whyForward(found *engine.Entry) string {
 		return "request"
 	case found != nil:
 		return "stale"
-	case len(x.server.cache.Peek(string(x.lookup.Key))) > 0:
+	case len(x.server.cache.Peek(unsafe.String(unsafe.SliceData(x.lookup.Key), len(x.lookup.Key)))) > 0:
 		return "vary-miss"
 	}
 	return "uri-miss"

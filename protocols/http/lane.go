@@ -37,7 +37,7 @@ type laneRequest struct {
 	view responseView
 	// These serve a request that is only relayed.
 	pending pendingLookup
-	headers spareHeaders
+	memory  *relayMemory
 }
 
 // TryLane answers a plain hit from the entry's bytes, without allocating. If it declines after
@@ -70,6 +70,7 @@ func (q *laneRequest) try(c *inbound.Conn, head []byte, setup *Setup) (*pendingL
 			return nil, q.writeHit(c, result.Entry, found)
 		}
 	}
+	c.Keep(&q.head)
 	return q.handOver(result), inbound.Declined
 }
 
@@ -94,18 +95,17 @@ func (q *laneRequest) handOver(result engine.Result) *pendingLookup {
 	if result.Status != engine.Pass || result.Entry != nil {
 		return &pendingLookup{request: q.detach(), result: result}
 	}
-	if q.headers.out == nil {
-		q.headers = spareHeaders{out: http.Header{}, in: http.Header{}}
+	if q.memory == nil {
+		q.memory = newRelayMemory()
 	}
-	q.spare, q.pending = q.headers, pendingLookup{request: q.request, result: result, lent: q}
+	q.spare, q.pending = q.memory, pendingLookup{request: q.request, result: result, lent: q}
 	return &q.pending
 }
 
 // release follows the end of the request.
 func (p *pendingLookup) release() {
 	if q := p.lent; q != nil {
-		clear(q.headers.out)
-		clear(q.headers.in)
+		q.memory.clear()
 		q.header, q.interim = nil, nil
 		q.server.requests.Put(q)
 	}
@@ -146,7 +146,7 @@ func (q *laneRequest) writeHit(c *inbound.Conn, entry *engine.Entry, head stored
 	return verdict
 }
 
-// personaliseHit returns the head and body to send in place of the given ones. The new head follows the old in its buffer.
+// personaliseHit returns the head and body to send in place of the given ones. The new head extends the old, or follows it in its buffer.
 func (q *laneRequest) personaliseHit(wire, body []byte, runHooks bool) (_, _ []byte) {
 	view := &q.view
 	view.status, view.wire = q.status, wire
@@ -157,8 +157,12 @@ func (q *laneRequest) personaliseHit(wire, body []byte, runHooks bool) (_, _ []b
 		q.status = denial.status
 		return head.Wire, denial.body
 	}
+	was := q.status
 	if q.status, view.wire = view.status, nil; !http1.AllowsBody(q.status) {
 		body = nil
+	}
+	if head := (stored.Head{Wire: wire}); q.status == was && !head.MayHave(view.edits) {
+		return stored.AppendEdits(wire, view.edits), body
 	}
 	return stored.Head{Wire: wire}.AppendEdited(wire[len(wire):], q.status, view.edits), body
 }

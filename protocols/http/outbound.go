@@ -53,8 +53,10 @@ func (q *request) disguises(name string) bool {
 
 // outbound returns the fields to send to the origin.
 func (q *request) outbound(protocol string) http.Header {
-	header := q.spare.out
-	if header == nil {
+	var header http.Header
+	if q.spare != nil {
+		header = q.spare.out
+	} else {
 		header = make(http.Header, len(q.header)+3)
 	}
 	for name, values := range q.header {
@@ -71,7 +73,10 @@ func (q *request) outbound(protocol string) http.Header {
 	if q.route.compress {
 		header["Accept-Encoding"] = []string{q.acceptedCodings(field.Joined(header, "Accept-Encoding"))}
 	}
-	own := []string{protocol + " " + q.server.pseudonym, field.Device + `="Surrogate/1.0"`, ""}
+	own := []string{q.server.via, field.Device + `="Surrogate/1.0"`, ""}
+	if protocol != "1.1" {
+		own[0] = protocol + " " + q.server.pseudonym
+	}
 	appendMember(header, "Via", own[0:1:1])
 	appendMember(header, "Surrogate-Capability", own[1:2:2])
 	if q.peer.IsValid() {
@@ -96,9 +101,16 @@ func appendMember(header http.Header, name string, member []string) {
 func (q *request) send(ctx context.Context, header http.Header, body *upstream.Upload) (*http.Response, error) {
 	to := q.destination()
 	var buffer [256]byte
-	out := &upstream.Request{
+	var out *upstream.Request
+	var spare http.Header
+	if q.spare != nil {
+		out, spare = &q.spare.sent, q.spare.in
+	} else {
+		out = new(upstream.Request)
+	}
+	*out = upstream.Request{
 		Method: q.method, Target: string(q.route.appendTarget(buffer[:0], to.rule, q.url.Path)),
-		Host: field.First(header, "Host"), Header: header, Body: body, Interim: q.interim, Spare: q.spare.in,
+		Host: field.First(header, "Host"), Header: header, Body: body, Interim: q.interim, Spare: spare,
 	}
 	if out.Host == "" && q.route.pristineHost {
 		out.Host = q.url.Authority

@@ -11,6 +11,28 @@ import (
 	"github.com/hearthcache/hearth/protocols/http/internal/upstream"
 )
 
+// relayMemory is what a request that is only relayed borrows, since nothing keeps any of it past its end.
+type relayMemory struct {
+	exchange exchange
+	client   http.ResponseController
+	interim  func(status int, header http.Header) // that exchange's writeInterim
+	sent     upstream.Request
+	// out and in have the fields to and from the origin.
+	out, in http.Header
+}
+
+func newRelayMemory() *relayMemory {
+	m := &relayMemory{out: http.Header{}, in: http.Header{}}
+	m.interim = m.exchange.writeInterim
+	return m
+}
+
+func (m *relayMemory) clear() {
+	clear(m.in)
+	clear(m.out)
+	m.exchange, m.client, m.sent = exchange{}, http.ResponseController{}, upstream.Request{}
+}
+
 // pass relays a request and its response, and stores nothing. found is what could not answer it.
 func (x *exchange) pass(found *engine.Entry) {
 	header := x.outbound(viaProtocol(x.r.Proto))
@@ -23,7 +45,11 @@ func (x *exchange) pass(found *engine.Entry) {
 	if upgrade != "" && x.body == nil && x.r.Proto == "HTTP/1.1" {
 		header["Connection"], header["Upgrade"] = []string{"Upgrade"}, []string{upgrade}
 	}
-	x.interim = x.writeInterim
+	if x.spare != nil {
+		x.interim = x.spare.interim
+	} else {
+		x.interim = x.writeInterim
+	}
 	response, err := x.send(x.context(), header, x.body)
 	if err == nil {
 		// The origin has acted, whatever a hook makes of its answer.
@@ -51,7 +77,9 @@ func (x *exchange) pass(found *engine.Entry) {
 	}
 	x.compress(response, true)
 	x.publicise(response.Header)
-	x.write(relayed(response))
+	r := relayed(response)
+	r.unshared = true
+	x.write(r)
 }
 
 func (x *exchange) passFailed(err error, found *engine.Entry) {
@@ -94,7 +122,12 @@ func (x *exchange) writeInterim(status int, fields http.Header) {
 
 // relayed returns an origin's response as a reply.
 func relayed(response *http.Response) *reply {
-	return &reply{status: response.StatusCode, header: response.Header, stream: &originBody{Body: response.Body.(upstream.Body)}, trailer: &response.Trailer}
+	both := &struct {
+		reply
+		origin originBody
+	}{origin: originBody{Body: response.Body.(upstream.Body)}}
+	both.reply = reply{status: response.StatusCode, header: response.Header, stream: &both.origin, trailer: &response.Trailer}
+	return &both.reply
 }
 
 // originBody is a body that only one client reads.

@@ -23,6 +23,8 @@ type reply struct {
 	trailer *http.Header
 	// private is set if the response is for this client alone, whose conditions only the origin can then judge.
 	private bool
+	// unshared is set if nothing else uses header, which sending may then change.
+	unshared bool
 }
 
 // source is a body that is still arriving.

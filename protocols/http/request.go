@@ -35,7 +35,8 @@ type request struct {
 	lines  *http1.RequestHead
 	body   *upstream.Upload
 	wants  field.Control
-	spare  spareHeaders
+	// spare is nil unless the request is only relayed.
+	spare *relayMemory
 	// interim, if set, passes a 1xx response on to the client.
 	interim func(status int, header http.Header)
 
@@ -47,9 +48,6 @@ type request struct {
 	unattended bool
 	hookChanges
 }
-
-// spareHeaders are maps for the fields to and from the origin, which a request that is only relayed borrows. They may be nil.
-type spareHeaders struct{ out, in http.Header }
 
 func (s *Server) newRequest() *request {
 	q := &request{server: s}
@@ -64,7 +62,7 @@ func (q *request) adopt(lookup *engine.Request) {
 // detach returns a copy for a fetch that may outlive the request.
 func (q *request) detach() *request {
 	twin := *q
-	twin.header, twin.interim, twin.spare = maps.Clone(q.header), nil, spareHeaders{}
+	twin.header, twin.interim, twin.spare = maps.Clone(q.header), nil, nil
 	twin.adopt(q.lookup.Clone())
 	return &twin
 }

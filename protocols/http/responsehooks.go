@@ -31,6 +31,14 @@ type responseView struct {
 	edits  field.Edits
 	// setHeader is bound once, since a view in the lane serves many hits.
 	setHeader func([]engine.Value) (engine.Value, error)
+	// checked has the edit last made at each place. Most hooks set the same fields for every hit.
+	checked []checkedEdit
+}
+
+// checkedEdit is what set_header made of a name and a string.
+type checkedEdit struct {
+	name, text string
+	edit       field.Edit
 }
 
 // Field implements engine.Response.
@@ -107,11 +115,32 @@ func (v *responseView) scriptHeader(args []engine.Value) (engine.Value, error) {
 }
 
 func (v *responseView) scriptSetHeader(args []engine.Value) (engine.Value, error) {
-	edit, err := headerEdit(args)
+	edit, err := v.checkEdit(args)
 	if err == nil {
 		v.edits = v.edits.With(edit)
 	}
 	return engine.Value{}, err
+}
+
+// checkEdit is headerEdit, which a view in the lane does not repeat for the same arguments.
+func (v *responseView) checkEdit(args []engine.Value) (field.Edit, error) {
+	const mostPlaces, longest = 16, 1 << 10
+	place := len(v.edits)
+	if v.wire == nil || place >= mostPlaces || len(args) != 2 || args[1].Kind() != engine.TextValue {
+		return headerEdit(args)
+	}
+	if v.checked == nil {
+		v.checked = make([]checkedEdit, mostPlaces)
+	}
+	name, text, last := args[0].Text(), args[1].Text(), &v.checked[place]
+	if name != "" && name == last.name && text == last.text {
+		return last.edit, nil
+	}
+	edit, err := headerEdit(args)
+	if err == nil && len(name)+len(text) <= longest {
+		*last = checkedEdit{name, text, edit}
+	}
+	return edit, err
 }
 
 // reframe keeps Content-Length true for a status that a hook has changed from was.

@@ -35,8 +35,10 @@ type Server struct {
 	log   *slog.Logger
 	// pseudonym is this process's name in a request's Via, by which it knows a loop.
 	pseudonym string
-	setup     atomic.Pointer[Setup]
-	applying  sync.Mutex
+	// via is the member of Via for a request over HTTP/1.1.
+	via      string
+	setup    atomic.Pointer[Setup]
+	applying sync.Mutex
 
 	// background is the parent of fetches that outlive their client. It ends at Close.
 	background context.Context
@@ -69,6 +71,7 @@ type counters struct {
 // NewServer attaches a server with no listeners to the engine's "http" cache.
 func NewServer(e *engine.Engine) *Server {
 	s := &Server{cache: e.Cache("http"), clock: e.Clock(), log: e.Log(), pseudonym: field.Device + "-" + strings.ToLower(rand.Text()[:8])}
+	s.via = "1.1 " + s.pseudonym
 	s.background, s.stop = context.WithCancel(context.Background())
 	s.slices = sliced.NewPool(s.background, s.cache)
 	s.requests.New = func() any { return &laneRequest{request: s.newRequest()} }

@@ -32,7 +32,9 @@ func (x *exchange) copyHeader(header http.Header) {
 
 func (x *exchange) write(r *reply) {
 	defer r.close()
-	x.copyHeader(r.header)
+	if !r.unshared || !inbound.UseHeader(x.w, r.header) {
+		x.copyHeader(r.header)
+	}
 	header, sendsBody := x.w.Header(), x.method != http.MethodHead && http1.AllowsBody(r.status)
 	// HTTP/1.1 can send a trailer only after chunks.
 	whole := r.stream == nil || r.stream.Ready() && field.First(r.header, "Content-Length") == "0"
@@ -61,7 +63,7 @@ func (x *exchange) write(r *reply) {
 		x.flush() // or net/http would send a short body with its length
 	}
 	for name, values := range *r.trailer {
-		header[http.TrailerPrefix+name] = values
+		x.w.Header()[http.TrailerPrefix+name] = values
 	}
 }
 
@@ -108,6 +110,9 @@ func (x *exchange) flush() {
 // expectProgress gives the client its timeout from now. Under HTTP/2 that is costly, so the
 // deadline has some slack, and moves only once that is used up.
 func (x *exchange) expectProgress() {
+	if x.loan.Direct() {
+		return
+	}
 	if timeout := x.setup.limits.ClientTimeout; time.Until(x.progressBy) < timeout {
 		x.progressBy = time.Now().Add(timeout + min(time.Second, timeout/8))
 		_ = x.client.SetWriteDeadline(x.progressBy)

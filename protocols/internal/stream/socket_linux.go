@@ -25,6 +25,13 @@ type socket struct {
 		unread int32
 		_      int32
 	}
+
+	// turn is takeTurn, bound once so that a run allocates nothing. The rest are its arguments and results.
+	turn        func(fd uintptr) bool
+	reader      *Reader
+	handle      Handler
+	wait, ended bool
+	failure     error
 }
 
 func newSocket(conn net.Conn) *socket {
@@ -41,27 +48,28 @@ func newSocket(conn net.Conn) *socket {
 	s := &socket{raw: raw}
 	s.message.Iov, s.message.Control = &s.vector, (*byte)(unsafe.Pointer(&s.control))
 	s.message.SetIovlen(1)
+	s.turn = s.takeTurn
 	return s
 }
 
 // run returns errIdle instead of waiting, unless wait is set.
 func (s *socket) run(r *Reader, handle Handler, wait bool) error {
+	s.reader, s.handle, s.wait = r, handle, wait
 	for {
-		var failure error
-		var ended bool
-		err := s.raw.Read(func(fd uintptr) (done bool) {
-			if done, ended, failure = s.drain(fd, r, handle); !done && !wait {
-				done, ended, failure = true, true, errIdle
-			}
-			return done
-		})
-		if err != nil {
+		if err := s.raw.Read(s.turn); err != nil {
 			return err
 		}
-		if ended {
-			return failure
+		if s.ended {
+			return s.failure
 		}
 	}
+}
+
+func (s *socket) takeTurn(fd uintptr) (done bool) {
+	if done, s.ended, s.failure = s.drain(fd, s.reader, s.handle); !done && !s.wait {
+		done, s.ended, s.failure = true, true, errIdle
+	}
+	return done
 }
 
 // drain reads until it is safe to wait. Under a flood it leaves now and then, so

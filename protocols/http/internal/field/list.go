@@ -26,7 +26,15 @@ func Separator(name string) string {
 }
 
 // Trim removes optional white space.
-func Trim(text string) string { return strings.Trim(text, " \t") }
+func Trim(text string) string {
+	for text != "" && (text[0] == ' ' || text[0] == '\t') {
+		text = text[1:]
+	}
+	for text != "" && (text[len(text)-1] == ' ' || text[len(text)-1] == '\t') {
+		text = text[:len(text)-1]
+	}
+	return text
+}
 
 // Members visits the members of a comma-separated list that are not empty. A comma in a
 // quoted string separates nothing.

@@ -3,6 +3,7 @@ package http1
 import (
 	"net/http"
 	"strings"
+	"unsafe"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -15,7 +16,9 @@ const maxFields = 48
 // net/http accepts, and reads it the same way; a fuzz test holds the two together.
 type RequestHead struct {
 	Method, Target, Host string
-	count                int
+	// text is the whole head, of which Target, Host and the fields are views.
+	text  string
+	count int
 	// lengths has a bit for the length of each name, which settles most searches at once.
 	lengths uint64
 	fields  [maxFields]fieldLine
@@ -30,7 +33,7 @@ func (h *RequestHead) Parse(head string) bool {
 	if !ok || !h.parseRequestLine(line) {
 		return false
 	}
-	h.Host, h.count, h.lengths = "", 0, 0
+	h.text, h.Host, h.count, h.lengths = head, "", 0, 0
 	for rest != "\r\n" {
 		if line, rest, ok = cutLine(rest); !ok {
 			return false
@@ -41,6 +44,22 @@ func (h *RequestHead) Parse(head string) bool {
 		}
 	}
 	return h.Host != ""
+}
+
+// CloneInto makes twin the same head, with text of its own.
+func (h *RequestHead) CloneInto(twin *RequestHead) {
+	text, start := strings.Clone(h.text), uintptr(unsafe.Pointer(unsafe.StringData(h.text)))
+	moved := func(view string) string {
+		if view == "" {
+			return ""
+		}
+		return text[uintptr(unsafe.Pointer(unsafe.StringData(view)))-start:][:len(view)]
+	}
+	twin.Method, twin.Target, twin.Host = h.Method, moved(h.Target), moved(h.Host)
+	twin.text, twin.count, twin.lengths = text, h.count, h.lengths
+	for i, f := range h.fields[:h.count] {
+		twin.fields[i] = fieldLine{moved(f.name), moved(f.value)}
+	}
 }
 
 func cutLine(text string) (line, rest string, ok bool) {

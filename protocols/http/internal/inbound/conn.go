@@ -44,15 +44,20 @@ type Conn struct {
 	Sender netip.Addr
 	Secure bool
 
-	socket net.Conn
-	conn   net.Conn // socket, or TLS over it
-	writer stream.Writer
+	socket  net.Conn
+	conn    net.Conn // socket, or TLS over it
+	writer  stream.Writer
+	handler stream.Handler // handle, bound once
 
 	// searched is how much of the input is known to hold no end of a head.
 	searched int
 	// loan is the request that made the loop stop. Without one, the connection is finished.
 	loan     *Loan
 	lastLoan time.Time
+	// lingersUntil is the read deadline between loans, if one is set.
+	lingersUntil time.Time
+	// parsed is the request that the lane has declined, if it has kept that.
+	parsed *direct
 	// gone and leave are those of every loan.
 	gone  context.Context
 	leave context.CancelFunc
@@ -104,8 +109,9 @@ func (c *Conn) read() {
 	c.gone, c.leave = context.WithCancel(context.Background())
 	c.reader, c.writer = buffers.NewReader(c.conn), buffers.NewWriter(c.conn)
 	c.mu.Unlock()
+	c.handler = c.handle
 	c.await(waitsForRequest)
-	c.reader.Start(c.handle, c.stopped)
+	c.reader.Start(c.handler, c.stopped)
 }
 
 // stopped follows the reader's loop. A connection that needs net/http often keeps this goroutine between loans.
@@ -115,27 +121,39 @@ func (c *Conn) stopped(err error) {
 		now := time.Now()
 		busy := now.Sub(c.lastLoan) < lingerTime || len(c.reader.Rest()) > 0
 		if c.lastLoan = now; busy {
-			_ = c.conn.SetReadDeadline(now.Add(lingerTime))
-			err = c.reader.Run(c.handle)
+			if c.lingersUntil.Sub(now) < lingerTime/2 {
+				c.lingersUntil = now.Add(lingerTime)
+				_ = c.conn.SetReadDeadline(c.lingersUntil)
+			}
+			err = c.reader.Run(c.handler)
 		}
 		if !busy || errors.Is(err, os.ErrDeadlineExceeded) {
-			_ = c.conn.SetReadDeadline(time.Time{})
-			c.reader.Start(c.handle, c.stopped)
+			c.stopLingering()
+			c.reader.Start(c.handler, c.stopped)
 			return
 		}
 	}
 	c.end()
 }
 
+func (c *Conn) stopLingering() {
+	c.lingersUntil = time.Time{}
+	_ = c.conn.SetReadDeadline(time.Time{})
+}
+
 func (c *Conn) end() {
-	c.await(waitsForNothing)
+	if c.await(waitsForNothing); c.timer != nil {
+		c.timer.Stop()
+	}
 	_ = c.conn.Close()
 	c.Listener.forget(c)
 }
 
 // await sets the timer for what comes next.
 func (c *Conn) await(kind waitKind) {
-	if kind == c.waiting && (kind != waitsForRequest || time.Until(c.renewAt) > 0) {
+	// A timer that is set for a request is left to run meanwhile, so that the next wait can use it.
+	lasts := kind == waitsForRequest && time.Until(c.renewAt) > 0
+	if kind == c.waiting && (lasts || kind != waitsForRequest) {
 		return
 	}
 	c.mu.Lock()
@@ -143,12 +161,12 @@ func (c *Conn) await(kind waitKind) {
 	limits := c.Listener.server.Limits()
 	switch c.waiting = kind; {
 	case kind == waitsForNothing:
-		c.timer.Stop()
 	case kind == waitsForHead:
+		c.renewAt = time.Time{}
 		c.closeAfter(limits.HeaderTimeout)
 	case c.Listener.closing.Load():
 		c.closeAfter(drainGrace)
-	default:
+	case !lasts:
 		slack := min(time.Second, limits.IdleTimeout/8)
 		c.renewAt = time.Now().Add(slack)
 		c.closeAfter(limits.IdleTimeout + slack)
@@ -230,9 +248,11 @@ func (c *Conn) serve(input []byte, size int) bool {
 	}
 	pending, verdict := c.Listener.handler.TryLane(c, input[:size])
 	if verdict == Declined {
-		c.loan = &Loan{Frame: http1.Frame{Size: int64(size)}, pending: pending}
-		if c.loan.direct = c.plainRequest(input[:size]); c.loan.direct == nil {
-			c.loan.Frame = http1.FrameOf(input[:size])
+		if d := c.plainRequest(input[:size]); d != nil {
+			d.loan.Frame, d.loan.pending, d.loan.direct = http1.Frame{Size: int64(size)}, pending, d
+			c.loan = &d.loan
+		} else {
+			c.loan = &Loan{Frame: http1.FrameOf(input[:size]), pending: pending}
 		}
 	}
 	return verdict == Served
@@ -243,12 +263,12 @@ func (c *Conn) lend() bool {
 	loan := c.loan
 	c.loan = nil
 	c.await(waitsForNothing)
-	_ = c.conn.SetReadDeadline(time.Time{})
 	loan.lender = c
 	loan.Conn, loan.reader, loan.gone, loan.leave = c.conn, c.reader, c.gone, c.leave
 	if loan.direct != nil {
-		return loan.direct.serve(c, loan)
+		return loan.direct.serve(c)
 	}
+	c.stopLingering()
 	loan.left, loan.returned = loan.Frame.Size, make(chan struct{})
 	if loan.Frame.HTTP2 {
 		c.Listener.http2.keep(c, loan)

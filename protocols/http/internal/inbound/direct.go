@@ -23,16 +23,20 @@ var errClientStalled = errors.New("the client did not take the response")
 
 // direct is the http.ResponseWriter of a request that is served without net/http. It sends what net/http would.
 type direct struct {
-	conn    *Conn
-	loan    *Loan
-	header  http.Header
-	names   []string
-	head    http1.RequestHead
-	request http.Request
-	fields  http.Header // of the request
+	conn *Conn
+	loan Loan
+	ctx  loanContext
+	// header is own, or the map that the handler has given to UseHeader.
+	header, own http.Header
+	names       []string
+	head        http1.RequestHead
+	request     http.Request
+	fields      http.Header // of the request
 	// watch runs watchClient, and watching waits for that.
 	watch    *time.Timer
 	watching sync.WaitGroup
+	// served keeps a late watchClient from clearing the deadline that ends it. The loan's lock guards it.
+	served bool
 	// out is what has not been sent yet.
 	out []byte
 	// left is how much of the body is still to be written, or -1 if it goes in chunks.
@@ -41,17 +45,39 @@ type direct struct {
 	bodyless, closing, broken bool
 }
 
+// loanContext is the connection's context, in which LoanOf finds the loan.
+type loanContext struct {
+	context.Context
+	loan *Loan
+}
+
+func (c *loanContext) Value(key any) any {
+	if key == (loanKey{}) {
+		return c.loan
+	}
+	return c.Context.Value(key)
+}
+
+func (s *Server) newDirect() *direct {
+	if d, ok := s.directs.Get().(*direct); ok {
+		return d
+	}
+	return &direct{own: http.Header{}, fields: http.Header{}}
+}
+
+// Keep saves a second reading of a request that TryLane is about to decline.
+func (c *Conn) Keep(head *http1.RequestHead) {
+	c.parsed = c.Listener.server.newDirect()
+	head.CloneInto(&c.parsed.head)
+}
+
 // plainRequest takes the request in head if it has no body and nothing unusual, and otherwise returns nil.
-func (c *Conn) plainRequest(head []byte) *direct {
+func (c *Conn) plainRequest(head []byte) (d *direct) {
 	s := c.Listener.server
-	if !s.Limits().FastLane {
-		return nil
+	if d, c.parsed = c.parsed, nil; d != nil || !s.Limits().FastLane {
+		return d
 	}
-	d, _ := s.directs.Get().(*direct)
-	if d == nil {
-		d = &direct{header: http.Header{}, fields: http.Header{}}
-	}
-	if !d.head.Parse(string(head)) {
+	if d = s.newDirect(); !d.head.Parse(string(head)) {
 		s.directs.Put(d)
 		return nil
 	}
@@ -59,17 +85,18 @@ func (c *Conn) plainRequest(head []byte) *direct {
 }
 
 // serve runs the handler on this goroutine, and reports whether the connection goes on. The
-// request has no URL or RemoteAddr, and its Header is reused once the handler has returned.
-func (d *direct) serve(c *Conn, loan *Loan) bool {
+// request has no URL or RemoteAddr, and it is reused once the handler has returned.
+func (d *direct) serve(c *Conn) bool {
 	s := c.Listener.server
-	c.reader.Discard(int(loan.Frame.Size))
+	c.reader.Discard(int(d.loan.Frame.Size))
 	d.head.AddTo(d.fields)
+	d.ctx = loanContext{c.gone, &d.loan}
 	d.request = *(&http.Request{
 		Method: d.head.Method, RequestURI: d.head.Target, Host: d.head.Host, Header: d.fields, Body: http.NoBody,
 		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-	}).WithContext(context.WithValue(c.gone, loanKey{}, loan))
+	}).WithContext(&d.ctx)
 	buffer := s.Buffers.Get()
-	d.conn, d.loan, d.out, d.status, d.closing, d.broken = c, loan, buffer[:0], 0, false, false
+	d.conn, d.header, d.out, d.status, d.closing, d.broken = c, d.own, buffer[:0], 0, false, false
 
 	if d.watching.Add(1); d.watch == nil {
 		d.watch = time.AfterFunc(watchAfter, d.watchClient)
@@ -77,24 +104,40 @@ func (d *direct) serve(c *Conn, loan *Loan) bool {
 		d.watch.Reset(watchAfter)
 	}
 	whole := d.run(c.Listener.handler)
+	s.Buffers.Put(buffer)
 	if d.watch.Stop() {
 		d.watching.Done()
-	} else {
-		_ = c.conn.SetReadDeadline(time.Unix(1, 0))
-		d.watching.Wait()
+	} else if d.endWatch(); d.loan.ended { // a probe may still use the loan
+		return whole
 	}
-
-	clear(d.header)
+	clear(d.own)
 	clear(d.fields)
-	d.conn, d.loan, d.out, d.request = nil, nil, nil, http.Request{}
-	s.Buffers.Put(buffer)
+	d.conn, d.header, d.out, d.request, d.loan, d.ctx = nil, nil, nil, http.Request{}, Loan{}, loanContext{}
 	s.directs.Put(d)
 	return whole
 }
 
 func (d *direct) watchClient() {
 	defer d.watching.Done()
-	_ = d.loan.awaitInput() // the loan has taken note
+	d.loan.mu.Lock()
+	served := d.served
+	if !served {
+		_ = d.loan.SetReadDeadline(time.Time{})
+	}
+	d.loan.mu.Unlock()
+	if !served {
+		_ = d.loan.awaitInput() // the loan has taken note
+	}
+}
+
+func (d *direct) endWatch() {
+	d.loan.mu.Lock()
+	d.served = true
+	_ = d.loan.SetReadDeadline(time.Unix(1, 0))
+	d.loan.mu.Unlock()
+	d.watching.Wait()
+	d.served = false
+	d.conn.stopLingering()
 }
 
 // run reports whether the whole response was sent, and another may follow.
@@ -121,6 +164,16 @@ func (d *direct) run(handler http.Handler) (whole bool) {
 }
 
 func (d *direct) Header() http.Header { return d.header }
+
+// UseHeader makes header that of a response until WriteHeader, which saves copying it. It reports false if w cannot do that.
+func UseHeader(w http.ResponseWriter, header http.Header) bool {
+	d, isDirect := w.(*direct)
+	if !isDirect || len(d.header) > 0 {
+		return false
+	}
+	d.header = header
+	return true
+}
 
 func (d *direct) WriteHeader(status int) {
 	if d.status != 0 {
@@ -154,7 +207,7 @@ func (d *direct) WriteHeader(status int) {
 			d.left, d.out = -1, append(d.out, "Transfer-Encoding: chunked\r\n"...)
 		}
 	}
-	d.out = append(d.out, "\r\n"...)
+	d.out, d.header = append(d.out, "\r\n"...), d.own
 }
 
 func (d *direct) Write(data []byte) (int, error) {

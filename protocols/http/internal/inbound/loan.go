@@ -52,6 +52,9 @@ func (l *Loan) TakePending() (pending Pending) {
 	return pending
 }
 
+// Direct reports whether the request is served without net/http. Each write then has its deadline already. It is false for nil.
+func (l *Loan) Direct() bool { return l != nil && l.direct != nil }
+
 func (l *Loan) enter(state http.ConnState) {
 	l.answered.CompareAndSwap(false, state == http.StateIdle)
 	l.hijacked.CompareAndSwap(false, state == http.StateHijacked)

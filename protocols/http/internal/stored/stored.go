@@ -20,6 +20,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unsafe"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -170,6 +171,17 @@ func (h Head) AppendEdited(dst []byte, status int, edits field.Edits) []byte {
 			dst = append(dst, line...)
 		}
 	}
+	return AppendEdits(dst, edits)
+}
+
+// MayHave reports false only if the head has none of the edited fields, so that AppendEdits is enough.
+func (h Head) MayHave(edits field.Edits) bool {
+	wire := unsafe.String(unsafe.SliceData(h.Wire), len(h.Wire))
+	return slices.ContainsFunc(edits, func(edit field.Edit) bool { return strings.Contains(wire, edit.Name) })
+}
+
+// AppendEdits appends the lines that the edits set.
+func AppendEdits(dst []byte, edits field.Edits) []byte {
 	for _, edit := range edits {
 		dst = http1.AppendField(dst, edit.Name, edit.Values...)
 	}

@@ -53,9 +53,6 @@ type call struct {
 	// reused is set if the connection is not new, and answered once the origin has sent anything.
 	reused, answered bool
 	interims         int
-	// timer runs only while the origin is waited for.
-	timer   *time.Timer
-	unwatch func() bool
 	// end is what Read returns once the call is over.
 	end error
 
@@ -63,25 +60,32 @@ type call struct {
 	mu       sync.Mutex
 	released bool
 	cause    error
+	watch
 }
 
 func (c *call) start(ctx context.Context, p *pool, fresh bool) (*http.Response, error) {
 	if err := p.takeSlot(ctx); err != nil {
 		return nil, unsentError{err}
 	}
-	var err error
+	c.pool = p
 	upgrades := c.request.Header["Upgrade"] != nil
-	if c.transport, c.reused, err = p.connect(ctx, c.authority, upgrades, fresh); err != nil {
-		p.freeSlot()
-		return nil, unsentError{err}
+	hasBody, err := false, errStale
+	for err == errStale { //nolint:errorlint // as roundTrip returns it
+		if c.transport != nil {
+			c.transport.release(false)
+		}
+		next, reused, dialErr := p.connect(ctx, c.authority, upgrades, fresh)
+		if dialErr != nil {
+			c.stopWatching()
+			p.freeSlot()
+			return nil, unsentError{dialErr}
+		}
+		c.reused = reused
+		c.beginWait(ctx, next, upgrades)
+		hasBody, err = next.roundTrip(c)
+		c.request.Body.detach(err == nil)
+		c.endWait()
 	}
-	c.pool, c.timer = p, time.AfterFunc(c.patience, func() { c.interrupt(errTimeout) })
-	if ctx.Done() != nil {
-		c.unwatch = context.AfterFunc(ctx, c.Interrupt)
-	}
-	hasBody, err := c.transport.roundTrip(c)
-	c.request.Body.detach(err == nil)
-	c.timer.Stop()
 	response := &c.response
 	switch {
 	case err != nil:
@@ -160,9 +164,7 @@ func (c *call) finish(err error) error {
 	if c.end = err; cause != nil && !whole {
 		c.end = cause
 	}
-	if c.unwatch != nil {
-		c.unwatch()
-	}
+	c.stopWatching()
 	c.transport.release(whole && cause == nil)
 	c.pool.freeSlot()
 	return c.end
@@ -179,13 +181,6 @@ func (c *call) Read(p []byte) (int, error) {
 		err = c.finish(err)
 	}
 	return n, err
-}
-
-// await makes a read that may wait for the origin.
-func (c *call) await(from io.Reader, p []byte) (int, error) {
-	c.timer.Reset(c.patience)
-	defer c.timer.Stop()
-	return from.Read(p)
 }
 
 func (c *call) Close() error {

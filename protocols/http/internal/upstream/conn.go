@@ -43,6 +43,7 @@ type conn struct {
 	retires, expires engine.Instant
 
 	// What follows is about the current call.
+	unsent    []byte // a head that the first read is to send
 	framing   http1.Framing
 	left      int64              // of a Sized body
 	chunks    *http1.ChunkReader // of a Chunked one
@@ -63,18 +64,33 @@ func newConn(p *pool, socket, carrier net.Conn, authority string, retires engine
 
 // Read feeds reader.
 func (c *conn) Read(p []byte) (int, error) {
+	if c.unsent != nil {
+		return c.exchange(p)
+	}
 	if c.reading != nil {
 		return c.reading.await(c.carrier, p)
 	}
 	return c.carrier.Read(p)
 }
 
-// usable reports whether an idle connection is open, and has received nothing that would pass for the next response.
-func (c *conn) usable() bool {
-	if now := c.pool.client.Clock.Now(); now >= c.retires || now >= c.expires {
-		return false
+// exchange sends the unsent head, and reads the start of the response.
+func (c *conn) exchange(p []byte) (int, error) {
+	rest, n, err := c.probe.exchange(c.unsent, p)
+	if c.unsent = nil; n > 0 || err != nil {
+		return n, err
 	}
-	return c.probe.quiet()
+	if len(rest) > 0 {
+		if _, err := c.carrier.Write(rest); err != nil {
+			return 0, err
+		}
+	}
+	return c.carrier.Read(p)
+}
+
+// current reports whether an idle connection is young enough for another call.
+func (c *conn) current() bool {
+	now := c.pool.client.Clock.Now()
+	return now < c.retires && now < c.expires
 }
 
 func (c *conn) close() { _ = c.socket.Close() }
@@ -84,8 +100,15 @@ func (c *conn) roundTrip(call *call) (hasBody bool, err error) {
 	r := call.request
 	exclusive := r.exclusive()
 	c.head = appendHead(c.head[:0], r, cmp.Or(r.Host, call.authority), exclusive)
-	if _, err := c.carrier.Write(c.head); err != nil {
-		return false, err
+	switch {
+	case call.reused && r.Body == nil && c.carrier == c.socket:
+		c.unsent = c.head
+	case call.reused && !c.probe.quiet():
+		return false, errStale
+	default:
+		if _, err := c.carrier.Write(c.head); err != nil {
+			return false, err
+		}
 	}
 	var proceed chan bool
 	if c.upload = r.Body; r.Body != nil {

@@ -14,6 +14,8 @@ var (
 	errTimeout     = errors.New("the origin timed out")
 	errRequestLine = errors.New("the method or the path cannot be sent")
 	errClosed      = errors.New("the response was closed")
+	// errStale says that nothing was sent, because the origin had closed the idle connection or written to it.
+	errStale = errors.New("the idle connection is no longer usable")
 )
 
 // StatusError is an origin's answer that counts as a failure.

@@ -116,7 +116,7 @@ func (p *pool) connect(ctx context.Context, authority string, onlyHTTP1, fresh b
 		switch {
 		case shared != nil:
 			return shared.newStream(), true, nil
-		case idle != nil && idle.usable():
+		case idle != nil && idle.current():
 			return idle, true, nil
 		case idle != nil:
 			idle.close()
@@ -260,7 +260,7 @@ func (p *pool) sweep() {
 		p.sweeper.Stop()
 	}
 	p.idle = slices.DeleteFunc(p.idle, func(c *conn) bool {
-		ended := p.closed || !c.usable()
+		ended := p.closed || !c.current() || !c.probe.quiet()
 		if ended {
 			p.client.idle.Add(-1)
 			finished = append(finished, c.close)

@@ -21,3 +21,11 @@ func (p *probe) quiet() bool {
 	_, err := p.socket.Read(one[:])
 	return errors.Is(err, os.ErrDeadlineExceeded) && p.socket.SetReadDeadline(time.Time{}) == nil
 }
+
+// exchange only looks at the socket, and leaves the rest to the connection's own Write and Read.
+func (p *probe) exchange(request, _ []byte) (unsent []byte, n int, err error) {
+	if !p.quiet() {
+		err = errStale
+	}
+	return request, 0, err
+}
