@@ -76,7 +76,7 @@ func NewServer(e *engine.Engine) *Server {
 	s.slices = sliced.NewPool(s.background, s.cache)
 	s.requests.New = func() any { return &laneRequest{request: s.newRequest()} }
 	s.clients.Log, s.clients.Limits = s.log, func() *inbound.Limits { return &s.setup.Load().limits }
-	s.origins.Clock, s.origins.Log = s.clock, s.log
+	s.origins.Clock, s.origins.Log, s.origins.Writes = s.clock, s.log, &s.clients.Writes
 	s.registerMetrics(e.Metrics())
 	empty, _ := Prepare(Options().Defaults(), nil) // names no file, so cannot fail
 	s.setup.Store(empty)

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"unsafe"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -48,11 +49,14 @@ func FuzzLaneReadsAsNetHTTP(f *testing.F) {
 }
 
 func expectLaneReadsAsNetHTTP(t *testing.T, input string) {
-	var lane RequestHead
-	size := HeadSize([]byte(input), 0)
-	if size < 0 || !lane.Parse(input[:size]) {
+	var parsed, lane RequestHead
+	buffer := []byte(input)
+	size := HeadSize(buffer, 0)
+	if size < 0 || !parsed.Parse(unsafe.String(&buffer[0], size)) {
 		return
 	}
+	parsed.CloneInto(&lane)
+	clear(buffer)
 	request, used, err := readWithNetHTTP(input)
 	if err != nil {
 		t.Fatalf("only the lane accepts it: %v", err)

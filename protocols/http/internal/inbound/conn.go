@@ -315,6 +315,7 @@ func ClientAddress(remote string) netip.Addr {
 
 // WriteResponse is Write for a head and a body. It may use the spare capacity of head.
 func (c *Conn) WriteResponse(head, body []byte) bool {
+	c.Listener.server.Writes.Join()
 	room := cap(head) - len(head)
 	if len(body) > room {
 		if n := c.writer.TryWriteBoth(head, body); n > 0 {

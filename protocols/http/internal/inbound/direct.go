@@ -243,6 +243,7 @@ func (d *direct) Write(data []byte) (int, error) {
 // FlushError is for http.ResponseController.
 func (d *direct) FlushError() error {
 	if len(d.out) > 0 {
+		d.conn.Listener.server.Writes.Join()
 		d.broken, d.out = d.broken || !d.conn.Write(d.loan.beginResponse(d.out)), d.out[:0]
 	}
 	if d.broken {

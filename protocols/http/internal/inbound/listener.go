@@ -37,6 +37,7 @@ type Server struct {
 	// Limits returns those in force, which the caller must not change.
 	Limits  func() *Limits
 	Buffers stream.Pool
+	Writes  stream.Batcher
 	// Connections counts those that are open, and Refused those that MaxConnections turned away.
 	Connections atomic.Int64
 	Refused     *engine.Counter

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/internal/stream"
 )
 
 // maxChosen bounds the origins that Choose keeps pools for.
@@ -25,6 +26,8 @@ var errTooManyChosen = fmt.Errorf("modules have already chosen %d origins", maxC
 type Client struct {
 	Clock engine.Clock
 	Log   *slog.Logger
+	// Writes is shared with the front end, whose responses join the same batches.
+	Writes *stream.Batcher
 	// Failovers counts requests sent to another origin, Retries those sent again after a
 	// connection broke, and Overflows those that found no connection in time.
 	Failovers, Retries, Overflows *engine.Counter

@@ -100,6 +100,7 @@ func (c *conn) roundTrip(call *call) (hasBody bool, err error) {
 	r := call.request
 	exclusive := r.exclusive()
 	c.head = appendHead(c.head[:0], r, cmp.Or(r.Host, call.authority), exclusive)
+	c.pool.client.Writes.Join()
 	switch {
 	case call.reused && r.Body == nil && c.carrier == c.socket:
 		c.unsent = c.head
