@@ -1,8 +1,11 @@
 package engine
 
 import (
+	"bytes"
+	"cmp"
 	"hash/maphash"
 	"iter"
+	"slices"
 	"sync/atomic"
 )
 
@@ -72,11 +75,11 @@ type Usage struct {
 }
 
 // Usage returns how full the cache is.
-func (c *Cache) Usage() Usage { return c.store.usage() }
+func (c *Cache) Usage() Usage { return c.store.order.usage() }
 
 // Victim returns the entry that would leave first to make room for a payload of
 // size bytes, or nil if none would have to.
-func (c *Cache) Victim(size int64) *Entry { return c.store.victim(size) }
+func (c *Cache) Victim(size int64) *Entry { return c.store.order.nextVictim(size + entryOverhead) }
 
 // Peek returns the key's variants, fresh or stale, without counting as a use.
 func (c *Cache) Peek(key string) []*Entry {
@@ -86,16 +89,13 @@ func (c *Cache) Peek(key string) []*Entry {
 // Splits returns the entries that hooks have split from the key, which Peek omits.
 func (c *Cache) Splits(key string) []*Entry {
 	now := c.engine.clock.Now()
-	c.store.mu.Lock()
-	defer c.store.mu.Unlock()
-	return c.store.tags.collect(nil, c.Hash(key), func(e *Entry) bool { return string(e.Key()) == key && now < e.drops && !e.isPart() })
+	filed := c.store.tags.collect(nil, c.Hash(key), func(e *Entry) bool { return string(e.Key()) == key && now < e.drops && !e.isPart() })
+	return slices.DeleteFunc(filed, c.store.lacks)
 }
 
 // Tagged returns the entries that carry the tag.
 func (c *Cache) Tagged(tag string) []*Entry {
-	c.store.mu.Lock()
-	defer c.store.mu.Unlock()
-	return c.store.tagged(tag)
+	return slices.DeleteFunc(c.store.tagged(tag), c.store.lacks)
 }
 
 // Entries visits every entry, fresh or stale, with no lock held. One that comes
@@ -129,6 +129,11 @@ func (c *Cache) sweep() {
 	for more := true; more; {
 		var gone []departure
 		gone, more = c.store.reap(c.engine.clock.Now())
+		if len(c.chain.Load().evict) > 0 { // the order of shards differs from run to run
+			slices.SortFunc(gone, func(a, b departure) int {
+				return cmp.Or(cmp.Compare(a.entry.drops, b.entry.drops), bytes.Compare(a.entry.FullKey(), b.entry.FullKey()))
+			})
+		}
 		c.departed(gone)
 	}
 }
@@ -144,7 +149,10 @@ type departure struct {
 const maxQueuedEvictions = 8192
 
 // departed does, with no lock held, what follows from entries leaving.
-func (c *Cache) departed(gone []departure) {
+func (c *Cache) departed(gone []departure) { c.departedOn(0, gone) }
+
+// departedOn is departed for a reader, which counts on its own stripe.
+func (c *Cache) departedOn(stripe int, gone []departure) {
 	for _, d := range gone {
 		if job := d.entry.prefetch.Swap(nil); job != nil {
 			job.report(PrefetchWasted)
@@ -152,7 +160,7 @@ func (c *Cache) departed(gone []departure) {
 		if d.stays {
 			continue
 		}
-		c.counters.evictions[d.reason].Add(1)
+		c.counters.evictions[d.reason].addOn(stripe, 1)
 		if len(c.chain.Load().evict) > 0 && !d.entry.isPart() && !c.notices.push(d) {
 			c.counters.lostEvictions.Add(1)
 		}

@@ -45,7 +45,7 @@
 //
 // # Locks
 //
-// Outermost first: Engine.mu (modules and sizes), store.mu (eviction order, tags,
-// expiry), shard.mu (hash chains, fills). A hit takes none of them, except store.mu
-// under LRU.
+// Outermost first: Engine.mu (modules and sizes), the purge log's lock, one shard's
+// lock (hash chains, expiry, ghosts, fills), and then either the eviction order's or
+// one of the tag index's. A hit takes none of them, except the order's under LRU.
 package engine

@@ -78,9 +78,8 @@ type Entry struct {
 	refreshAt   atomic.Uint32
 	born, drops Instant
 
-	// Guarded by the store's lock.
+	// Guarded by the eviction order's lock.
 	older, newer *Entry
-	heapIndex    int32
 	queue        queueID
 
 	once, neverStale, local bool
@@ -88,6 +87,10 @@ type Entry struct {
 	tiered atomic.Uint32
 	// varies spares a hit the look at extras, which lie elsewhere in memory.
 	varies bool
+
+	// Guarded by the shard's lock.
+	linked    bool
+	heapIndex int32
 }
 
 // entryExtras is what a small answer does without.

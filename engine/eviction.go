@@ -1,5 +1,7 @@
 package engine
 
+import "sync"
+
 // S3-FIFO (Yang and others, SOSP 2023): new entries wait in a small queue, and
 // only those that are hit there, or come back soon after leaving it, reach the
 // main queue. LRU uses the main queue alone.
@@ -23,10 +25,138 @@ type queue struct {
 	bytes          int64
 }
 
-// evictionOrder decides what leaves next. The store's lock guards it.
+// evictionOrder decides what leaves next. It knows nothing of shards, whose locks come first.
 type evictionOrder struct {
+	mu     sync.Mutex
 	queues [mainQueue + 1]queue
-	ghosts ghostList
+	// lastGhost is the stamp of the key that was last worth remembering.
+	lastGhost ghostStamp
+	limits    Limits
+}
+
+// victim is an entry that has left the order, and is still to be taken out of its shard.
+type victim struct {
+	entry *Entry
+	stamp ghostStamp
+	// later is likely to leave soon. Preloading it keeps the wait for its memory out of the lock.
+	later *Entry
+}
+
+// preload brings e, which may be nil, into the processor's cache.
+func (e *Entry) preload() {
+	if e != nil {
+		e.next.Load()
+		e.prefetch.Load()
+		e.tiered.Load()
+	}
+}
+
+// admit gives e a place: that of the entry that it replaces among those displaced, or else a
+// new one. ghost is the serial of its key's ghost, or 0. It appends those that must leave.
+func (o *evictionOrder) admit(victims []victim, e *Entry, displaced []departure, ghost uint32) []victim {
+	cost := e.cost()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, d := range displaced {
+		if d.entry.queue == noQueue {
+			continue
+		}
+		if d.reason == EvictedReplaced && e.queue == noQueue {
+			o.substitute(d.entry, e)
+		}
+		o.remove(d.entry)
+	}
+	if e.queue != noQueue {
+		return o.makeRoom(victims, 0, 0)
+	}
+	proven := o.limits.Eviction == LRU || o.lastGhost.remembers(ghost)
+	victims = o.makeRoom(victims, cost, 1)
+	o.add(e, proven)
+	return o.makeRoom(victims, 0, 0) // the limits may have shrunk since its size was checked
+}
+
+// withdraw takes out e, if it is still there. A key that was in demand gets a stamp
+// when it expires, which lets it skip the small queue if it comes back.
+func (o *evictionOrder) withdraw(e *Entry, reason EvictReason) (stamp ghostStamp) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if e.queue == noQueue {
+		return stamp
+	}
+	if reason == EvictedExpired && (e.queue == mainQueue || e.uses.Load() > 0) {
+		stamp = o.lastGhost.advance(o.entries())
+	}
+	o.remove(e)
+	return stamp
+}
+
+// replace puts an entry of the same cost in the place of old, if that still has one.
+func (o *evictionOrder) replace(old, e *Entry) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if old.queue == noQueue {
+		return false
+	}
+	o.substitute(old, e)
+	o.remove(old)
+	return true
+}
+
+// touch records a hit under LRU.
+func (o *evictionOrder) touch(e *Entry) {
+	o.mu.Lock()
+	o.makeNewest(e)
+	o.mu.Unlock()
+}
+
+func (o *evictionOrder) fits(cost int64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return !o.overfull(cost, 1)
+}
+
+// nextVictim returns the entry that would leave first to make room for one of that cost, or nil.
+func (o *evictionOrder) nextVictim(cost int64) *Entry {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.entries() == 0 || !o.overfull(cost, 1) {
+		return nil
+	}
+	return o.next()
+}
+
+func (o *evictionOrder) setLimits(limits Limits) []victim {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.limits = limits
+	return o.makeRoom(nil, 0, 0)
+}
+
+func (o *evictionOrder) usage() Usage {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return Usage{Entries: o.entries(), Bytes: o.bytes(), Limits: o.limits}
+}
+
+// The methods from here on need the lock.
+
+func (o *evictionOrder) overfull(moreBytes int64, moreEntries int) bool {
+	return o.bytes()+moreBytes > o.limits.Bytes || o.limits.Entries > 0 && o.entries()+moreEntries > o.limits.Entries
+}
+
+func (o *evictionOrder) makeRoom(victims []victim, bytes int64, entries int) []victim {
+	for o.entries() > 0 && o.overfull(bytes, entries) {
+		v := victim{entry: o.next()}
+		if v.entry.queue == smallQueue {
+			v.stamp = o.lastGhost.advance(o.entries())
+		}
+		if next := v.entry.newer; next != nil {
+			v.later = next.newer
+		}
+		o.remove(v.entry)
+		victims = append(victims, v)
+	}
+	return victims
 }
 
 func (o *evictionOrder) entries() int {
@@ -108,8 +238,8 @@ func (o *evictionOrder) makeNewest(e *Entry) {
 
 // next returns the entry to leave next, moving on those that have earned
 // another round. There must be an entry.
-func (o *evictionOrder) next(limits Limits) *Entry {
-	small, main := &o.queues[smallQueue], &o.queues[mainQueue]
+func (o *evictionOrder) next() *Entry {
+	small, main, limits := &o.queues[smallQueue], &o.queues[mainQueue], &o.limits
 	if limits.Eviction == LRU {
 		if small.oldest != nil { // left from before a change of policy
 			return small.oldest
@@ -132,22 +262,5 @@ func (o *evictionOrder) next(limits Limits) *Entry {
 		}
 		e.uses.Store(uses - 1)
 		o.makeNewest(e)
-	}
-}
-
-// evict returns the entry to leave, which the caller then removes.
-func (o *evictionOrder) evict(limits Limits) *Entry {
-	e := o.next(limits)
-	if e.queue == smallQueue {
-		o.ghosts.add(e.hash, o.entries())
-	}
-	return e
-}
-
-// rememberIfProven lets a key that was in demand skip the small queue when it
-// comes back after expiring.
-func (o *evictionOrder) rememberIfProven(e *Entry) {
-	if e.queue == mainQueue || e.uses.Load() > 0 {
-		o.ghosts.add(e.hash, o.entries())
 	}
 }

@@ -23,37 +23,82 @@ type Progress interface {
 // outlive the request that opened it: the methods that run hooks take that
 // request or a Clone of it.
 type Fill struct {
-	cache    *Cache
-	chain    *chain
-	id       fillID
-	hash     uint64
-	splitLen int
-	tags     []string
+	cache *Cache
+	chain *chain
+	key   string
+	hash  uint64
 	// purges is the store's count of purges when the fill began.
 	purges uint64
 	// previous is the entry that the fill renews, until the fill ends.
-	previous     *Entry
-	previousTags []string
-	job          *Job
+	previous *Entry
+	job      *Job
+	extras   *fillExtras
+	// stripe is the leader's, as far as counters tell stripes apart.
+	stripe uint8
 	// askedTier is set once earnedTier says whether the response may be written to the tier.
 	askedTier, earnedTier bool
 
-	// Guarded by the shard's lock. older is the next fill with the same hash.
-	older                  *Fill
+	// Guarded by the shard's lock. older is the next fill of the shard's chain.
 	listed, shared, voided bool
+	older                  *Fill
 	// overtakenBy holds the variants that fills of the same key that began later have fetched.
-	overtakenBy []variantID
+	overtakenBy *[]variantID
 
-	ended   atomic.Bool
 	signals atomic.Pointer[signals]
+	ended   atomic.Bool
 	// Written before the end is signalled.
 	stored, borrowed, skipped bool
 	entry                     *Entry
 	err                       error
 }
 
-// fillID is what requests must have in common to share a fetch.
-type fillID struct{ key, variant string }
+// fillExtras is what the fill of a plain key does without. It never changes.
+type fillExtras struct {
+	// variant is what requests must have in common, beside the key, to share a fetch.
+	variant            string
+	splitLen           int
+	tags, previousTags []string
+}
+
+func (f *Fill) more() fillExtras {
+	if f.extras == nil {
+		return fillExtras{}
+	}
+	return *f.extras
+}
+
+// newFill returns a fill for what the request has looked up.
+func newFill(req *Request) *Fill {
+	more := fillExtras{variant: string(req.variant), splitLen: len(req.splits)}
+	if req.found != nil {
+		more.previousTags = req.found.Tags()
+	}
+	for _, tag := range req.Tags {
+		more.tags = append(more.tags, string(tag))
+	}
+	var f *Fill
+	if len(more.variant)+more.splitLen+len(more.tags)+len(more.previousTags) == 0 {
+		f = new(Fill)
+	} else {
+		both := &struct {
+			fill   Fill
+			extras fillExtras
+		}{extras: more}
+		f, both.fill.extras = &both.fill, &both.extras
+	}
+	f.cache, f.chain, f.key, f.hash, f.stripe = req.cache, req.chain, string(req.key), req.hash, uint8(req.stripe) // truncation is meant
+	f.purges, f.previous, f.job = req.cache.store.purges.count.Load(), req.found, req.Job
+	return f
+}
+
+// newGuard returns a fill that fetches nothing, and only notices the purges of the request's key.
+func newGuard(req *Request) *Fill {
+	guard := &Fill{key: string(req.key), hash: req.hash, purges: req.cache.store.purges.count.Load(), borrowed: true}
+	if len(req.splits) > 0 {
+		guard.extras = &fillExtras{splitLen: len(req.splits)}
+	}
+	return guard
+}
 
 // Result returns, after Done, the response, ErrNotShared, or the origin's error.
 // The entry may not have been stored, and may be another variant: see Matches.
@@ -88,13 +133,13 @@ func (f *Fill) Borrow(ctx context.Context, req *Request) *Entry {
 }
 
 // Key returns the request's key, with what hooks split it by.
-func (f *Fill) Key() string { return f.id.key }
+func (f *Fill) Key() string { return f.key }
 
 // Accepts reports whether a second tier's draft would answer the request and,
 // for a prefetch, outlast what it is to replace. It is for borrow hooks.
 func (f *Fill) Accepts(req *Request, draft *Draft) bool {
 	now := f.cache.engine.clock.Now()
-	entry := newEntry(f.id.key, f.splitLen, f.hash, draft, now)
+	entry := newEntry(f.key, f.more().splitLen, f.hash, draft, now)
 	until := now
 	if f.job != nil {
 		if until = max(until, f.job.FreshUntil); f.previous != nil {
@@ -112,7 +157,7 @@ func (f *Fill) Accepts(req *Request, draft *Draft) bool {
 func (f *Fill) Review(req *Request, draft *Draft) bool {
 	if !draft.reviewed {
 		draft.reviewed = true
-		draft.Tags = append(draft.Tags[:len(draft.Tags):len(draft.Tags)], f.tags...)
+		draft.Tags = append(draft.Tags[:len(draft.Tags):len(draft.Tags)], f.more().tags...)
 		for _, h := range f.chain.store {
 			if draft.refusal.Reason != "" {
 				break
@@ -171,7 +216,7 @@ func (f *Fill) Complete(req *Request, draft *Draft) (entry *Entry, stored bool) 
 		c.noteRefusal(req)
 	}
 	f.end(entry, nil)
-	c.departed(gone)
+	c.departedOn(req.stripe, gone)
 	return entry, f.stored
 }
 
@@ -179,7 +224,7 @@ func (f *Fill) newEntry(req *Request, draft *Draft, now Instant) *Entry {
 	if draft.Vary != "" {
 		draft.Variant = string(req.variantFor(draft.Vary))
 	}
-	return newEntry(f.id.key, f.splitLen, f.hash, draft, now)
+	return newEntry(f.key, f.more().splitLen, f.hash, draft, now)
 }
 
 // WasUncacheable reports whether a recent fill of the key ended as Uncacheable.
@@ -195,13 +240,16 @@ func (f *Fill) WasUncacheable() bool {
 // shard's lock is held.
 func (f *Fill) supersedeOlder(entry *Entry) {
 	for older := f.older; older != nil && !f.borrowed; older = older.older {
-		if older.id.key != f.id.key {
+		if older.hash != f.hash || older.key != f.key {
 			continue
 		}
-		if id := entry.variantID(); len(older.overtakenBy) >= maxVariants {
+		if older.overtakenBy == nil {
+			older.overtakenBy = new([]variantID)
+		}
+		if id, known := entry.variantID(), *older.overtakenBy; len(known) >= maxVariants {
 			older.voided = true
-		} else if !slices.Contains(older.overtakenBy, id) {
-			older.overtakenBy = append(older.overtakenBy, id)
+		} else if !slices.Contains(known, id) {
+			*older.overtakenBy = append(*older.overtakenBy, id)
 		}
 	}
 }
@@ -273,7 +321,7 @@ func (f *Fill) end(entry *Entry, err error) {
 	}
 	f.entry, f.err, f.previous = entry, err, nil
 	if !f.borrowed && !f.skipped {
-		c.counters.fetches.Add(1)
+		c.counters.fetches.addOn(int(f.stripe), 1)
 	}
 	if f.job != nil && f.skipped {
 		f.job.report(PrefetchSkipped)

@@ -248,7 +248,8 @@ func BenchmarkMiss(b *testing.B) {
 			cache.Finish(req)
 		}
 	}
-	for miss := reader(); cache.counters.evictions[EvictedForRoom].Value() == 0; {
+	// By then the ghost lists have grown to their full size.
+	for miss := reader(); cache.counters.evictions[EvictedForRoom].Value() < 100_000; {
 		miss()
 	}
 	b.ReportAllocs()

@@ -191,7 +191,9 @@ func (c *Counter) Add(n uint64) { c.cells[0].n.Add(n) }
 func (c *Counter) Count(req *Request) { c.AddFor(req, 1) }
 
 // AddFor adds n on behalf of req, without contending with other cores.
-func (c *Counter) AddFor(req *Request, n uint64) { c.cells[req.Stripe()&(len(c.cells)-1)].n.Add(n) }
+func (c *Counter) AddFor(req *Request, n uint64) { c.addOn(req.Stripe(), n) }
+
+func (c *Counter) addOn(stripe int, n uint64) { c.cells[stripe&(len(c.cells)-1)].n.Add(n) }
 
 // Value returns the total.
 func (c *Counter) Value() uint64 {

@@ -100,25 +100,19 @@ func (c *Cache) purgeWhere(match func(key []byte, tags []string) bool, soft bool
 		shard.mu.Lock()
 		for _, newest := range shard.fills {
 			for f := newest; f != nil; f = f.older {
-				f.voided = f.voided || match([]byte(f.plainKey()), f.tags)
+				f.voided = f.voided || match([]byte(f.plainKey()), f.more().tags)
 			}
 		}
 		chosen := shard.collect(nil, func(e *Entry) bool { return match(e.Key(), e.Tags()) })
 		shard.mu.Unlock()
-		for batch := range slices.Chunk(chosen, lockBatch) {
-			s.mu.Lock()
-			count, gone := s.purge(batch, soft, c.engine.clock.Now())
-			s.mu.Unlock()
-			found += count
-			c.departed(gone)
-		}
+		count, gone := s.purge(chosen, soft, c.engine.clock.Now())
+		found += count
+		c.departed(gone)
 	}
 	return found
 }
 
 func (s *store) purgeNamed(purge Purge, now Instant) (int, []departure) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	if purge.Kind == PurgeTag {
 		s.purges.add(s.tagHash(purge.Text))
 		return s.purge(s.tagged(purge.Text), purge.Soft, now)
@@ -129,52 +123,49 @@ func (s *store) purgeNamed(purge Purge, now Instant) (int, []departure) {
 	return s.purge(chosen, purge.Soft, now)
 }
 
-// purge removes or expires those of the entries that are still stored. The
-// store's lock is held.
+// purge removes or expires those of the entries that are still stored.
 func (s *store) purge(entries []*Entry, soft bool, now Instant) (found int, gone []departure) {
 	for _, e := range entries {
-		if e.queue == noQueue {
-			if e = s.twin(e); e == nil {
-				continue
-			}
+		shard := s.shard(e.hash)
+		shard.mu.Lock()
+		if !e.linked {
+			e = shard.twin(e)
 		}
-		if now < e.drops && !e.isPart() {
+		if e != nil && now < e.drops && !e.isPart() {
 			found++
 		}
 		switch {
+		case e == nil:
 		case !soft || e.drops == e.expires:
-			gone = s.remove(gone, e, EvictedPurged)
+			gone = s.remove(gone, shard, e, EvictedPurged)
 		case now < e.expires:
-			s.expireNow(e, now)
-			gone = append(gone, departure{entry: e, stays: true})
+			gone = append(gone, departure{entry: e, reason: EvictedForRoom, stays: s.expireNow(shard, e, now)})
 		}
+		shard.mu.Unlock()
 	}
 	return found, gone
 }
 
-// expireNow puts an expired twin in the place of e.
-func (s *store) expireNow(e *Entry, now Instant) {
+// expireNow puts an expired twin in the place of e, unless e is just being evicted. The shard's lock is held.
+func (s *store) expireNow(shard *shard, e *Entry, now Instant) (stays bool) {
 	twin := &Entry{
 		hash: e.hash, data: e.data, keyLen: e.keyLen, extras: e.extras, varies: e.varies, once: e.once, neverStale: e.neverStale, local: e.local,
 		born: e.born, expires: now, drops: now.Add(e.drops.Sub(e.expires)),
 	}
 	twin.tiered.Store(e.tiered.Load())
-	shard := s.shard(e.hash)
-	shard.mu.Lock()
-	defer shard.mu.Unlock()
-	s.order.substitute(e, twin)
-	s.detach(shard, e)
-	shard.link(twin)
-	s.expiry.push(twin, twin.drops)
-	s.index(twin)
+	if !s.order.replace(e, twin) {
+		s.unlink(shard, e)
+		return false
+	}
+	s.index(twin) // first, so that another purge of a tag finds one of the two
+	s.unlink(shard, e)
+	s.link(shard, twin)
+	return true
 }
 
-// twin returns what expireNow has put in the place of e, or nil. The store's lock is held.
-func (s *store) twin(e *Entry) *Entry {
-	shard := s.shard(e.hash)
-	shard.mu.Lock()
-	defer shard.mu.Unlock()
-	for _, sibling := range shard.siblings(nil, e.hash, e.FullKey()) {
+// twin returns what expireNow has put in the place of e, or nil. The lock is held.
+func (s *shard) twin(e *Entry) *Entry {
+	for _, sibling := range s.siblings(nil, e.hash, e.FullKey()) {
 		if sibling.born == e.born && sibling.extras == e.extras {
 			return sibling
 		}
@@ -182,7 +173,7 @@ func (s *store) twin(e *Entry) *Entry {
 	return nil
 }
 
-func (f *Fill) plainKey() string { return f.id.key[:len(f.id.key)-f.splitLen] }
+func (f *Fill) plainKey() string { return f.key[:len(f.key)-f.more().splitLen] }
 
 // voided reports whether a purge since the fill began has named its key, any of
 // the tags, or a tag of the entry that it renews. The shard's lock is held.
@@ -192,7 +183,7 @@ func (s *store) voided(f *Fill, tags []string) bool {
 	}
 	purged := func(tag string) bool { return s.purges.since(s.tagHash(tag), f.purges) }
 	return s.purges.since(maphash.String(s.seed, f.plainKey()), f.purges) ||
-		slices.ContainsFunc(tags, purged) || slices.ContainsFunc(f.previousTags, purged)
+		slices.ContainsFunc(tags, purged) || slices.ContainsFunc(f.more().previousTags, purged)
 }
 
 // PurgedBefore reports whether the response, now known to have these tags, may

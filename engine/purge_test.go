@@ -95,8 +95,6 @@ func TestAScanTakesAnEntryThatASoftPurgeHasJustExpired(t *testing.T) {
 	r.get("news/1")
 	chosen := r.cache.Peek("news/1") // as a scan holds them between its two locks
 	_, _ = r.cache.Purge(Purge{Kind: PurgeTag, Text: "news", Soft: true})
-	r.cache.store.mu.Lock()
 	r.cache.store.purge(chosen, false, r.clock.Now())
-	r.cache.store.mu.Unlock()
 	equal(t, "entries", r.cache.Usage().Entries, 0)
 }

@@ -1,6 +1,9 @@
 package engine
 
-import "sync/atomic"
+import (
+	"sync"
+	"sync/atomic"
+)
 
 const (
 	purgeSlots = 1 << 14
@@ -12,8 +15,10 @@ const (
 // purgeLog remembers the keys and tags that were purged last, so that a fill can
 // be voided by a tag that only its response reveals. Purges are numbered from 1
 // and kept in a ring. Those whose hashes share a slot form a chain, newest first.
-// The store's lock guards writes; reads need no lock.
+// Reads need no lock.
 type purgeLog struct {
+	// mu guards writes. Whoever holds it keeps purges from beginning.
+	mu     sync.Mutex
 	count  atomic.Uint64
 	newest [purgeSlots]atomic.Uint64
 	// ring is made for the first purge, before that is entered in newest.
@@ -23,6 +28,8 @@ type purgeLog struct {
 type purgeRecord struct{ hash, older atomic.Uint64 }
 
 func (p *purgeLog) add(hash uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if p.ring == nil {
 		p.ring = new([purgeLogSize]purgeRecord)
 	}

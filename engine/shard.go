@@ -2,14 +2,19 @@ package engine
 
 import (
 	"bytes"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 )
 
 const (
+	cacheLine  = 64
 	shardBits  = 6
+	shardCount = 1 << shardBits
 	minBuckets = 8
+	// fillChains is how many lists a shard keeps its open fills in.
+	fillChains = 32
 	// noteSlots is how many refusals and unshared keys a shard remembers; a newer
 	// one takes the slot of an older.
 	noteSlots = 128
@@ -21,12 +26,20 @@ const (
 // its keys. A reader that races with a writer may miss an entry that is there,
 // so every miss searches again under the lock.
 type shard struct {
+	_       [cacheLine - 8]byte // readers do not share a cache line with any lock
 	buckets atomic.Pointer[[]atomic.Pointer[Entry]]
-	_       [56]byte // readers do not share a cache line with the lock
 
-	mu       sync.Mutex
-	count    int
-	fills    map[uint64]*Fill // the newest for each hash, shared or not
+	mu     sync.Mutex
+	expiry expiryHeap
+	ghosts ghostList
+	// notes are made when the first is needed, since most caches store all that they fetch.
+	notes *notes
+	// fills are chained newest first, whether shared or not.
+	fills [fillChains]*Fill
+}
+
+// notes are what a shard remembers of keys that were not stored.
+type notes struct {
 	unshared [noteSlots]unsharedKey
 	refusals [noteSlots]refusalNote
 }
@@ -69,13 +82,29 @@ func (s *shard) find(req *Request) (found *Entry, vary string) {
 
 // The methods from here to collect need the lock.
 
+// count is the number of entries, each of which is on the heap.
+func (s *shard) count() int { return len(s.expiry.slots) }
+
+// link stores e until unlink. It needs attention when its stale period ends.
 func (s *shard) link(e *Entry) {
-	if s.count++; s.count > len(*s.buckets.Load()) {
+	if s.expiry.push(e, e.drops); s.count() > len(*s.buckets.Load()) {
 		s.rehash(2 * len(*s.buckets.Load()))
 	}
+	e.linked = true
 	head := s.bucket(e.hash)
 	e.next.Store(head.Load())
 	head.Store(e)
+}
+
+// preload reads the scattered memory that linking or unlinking an entry will change, so that the
+// processor waits for all of it at once. Waiting for memory is most of what a miss costs.
+func (s *shard) preload(hash uint64, heapIndex int) {
+	s.bucket(hash).Load()
+	s.ghosts.preload(hash)
+	if heapIndex > 0 {
+		runtime.KeepAlive(s.expiry.slots[heapIndex].entry)
+		runtime.KeepAlive(s.expiry.slots[heapIndex/heapArity].entry)
+	}
 }
 
 func (s *shard) unlink(e *Entry) {
@@ -84,7 +113,8 @@ func (s *shard) unlink(e *Entry) {
 		link = &link.Load().next
 	}
 	link.Store(e.next.Swap(nil))
-	if s.count--; s.count < len(*s.buckets.Load())/8 && s.count >= minBuckets {
+	e.linked = false
+	if s.expiry.remove(e); s.count() < len(*s.buckets.Load())/8 && s.count() >= minBuckets {
 		s.rehash(len(*s.buckets.Load()) / 2)
 	}
 }
@@ -115,47 +145,54 @@ func (s *shard) siblings(dst []*Entry, hash uint64, key []byte) []*Entry {
 }
 
 func (s *shard) openFill(f *Fill, shared bool) {
-	f.older, f.listed, f.shared = s.fills[f.hash], true, shared
-	s.fills[f.hash] = f
+	chain := &s.fills[f.hash%fillChains]
+	f.older, f.listed, f.shared = *chain, true, shared
+	*chain = f
 }
 
 // sharedFill returns the newest fill that the request could join, or nil.
 func (s *shard) sharedFill(req *Request) *Fill {
-	f := s.fills[req.hash]
-	for f != nil && (!f.shared || f.id.key != string(req.key) || f.id.variant != string(req.variant)) {
+	f := s.fills[req.hash%fillChains]
+	for f != nil && (f.hash != req.hash || !f.shared || f.key != string(req.key) || f.more().variant != string(req.variant)) {
 		f = f.older
 	}
 	return f
 }
 
 func (s *shard) unlistFill(f *Fill) {
-	switch newer := s.fills[f.hash]; {
-	case newer != f:
-		for newer.older != f {
-			newer = newer.older
-		}
-		newer.older = f.older
-	case f.older != nil:
-		s.fills[f.hash] = f.older
-	default:
-		delete(s.fills, f.hash)
+	link := &s.fills[f.hash%fillChains]
+	for *link != f {
+		link = &(*link).older
 	}
-	f.older, f.listed = nil, false
+	*link, f.older, f.listed = f.older, nil, false
 }
 
 func (s *shard) isUnshared(hash uint64, now Instant) bool {
-	slot := &s.unshared[hash%noteSlots]
+	if s.notes == nil {
+		return false
+	}
+	slot := &s.notes.unshared[hash%noteSlots]
 	return slot.hash == hash && now < slot.until
 }
 
 // forgetRefusals is for a key that has just been stored.
 func (s *shard) forgetRefusals(hash uint64) {
-	if slot := &s.unshared[hash%noteSlots]; slot.hash == hash {
+	if s.notes == nil {
+		return
+	}
+	if slot := &s.notes.unshared[hash%noteSlots]; slot.hash == hash {
 		*slot = unsharedKey{}
 	}
-	if slot := &s.refusals[hash%noteSlots]; slot.hash == hash {
+	if slot := &s.notes.refusals[hash%noteSlots]; slot.hash == hash {
 		*slot = refusalNote{}
 	}
+}
+
+func (s *shard) ownNotes() *notes {
+	if s.notes == nil {
+		s.notes = new(notes)
+	}
+	return s.notes
 }
 
 func (s *shard) collect(dst []*Entry, keep func(*Entry) bool) []*Entry {
@@ -179,19 +216,20 @@ func (s *shard) closeFill(f *Fill) {
 func (s *shard) markUnshared(hash uint64, now Instant) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unshared[hash%noteSlots] = unsharedKey{hash, now.Add(unsharedFor)}
+	s.ownNotes().unshared[hash%noteSlots] = unsharedKey{hash, now.Add(unsharedFor)}
 }
 
 func (s *shard) noteRefusal(hash uint64, refusal Refusal, now Instant) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.refusals[hash%noteSlots] = refusalNote{hash, now, refusal}
+	s.ownNotes().refusals[hash%noteSlots] = refusalNote{hash, now, refusal}
 }
 
 func (s *shard) lastRefusal(hash uint64) (Refusal, Instant, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if note := s.refusals[hash%noteSlots]; note.hash == hash {
+	if s.notes != nil && s.notes.refusals[hash%noteSlots].hash == hash {
+		note := s.notes.refusals[hash%noteSlots]
 		return note.refusal, note.at, true
 	}
 	return Refusal{}, 0, false

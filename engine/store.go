@@ -3,53 +3,57 @@ package engine
 import (
 	"hash/maphash"
 	"slices"
-	"sync"
 	"sync/atomic"
 )
 
-const (
-	// maxVariants bounds the entries of one key; the oldest makes way.
-	maxVariants = 32
-	// lockBatch is how many entries a bulk removal takes before it lets others in.
-	lockBatch = 1024
-)
+// maxVariants bounds the entries of one key; the oldest makes way.
+const maxVariants = 32
 
-// store holds one cache's entries. The index is sharded; the eviction order is
-// not, so that it is exact and any entry may use the whole share.
+// store holds one cache's entries. All is sharded but the eviction order, so that it is
+// exact and any entry may use the whole share. Its lock is held only to move a few links.
+//
+// An entry is stored for as long as it is linked in its shard. One that is evicted leaves
+// the order first, and its shard a moment later, since nobody holds two shards' locks.
 type store struct {
+	shards [shardCount]shard
+	// due holds, for each shard, a time before which none of its entries needs attention.
+	// It is written under the shard's lock, and raised only when it has passed.
+	due [shardCount]atomic.Int64
+	// soonest is no later than any of due, and spares most misses the look at them.
+	soonest atomic.Int64
+
 	seed maphash.Seed
 	// lru and largest mirror the limits for those who hold no lock.
 	lru     atomic.Bool
 	largest atomic.Int64
-	shards  [1 << shardBits]shard
 	// broadPurges counts the purges that go through every key.
 	broadPurges atomic.Uint64
 
-	mu     sync.Mutex
-	limits Limits
-	order  evictionOrder
-	expiry expiryHeap
-	tags   tagIndex
+	_     [cacheLine]byte // every hit reads what is above, and every miss writes the order
+	order evictionOrder
+	_     [cacheLine]byte
+
 	purges purgeLog
+	tags   tagIndex
 }
 
 func newStore() *store {
-	s := &store{seed: maphash.MakeSeed(), tags: tagIndex{}}
+	s := &store{seed: maphash.MakeSeed()}
 	for i := range s.shards {
-		s.shards[i].fills = map[uint64]*Fill{}
 		s.shards[i].rehash(minBuckets)
+		s.due[i].Store(int64(never))
 	}
 	return s
 }
 
-func (s *store) shard(hash uint64) *shard { return &s.shards[hash>>(64-shardBits)] }
+func shardIndex(hash uint64) uint64 { return hash >> (64 - shardBits) }
+
+func (s *store) shard(hash uint64) *shard { return &s.shards[shardIndex(hash)] }
 
 // touch records a hit. Under S3-FIFO a hot entry is only read.
 func (s *store) touch(e *Entry) {
 	if s.lru.Load() {
-		s.mu.Lock()
-		s.order.makeNewest(e)
-		s.mu.Unlock()
+		s.order.touch(e)
 	} else if uses := e.uses.Load(); uses < maxUses {
 		e.uses.Store(uses + 1)
 	}
@@ -73,23 +77,14 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 	}
 	shared := !req.Alone && !shard.isUnshared(req.hash, req.now)
 	if shared {
-		if fill := shard.sharedFill(req); fill != nil && !s.voided(fill, fill.tags) {
+		if fill := shard.sharedFill(req); fill != nil && !s.voided(fill, fill.more().tags) {
 			return fill, false
 		}
 	}
 	if !open {
 		return nil, false
 	}
-	fill = &Fill{
-		cache: req.cache, chain: req.chain, id: fillID{string(req.key), string(req.variant)},
-		hash: req.hash, splitLen: len(req.splits), purges: s.purges.count.Load(), previous: req.found, job: req.Job,
-	}
-	if req.found != nil {
-		fill.previousTags = req.found.Tags()
-	}
-	for _, tag := range req.Tags {
-		fill.tags = append(fill.tags, string(tag))
-	}
+	fill = newFill(req)
 	shard.openFill(fill, shared)
 	return fill, true
 }
@@ -97,33 +92,45 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 // insert stores e, or says why not. It appends the entries that made way to gone.
 // fill is nil for an entry that was not fetched.
 func (s *store) insert(gone []departure, e *Entry, fill *Fill, now Instant) ([]departure, Reason) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	if e.cost() > s.largest.Load() {
 		return gone, ReasonTooLarge
 	}
+	gone = s.expireForRoom(gone, e, now)
 	shard := s.shard(e.hash)
 	shard.mu.Lock()
+	if why := s.indexIfCurrent(fill, e); why != "" {
+		shard.mu.Unlock()
+		return gone, why
+	}
 	if fill != nil {
-		if why := s.outdated(fill, e); why != "" {
-			shard.mu.Unlock()
-			return gone, why
-		}
 		fill.supersedeOlder(e)
 		shard.unlistFill(fill) // later requests find the entry
 	}
-	return s.place(gone, shard, e, now), ""
+	return s.place(gone, shard, e), ""
 }
 
-// place stores e. Both locks are held, and it gives up the shard's.
-func (s *store) place(gone []departure, shard *shard, e *Entry, now Instant) []departure {
+// indexIfCurrent files e under its tags, unless it is outdated. A purge is logged before it searches
+// the tags, and e is filed before the log is read, so one sees the other. The shard's lock is held.
+func (s *store) indexIfCurrent(fill *Fill, e *Entry) (why Reason) {
+	if s.index(e); fill != nil {
+		if why = s.outdated(fill, e); why != "" {
+			s.unindex(e)
+		}
+	}
+	return why
+}
+
+// place stores e, whose tags are filed, and evicts until all fits. It gives up the shard's lock.
+func (s *store) place(gone []departure, shard *shard, e *Entry) []departure {
+	earlier := len(gone)
+	shard.preload(e.hash, shard.count()-1)
 	gone = s.displace(gone, shard, e)
-	shard.link(e)
+	s.link(shard, e)
 	shard.forgetRefusals(e.hash)
+	var buffer [4]victim
+	victims := s.order.admit(buffer[:0], e, gone[earlier:], shard.ghosts.take(e.hash))
 	shard.mu.Unlock()
-	s.expiry.push(e, e.drops)
-	s.index(e)
-	return s.makeRoom(gone, e, now)
+	return s.evict(gone, victims)
 }
 
 // outdated says why the fill's entry comes too late, if it does. The shard's lock is held.
@@ -131,78 +138,65 @@ func (s *store) outdated(fill *Fill, e *Entry) Reason {
 	switch {
 	case s.voided(fill, e.Tags()):
 		return ReasonVoided
-	case slices.ContainsFunc(fill.overtakenBy, e.variantID().displaces):
+	case fill.overtakenBy != nil && slices.ContainsFunc(*fill.overtakenBy, e.variantID().displaces):
 		return ReasonSuperseded
 	}
 	return ""
 }
 
-// displace removes the entries that e supersedes. e inherits the place of its
-// own variant in the eviction order. Both locks are held.
+// displace unlinks the entries that e supersedes. The shard's lock is held.
 func (s *store) displace(gone []departure, shard *shard, e *Entry) []departure {
 	var buffer [4]*Entry
 	var oldest *Entry
-	kept, mine := 0, e.variantID()
+	kept := 0
 	for _, sibling := range shard.siblings(buffer[:0], e.hash, e.FullKey()) {
-		if !mine.displaces(sibling.variantID()) {
-			if kept++; oldest == nil || sibling.born < oldest.born {
-				oldest = sibling
-			}
-			continue
+		if e.variantID().displaces(sibling.variantID()) {
+			s.unlink(shard, sibling)
+			gone = append(gone, departure{entry: sibling, reason: EvictedReplaced})
+		} else if kept++; oldest == nil || sibling.born < oldest.born {
+			oldest = sibling
 		}
-		if e.queue == noQueue {
-			s.order.substitute(sibling, e)
-		}
-		s.detach(shard, sibling)
-		gone = append(gone, departure{entry: sibling, reason: EvictedReplaced})
 	}
 	if kept >= maxVariants {
-		s.detach(shard, oldest)
+		s.unlink(shard, oldest)
 		gone = append(gone, departure{entry: oldest, reason: EvictedForRoom})
 	}
 	return gone
 }
 
-// makeRoom evicts until all fits, including incoming if it has no place yet,
-// and then gives it one. What has expired goes first.
-func (s *store) makeRoom(gone []departure, incoming *Entry, now Instant) []departure {
-	var bytes int64
-	var entries int
-	var remembered bool
-	if incoming.queue == noQueue {
-		bytes, entries, remembered = incoming.cost(), 1, s.order.ghosts.take(incoming.hash)
-	}
-	for s.overfull(bytes, entries) {
-		if due := s.expiry.due(now); due != nil && due != incoming {
-			gone = s.expire(gone, due, now)
-		} else {
-			gone = s.remove(gone, s.order.evict(s.limits), EvictedForRoom)
+// evict removes entries that have left the eviction order, unless something else has since.
+func (s *store) evict(gone []departure, victims []victim) []departure {
+	for _, v := range victims {
+		shard := s.shard(v.entry.hash)
+		shard.mu.Lock()
+		if v.entry.linked {
+			v.later.preload()
+			shard.preload(v.entry.hash, int(v.entry.heapIndex))
+			s.unlink(shard, v.entry)
+			shard.ghosts.add(v.entry.hash, v.stamp)
+			gone = append(gone, departure{entry: v.entry, reason: EvictedForRoom})
 		}
-	}
-	if entries > 0 {
-		s.order.add(incoming, remembered || s.limits.Eviction == LRU)
+		shard.mu.Unlock()
 	}
 	return gone
 }
 
-func (s *store) overfull(moreBytes int64, moreEntries int) bool {
-	return s.order.bytes()+moreBytes > s.limits.Bytes || s.limits.Entries > 0 && s.order.entries()+moreEntries > s.limits.Entries
+// link makes e visible. The shard's lock is held.
+func (s *store) link(shard *shard, e *Entry) {
+	shard.link(e)
+	s.dueBy(e.hash, e.drops)
 }
 
-// detach takes e out of every structure. Both locks are held.
-func (s *store) detach(shard *shard, e *Entry) {
+// unlink takes e out of everything but the eviction order. The shard's lock is held.
+func (s *store) unlink(shard *shard, e *Entry) {
 	shard.unlink(e)
-	s.order.remove(e)
-	s.expiry.remove(e)
 	s.unindex(e)
 }
 
-// remove takes out e, which is stored. The store's lock is held.
-func (s *store) remove(gone []departure, e *Entry, reason EvictReason) []departure {
-	shard := s.shard(e.hash)
-	shard.mu.Lock()
-	s.detach(shard, e)
-	shard.mu.Unlock()
+// remove takes out e, which is stored. The shard's lock is held.
+func (s *store) remove(gone []departure, shard *shard, e *Entry, reason EvictReason) []departure {
+	s.unlink(shard, e)
+	shard.ghosts.add(e.hash, s.order.withdraw(e, reason))
 	return append(gone, departure{entry: e, reason: reason})
 }
 
@@ -211,75 +205,28 @@ func (s *store) discard(gone []departure, e *Entry) []departure {
 	if e == nil {
 		return gone
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if e.queue == noQueue {
+	shard := s.shard(e.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	if !e.linked {
 		return gone
 	}
-	return s.remove(gone, e, EvictedReplaced)
+	return s.remove(gone, shard, e, EvictedReplaced)
 }
 
-// watch marks a prefetched entry and has it looked at when it expires, unless
-// it has left already.
-func (s *store) watch(e *Entry, job *Job) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if e.queue != noQueue {
-		e.prefetch.Store(job)
-		s.expiry.move(e, e.expires)
-	}
-	return e.queue != noQueue
-}
-
-// expire handles an entry that is due on the expiry heap.
-func (s *store) expire(gone []departure, e *Entry, now Instant) []departure {
-	if now < e.drops {
-		s.expiry.move(e, e.drops)
-		return append(gone, departure{entry: e, stays: true})
-	}
-	s.order.rememberIfProven(e)
-	return s.remove(gone, e, EvictedExpired)
-}
-
-// reap expires one batch of entries, and reports whether more are due.
-func (s *store) reap(now Instant) (gone []departure, more bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for e := s.expiry.due(now); e != nil; e = s.expiry.due(now) {
-		if len(gone) == lockBatch {
-			return gone, true
-		}
-		gone = s.expire(gone, e, now)
-	}
-	return gone, false
+// lacks reports whether e is not stored.
+func (s *store) lacks(e *Entry) bool {
+	shard := s.shard(e.hash)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	return !e.linked
 }
 
 func (s *store) setLimits(limits Limits) (gone []departure) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.limits = limits
 	s.lru.Store(limits.Eviction == LRU)
 	// No single response may empty the cache.
 	s.largest.Store(limits.Bytes / 2)
-	for s.overfull(0, 0) {
-		gone = s.remove(gone, s.order.evict(limits), EvictedForRoom)
-	}
-	return gone
-}
-
-func (s *store) usage() Usage {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return Usage{Entries: s.order.entries(), Bytes: s.order.bytes(), Limits: s.limits}
-}
-
-func (s *store) victim(size int64) *Entry {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.order.entries() == 0 || !s.overfull(size+entryOverhead, 1) {
-		return nil
-	}
-	return s.order.next(s.limits)
+	return s.evict(nil, s.order.setLimits(limits))
 }
 
 func (s *store) variants(hash uint64, key string, now Instant) []*Entry {

@@ -17,9 +17,15 @@ func checkInvariants(t testing.TB, s *store) {
 	indexed := map[*Entry]bool{}
 	for i := range s.shards {
 		entries := s.shards[i].collect(nil, func(*Entry) bool { return true })
-		equal(t, "shard count", s.shards[i].count, len(entries))
+		slots := s.shards[i].expiry.slots
+		equal(t, "on the heap", len(slots), len(entries))
 		for _, e := range entries {
-			indexed[e] = true
+			indexed[e] = e.linked
+		}
+		for j, slot := range slots {
+			if int(slot.entry.heapIndex) != j || slots[max(j-1, 0)/heapArity].at > slot.at || int64(slot.at) < s.due[i].Load() {
+				t.Fatalf("heap %d is broken at %d", i, j)
+			}
 		}
 	}
 	for id, q := range s.order.queues {
@@ -33,16 +39,12 @@ func checkInvariants(t testing.TB, s *store) {
 		equal(t, "queue", q, counted)
 	}
 	equal(t, "queued", s.order.entries(), len(indexed))
-	equal(t, "on the heap", len(s.expiry.slots), len(indexed))
-	equal(t, "over the limit", s.overfull(0, 0), false)
-	for i, slot := range s.expiry.slots {
-		if int(slot.entry.heapIndex) != i || s.expiry.slots[max(i-1, 0)/2].at > slot.at {
-			t.Fatalf("the heap is broken at %d", i)
-		}
-	}
-	for hash := range s.tags {
-		if left := s.tags.collect(nil, hash, func(e *Entry) bool { return !indexed[e] }); len(left) > 0 {
-			t.Fatalf("%s has left, but is still tagged", left[0].Key())
+	equal(t, "over the limit", s.order.overfull(0, 0), false)
+	for i := range s.tags {
+		for hash := range s.tags[i].sets {
+			if left := s.tags.collect(nil, hash, func(e *Entry) bool { return !indexed[e] }); len(left) > 0 {
+				t.Fatalf("%s has left, but is still tagged", left[0].Key())
+			}
 		}
 	}
 }
@@ -63,7 +65,59 @@ func TestRandomConcurrentUseKeepsTheStoreConsistent(t *testing.T) {
 	checkInvariants(t, r.cache.store)
 	r.clock.Advance(time.Hour)
 	equal(t, "bytes after all has expired", r.cache.Usage().Bytes, 0)
-	equal(t, "tags", len(r.cache.store.tags), 0)
+	checkInvariants(t, r.cache.store)
+}
+
+// No lock is common to storing an entry and purging its tag, so the two may meet in any order.
+func TestAPurgeThatRacesWithAFetchLeavesNothing(t *testing.T) {
+	r := newRig(t)
+	for round := range 3000 {
+		req := &Request{Key: []byte("key")}
+		purge := []Purge{{Kind: PurgeTag, Text: "tag"}, {Kind: PurgeKey, Text: "key"}, {Kind: PurgeAll}}[round%3]
+		fill := r.open(req)
+		var both sync.WaitGroup
+		both.Go(func() { fill.Complete(req, &Draft{Tags: []string{"other", "tag"}, Lifetime: time.Hour}) })
+		both.Go(func() { _, _ = r.cache.Purge(purge) })
+		both.Wait()
+		equal(t, "entries", r.cache.Usage().Entries, 0)
+	}
+	checkInvariants(t, r.cache.store)
+}
+
+func TestAnEntryOnItsWayOutLeavesOnce(t *testing.T) {
+	for name, overtake := range map[string]func(*rig){
+		"purged":      func(r *rig) { _, _ = r.cache.Purge(Purge{Kind: PurgeTag, Text: "news"}) },
+		"soft purged": func(r *rig) { _, _ = r.cache.Purge(Purge{Kind: PurgeTag, Text: "news", Soft: true}) },
+		"expired":     func(r *rig) { r.clock.Advance(24 * time.Hour) },
+		"replaced":    func(r *rig) { r.cache.Keep("news/1", &Draft{Lifetime: time.Hour}, false) },
+	} {
+		r := newRig(t)
+		r.answer = taggedAnswer
+		r.get("news/1")
+		left, s := 0, r.cache.store
+		r.hook("watcher", Hooks{Evict: func(*Entry, EvictReason) { left++ }})
+		victims := s.order.setLimits(Limits{})
+		s.order.setLimits(Limits{Bytes: DefaultSize})
+		overtake(r)
+		r.cache.departed(s.evict(nil, victims))
+		r.clock.Advance(time.Millisecond)
+		equal(t, name, left, 1)
+		checkInvariants(t, s)
+	}
+}
+
+func TestWhatHasExpiredMakesRoomFirst(t *testing.T) {
+	r := newRig(t)
+	r.limit(Limits{Bytes: 1 << 20, Entries: 200})
+	for i := range 200 {
+		r.cache.Keep(fmt.Sprint(i), &Draft{Lifetime: []time.Duration{time.Hour, sweepInterval / 4}[i%2]}, false)
+	}
+	r.clock.Advance(sweepInterval / 2)
+	for i := range 100 {
+		r.get(fmt.Sprint("new", i))
+	}
+	equal(t, "expired", r.metric("evictions.expired"), 100)
+	equal(t, "evicted", r.metric("evictions.size"), 0)
 }
 
 func randomStep(t *testing.T, r *rig, random *rand.Rand) {

@@ -3,11 +3,28 @@ package engine
 import (
 	"hash/maphash"
 	"slices"
+	"sync"
 )
 
-// tagIndex finds entries by the hash of a tag. An entry whose key was split is
-// also filed under the hash of the plain key. The store's lock guards it.
-type tagIndex map[uint64]tagSet
+const tagShardCount = 16
+
+// tagIndex finds entries by the hash of a tag. An entry whose key was split is also filed
+// under the hash of the plain key. An entry is filed just before it is known to be stored.
+type tagIndex [tagShardCount]tagShard
+
+// tagShard's lock is the last to be taken.
+type tagShard struct {
+	mu   sync.Mutex
+	sets map[uint64]tagSet
+	_    [cacheLine - 16]byte
+}
+
+// lock returns the hash's shard, locked.
+func (t *tagIndex) lock(hash uint64) *tagShard {
+	shard := &t[hash%tagShardCount]
+	shard.mu.Lock()
+	return shard
+}
 
 // tagSet needs no map for the usual tag, which has one entry.
 type tagSet struct {
@@ -15,8 +32,10 @@ type tagSet struct {
 	rest  map[*Entry]struct{}
 }
 
-func (t tagIndex) add(hash uint64, e *Entry) {
-	set := t[hash]
+func (t *tagIndex) add(hash uint64, e *Entry) {
+	shard := t.lock(hash)
+	defer shard.mu.Unlock()
+	set := shard.sets[hash]
 	switch {
 	case set.first == nil:
 		set.first = e
@@ -25,24 +44,31 @@ func (t tagIndex) add(hash uint64, e *Entry) {
 	default:
 		set.rest[e] = struct{}{}
 	}
-	t[hash] = set
+	if shard.sets == nil {
+		shard.sets = map[uint64]tagSet{}
+	}
+	shard.sets[hash] = set
 }
 
-func (t tagIndex) remove(hash uint64, e *Entry) {
-	set := t[hash]
+func (t *tagIndex) remove(hash uint64, e *Entry) {
+	shard := t.lock(hash)
+	defer shard.mu.Unlock()
+	set := shard.sets[hash]
 	if set.first == e {
 		set.first = nil
 	}
 	delete(set.rest, e)
 	if set.first == nil && len(set.rest) == 0 {
-		delete(t, hash)
+		delete(shard.sets, hash)
 	} else {
-		t[hash] = set
+		shard.sets[hash] = set
 	}
 }
 
-func (t tagIndex) collect(dst []*Entry, hash uint64, keep func(*Entry) bool) []*Entry {
-	set := t[hash]
+func (t *tagIndex) collect(dst []*Entry, hash uint64, keep func(*Entry) bool) []*Entry {
+	shard := t.lock(hash)
+	defer shard.mu.Unlock()
+	set := shard.sets[hash]
 	if set.first != nil && keep(set.first) {
 		dst = append(dst, set.first)
 	}

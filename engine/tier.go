@@ -11,7 +11,7 @@ type Tier interface {
 	// Read looks for an entry that has not been purged.
 	Read(ctx context.Context, query TierQuery) TierRead
 	// Write replaces what the tier holds for the entry's key and variant. It is called
-	// under the store's lock, and no purge has yet named the entry.
+	// under a lock of the store, and no purge has yet named the entry.
 	Write(entry *Entry) bool
 	// Touch notes a use of the entry's key and variant, and reports whether the tier has them.
 	Touch(entry *Entry) bool
@@ -118,9 +118,7 @@ func (c *Cache) reload(req *Request) {
 // load leaves the tier's entry on the request, if it has one.
 func (c *Cache) load(ctx context.Context, req *Request, mayWait bool) (mustWait bool) {
 	// A purge during the read voids this as it would a fetch.
-	guard := &Fill{
-		id: fillID{key: string(req.key)}, hash: req.hash, splitLen: len(req.splits), purges: c.store.purges.count.Load(), borrowed: true,
-	}
+	guard := newGuard(req)
 	shard := c.store.shard(req.hash)
 	shard.mu.Lock()
 	shard.openFill(guard, false)
@@ -133,7 +131,7 @@ func (c *Cache) load(ctx context.Context, req *Request, mayWait bool) (mustWait 
 	if mayWait {
 		req.now = c.engine.clock.Now()
 	}
-	entry := newEntry(guard.id.key, guard.splitLen, req.hash, &read.Entry.Draft, req.now)
+	entry := newEntry(guard.key, len(req.splits), req.hash, &read.Entry.Draft, req.now)
 	entry.tiered.Store(req.now.second())
 	if entry.drops <= req.now || !entry.Matches(req) {
 		return false
@@ -156,17 +154,19 @@ func (c *Cache) load(ctx context.Context, req *Request, mayWait bool) (mustWait 
 // adopt reports whether an entry from the tier still stands, and stores it if it is to move up.
 func (s *store) adopt(e *Entry, guard *Fill, req *Request, moveUp bool) (gone []departure, current bool) {
 	if moveUp = moveUp && e.cost() <= s.largest.Load(); moveUp {
-		s.mu.Lock()
-		defer s.mu.Unlock()
+		gone = s.expireForRoom(nil, e, req.now)
 	}
 	shard := s.shard(e.hash)
 	shard.mu.Lock()
-	newer, _ := shard.find(req)
-	if current = newer == nil && s.outdated(guard, e) == ""; !current || !moveUp {
-		shard.mu.Unlock()
-		return nil, current
+	switch newer, _ := shard.find(req); {
+	case newer != nil:
+	case !moveUp:
+		current = s.outdated(guard, e) == ""
+	case s.indexIfCurrent(guard, e) == "":
+		return s.place(gone, shard, e), true
 	}
-	return s.place(nil, shard, e, req.now), true
+	shard.mu.Unlock()
+	return gone, current
 }
 
 // earnsTier asks the modules whether an entry that is only in memory may be written.
@@ -203,8 +203,8 @@ func (f *Fill) writeThrough(req *Request, entry *Entry) bool {
 		return false
 	}
 	shard := s.shard(f.hash)
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.purges.mu.Lock() // a purge of a tag would not wait for the shard
+	defer s.purges.mu.Unlock()
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
 	if s.outdated(f, entry) != "" {
@@ -222,9 +222,10 @@ func (c *Cache) keepInTier(req *Request, entry *Entry) {
 	case entry.local, last > tierUntouched && second < last+touchInterval:
 	case last == memoryOnly && !req.earnsTier(entry):
 	case entry.tiered.CompareAndSwap(last, second) && !req.chain.tier.Touch(entry):
-		c.store.mu.Lock()
-		defer c.store.mu.Unlock()
-		if entry.queue != noQueue {
+		shard := c.store.shard(entry.hash)
+		shard.mu.Lock()
+		defer shard.mu.Unlock()
+		if entry.linked {
 			req.chain.tier.Write(entry)
 		}
 	}
