@@ -134,6 +134,20 @@ func TestHalfClosedClientIsAnswered(t *testing.T) {
 	})
 }
 
+func TestClientThatLeavesEndsABodyThatHasStalled(t *testing.T) {
+	onEachPath(t, func(_ *testing.T, r *rig) {
+		r.get("/", "Cache-Control: no-store").is(200, "body") // so that the next finds a connection
+		r.handle(func(w http.ResponseWriter, request *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			w.(http.Flusher).Flush()
+			<-request.Context().Done()
+		})
+		r.must(r.open("/", "Cache-Control: no-store").Body.Close())
+		r.eventually("the origin's request ends", func() bool { return r.lastAsked().Context().Err() != nil })
+		r.expectAsked(2)
+	})
+}
+
 func TestClientThatLeavesEndsItsRequest(t *testing.T) {
 	onEachPath(t, func(_ *testing.T, r *rig) {
 		r.hold(hangUp)

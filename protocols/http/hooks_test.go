@@ -205,6 +205,25 @@ func TestResponseHookChangesOneAnswer(t *testing.T) {
 	})
 }
 
+func TestResponseHookGivesEachHitItsOwnFields(t *testing.T) {
+	onEachPath(t, func(_ *testing.T, r *rig) {
+		r.answer(200, "body", "Cache-Control: max-age=60", "X-Old: stored")
+		r.hook(engine.Hooks{Response: func(req *engine.Request, res engine.Response) {
+			wish, _ := req.Detail.Method("header")([]engine.Value{engine.Text("Wish")})
+			name, value, _ := strings.Cut(wish.Text(), "=")
+			r.must(script(res, "set_header", name, value))
+		}})
+		for range 2 {
+			r.get("/", "Wish: x-new=a").is(200, "body").has("X-New: a", "X-Old: stored")
+			r.get("/", "Wish: x-new=a").is(200, "body").has("X-New: a")
+			r.get("/", "Wish: x-new=b").is(200, "body").has("X-New: b")
+			r.get("/", "Wish: x-old=b").is(200, "body").has("X-New:", "X-Old: b")
+			r.get("/", "Wish: age=7").is(200, "body").has("Age: 7", "X-Old: stored")
+		}
+		r.expectAsked(1)
+	})
+}
+
 func TestFetchedHookChangesWhatIsStored(t *testing.T) {
 	onEachPath(t, func(t *testing.T, r *rig) {
 		r.hook(engine.Hooks{Fetched: func(req *engine.Request, res engine.Response) {

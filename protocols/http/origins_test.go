@@ -170,13 +170,42 @@ func TestOneRetryAtMost(t *testing.T) {
 	}
 }
 
-func TestIdleConnectionThatTheOriginClosedIsNotUsed(t *testing.T) {
+func TestIdleConnectionThatIsNotQuietIsNotUsed(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	r.do("POST", "/").is(200, "body")
-	r.origin.CloseClientConnections()
-	r.do("POST", "/").is(200, "body")
-	expect(t, "retries", r.metric("retries"), 0)
+	const idle = 3
+	for name, disturb := range map[string]func(*net.TCPConn){
+		"closed":      func(c *net.TCPConn) { _ = c.Close() },
+		"half closed": func(c *net.TCPConn) { _ = c.CloseWrite() },
+		"written to":  func(c *net.TCPConn) { _, _ = io.WriteString(c, "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nstray") },
+	} {
+		for _, sent := range []struct{ method, body string }{{"GET", ""}, {"POST", ""}, {"POST", "text"}} {
+			r, taken := newRig(t), make(chan net.Conn, idle)
+			release := r.hold(func(w http.ResponseWriter, _ *http.Request) {
+				if conn, _, err := w.(http.Hijacker).Hijack(); err == nil {
+					_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
+					taken <- conn
+				}
+			})
+			var results []<-chan response
+			for i := range idle {
+				results = append(results, r.getLater(fmt.Sprint("/", i), "Cache-Control: no-store"))
+			}
+			r.eventually("each has a connection", func() bool { return r.asked() == idle })
+			release()
+			for _, result := range results {
+				(<-result).is(200, "ok")
+			}
+			for range idle {
+				conn := <-taken
+				t.Cleanup(func() { _ = conn.Close() })
+				disturb(conn.(*net.TCPConn))
+			}
+			r.answer(200, "body")
+			r.send(r.request(sent.method, "/", strings.NewReader(sent.body))).is(200, "body")
+			r.expectAsked(idle + 1)
+			expect(t, fmt.Sprint(name, sent, " retries"), r.metric("retries"), 0)
+		}
+	}
 }
 
 func TestConnectionsRetire(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/hearthcache/hearth/protocols/http/internal/http1"
+	"github.com/hearthcache/hearth/protocols/internal/stream"
 )
 
 // backend is a net/http server that gets its connections from the Listener.
@@ -33,10 +34,33 @@ func (l *Listener) newBackend() *backend {
 
 // serveHTTP gives a request from behind a proxy its client's address.
 func (l *Listener) serveHTTP(w http.ResponseWriter, r *http.Request) {
+	growStack(r.ProtoMajor)
 	if c := ConnOf(r.Context()); c != nil && c.Sender.IsValid() {
 		r.RemoteAddr = netip.AddrPortFrom(c.Address, 0).String()
 	}
 	l.handler.ServeHTTP(w, r)
+}
+
+// growStack gives a new goroutine the stack that a request needs. That costs less now, with
+// few frames to move, than in several steps deep inside the handler.
+//
+//go:noinline
+func growStack(index int) byte {
+	var room [12 << 10]byte
+	return room[index&1]
+}
+
+// batchedSocket lets the other streams of an HTTP/2 connection get their frames ready while one flushes.
+type batchedSocket struct {
+	net.Conn
+	writes *stream.Batcher // nil for HTTP/1, which joins a batch once for each response
+}
+
+func (s *batchedSocket) Write(p []byte) (int, error) {
+	if s.writes != nil {
+		s.writes.Join()
+	}
+	return s.Conn.Write(p)
 }
 
 type connKey struct{}

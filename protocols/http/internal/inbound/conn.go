@@ -89,7 +89,8 @@ func (c *Conn) start() {
 
 // handshake reports whether the connection goes on as HTTP/1.
 func (c *Conn) handshake() bool {
-	secure := tls.Server(c.socket, c.Listener.tls)
+	socket := &batchedSocket{Conn: c.socket}
+	secure := tls.Server(socket, c.Listener.tls)
 	_ = c.socket.SetDeadline(time.Now().Add(c.Listener.server.Limits().HeaderTimeout))
 	if err := secure.Handshake(); err != nil {
 		c.Listener.server.Log.Debug("TLS handshake failed", "client", c.Address, "error", err)
@@ -97,6 +98,7 @@ func (c *Conn) handshake() bool {
 	}
 	_ = c.socket.SetDeadline(time.Time{})
 	if c.conn = secure; secure.ConnectionState().NegotiatedProtocol == "h2" {
+		socket.writes = &c.Listener.server.Writes
 		c.Listener.http2.keep(c, secure)
 		return false
 	}
