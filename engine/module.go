@@ -101,7 +101,7 @@ type Hooks struct {
 	Evict func(entry *Entry, reason EvictReason)
 	// Demand hears that a client was answered from a repeatable entry, or caused
 	// it to be stored: at most once a second for each entry, so it costs a hot
-	// key nothing.
+	// key nothing. An entry that has just been read from the Tier may come without its body.
 	Demand func(entry *Entry, now Instant)
 
 	// Purge hears of a purge that has been carried out. Its error reaches the caller.

@@ -99,10 +99,31 @@ func (c *Cache) missInMemory(req *Request) Result {
 }
 
 func (c *Cache) afterLoad(req *Request) Result {
-	if req.found = req.loaded; req.canUseFound() {
+	if req.found = req.loaded; !req.canUseFound() {
+		return c.miss(req, true)
+	}
+	if len(req.chain.demand) == 0 || len(req.found.Body()) == 0 {
 		return c.hit(req)
 	}
-	return c.miss(req, true)
+	// Demand hooks keep entries for a while. With their bodies, those from the tier could take many times the cache's size.
+	req.found.demanded.Store(req.now.second())
+	result := c.hit(req)
+	if result.Status == Hit {
+		c.used(req, result.Entry.withoutBody())
+	}
+	return result
+}
+
+// withoutBody returns a twin that is in no store. The entry has extras.
+func (e *Entry) withoutBody() *Entry {
+	extras := *e.extras
+	extras.body = nil
+	twin := &Entry{
+		hash: e.hash, data: e.data, keyLen: e.keyLen, extras: &extras, varies: e.varies, once: e.once, neverStale: e.neverStale,
+		born: e.born, expires: e.expires, drops: e.drops,
+	}
+	twin.tiered.Store(e.tiered.Load())
+	return twin
 }
 
 // reload is for a request that has waited, and so is off its reader. What it read
@@ -144,8 +165,8 @@ func (c *Cache) load(ctx context.Context, req *Request, mayWait bool) (mustWait 
 	if current {
 		req.loaded = entry
 	}
-	// Hooks that are handed an entry may keep it.
-	if current && !moveUp && len(req.chain.hit)+len(req.chain.demand) == 0 {
+	// Hit hooks may keep the entry.
+	if current && !moveUp && len(req.chain.hit) == 0 {
 		req.release = read.Release
 	}
 	return false

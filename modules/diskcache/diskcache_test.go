@@ -262,6 +262,19 @@ func TestAHitInMemoryAllocatesNothing(t *testing.T) {
 	equal(t, "outcome", req.Outcome, engine.OutcomeHit)
 }
 
+func TestDemandHooksHearOfDiskHitsButHoldNoBody(t *testing.T) {
+	for _, r := range []*rig{newRig(t), newFaultyRig(t).start()} {
+		r.expect("a=origin")
+		r.forgetMemory()
+		var heard []string
+		r.hook(engine.Hooks{Demand: func(entry *engine.Entry, _ engine.Instant) {
+			heard = append(heard, fmt.Sprint(string(entry.Key()), len(entry.Body()), entry.Lifetime()))
+		}})
+		r.expect("a=disk")
+		equal(t, "heard", strings.Join(heard, ","), "a0 1m0s")
+	}
+}
+
 func TestAnAgeThatIsUnknownIsAMiss(t *testing.T) {
 	r := newRig(t)
 	r.expect("a=origin")
