@@ -3,6 +3,7 @@ package wire
 import (
 	"bytes"
 	"errors"
+	"reflect"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -61,8 +62,20 @@ func isRecordData(rtype uint16, data []byte) bool {
 func RecordData(rr dns.RR) []byte {
 	packed := make([]byte, dns.Len(rr)+1)
 	end, err := dns.PackRR(rr, packed, 0, nil, false)
-	if err != nil {
+	if err != nil || lacksName(rr) {
 		return nil
 	}
 	return packed[NameLength(packed)+recordHead : end]
+}
+
+// lacksName is true of a record that was cut short before one of its names. The library reads
+// such a one, for the sake of dynamic updates, and then packs it without that name.
+func lacksName(rr dns.RR) bool {
+	record := reflect.ValueOf(rr).Elem()
+	for _, f := range reflect.VisibleFields(record.Type()) {
+		if f.Type.Kind() == reflect.String && strings.HasSuffix(f.Tag.Get("dns"), "domain-name") && record.FieldByIndex(f.Index).String() == "" {
+			return true
+		}
+	}
+	return false
 }

@@ -25,3 +25,14 @@ func TestRecordDataIsReadAsItWasMeant(t *testing.T) {
 		}
 	}
 }
+
+func TestRecordThatEndsBeforeANameIsRefused(t *testing.T) {
+	for rtype, data := range map[uint16]string{dns.TypeMX: "\x00\x0a", dns.TypeSRV: "\x00\x01\x00\x02\x00\x03", dns.TypeHTTPS: "\x00\x01", dns.TypeSOA: " "} {
+		if got, err := ReadRecordData(rtype, data); err == nil {
+			t.Errorf("%s %q gives %q", dns.Type(rtype), data, got.Data)
+		}
+	}
+	if got, err := ParseRecord(`MX \# 2 000a`, "."); err == nil {
+		t.Errorf("an MX without its host gives %q", got.Data)
+	}
+}

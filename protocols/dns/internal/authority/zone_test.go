@@ -13,6 +13,7 @@ import (
 func FuzzZone(f *testing.F) {
 	f.Add(". SOA a b 1 2 3 4 5\n. NS a\na A 192.0.2.1\norg NS a.org\norg NSEC . NS\n*.b CNAME a\nc DNAME b")
 	f.Add("org. SOA a b 1 2 3 4 5\n" + strings.Repeat("0", 32) + ".org NSEC3 1 1 0 - " + strings.Repeat("0", 32) + " NS\nx.y.org NS \\# 1 00")
+	f.Add("org. SOA")
 	f.Fuzz(func(t *testing.T, text string) {
 		records, err := Parse(text, ".")
 		if err != nil || len(records) > 100 {
