@@ -1197,9 +1197,11 @@ function serve_stale.config(options) end
 ---@field ca_file? string A PEM file of the authorities to trust instead of the system's. Takes a string.
 ---@field cluster? (string)[]|string Some nodes of a Redis Cluster, as host:port. Takes a list of strings.
 ---@field max_value? number|string The largest response to share. Takes a size from '1 B' to '256 MB' (a bare number is bytes); the default is '1 MB'.
+---@field other_secret? string Also decrypts purges, while the fleet changes its secret. Takes a string.
 ---@field password? string The user's password. Takes a string.
 ---@field prefix? string Starts every Redis key. Nodes with the same prefix are one fleet. Takes a string; the default is 'hearth:'.
 ---@field protocols? ("dns"|"resp"|"http")[]|"dns"|"resp"|"http" The protocols that the module acts on. Takes a list of 'dns', 'resp', 'http'; the default is { 'dns', 'http' }.
+---@field secret? string Encrypts the URLs and names in purges. Every node needs it. Takes a string.
 ---@field timeout? number|string How long to wait for a reply from Redis. Takes a duration from '1ms' to '1m' (a bare number is milliseconds); the default is '200ms'.
 ---@field tls? boolean|0|1 Whether to reach Redis over TLS. Takes true or false; the default is false.
 ---@field username? string The Redis user. Takes a string.

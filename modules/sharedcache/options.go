@@ -26,6 +26,8 @@ func options() engine.Options {
 		{Name: "tls", Type: engine.BoolOption, Default: engine.Bool(false), Help: "Whether to reach Redis over TLS."},
 		{Name: "ca_file", Type: engine.TextOption, Path: true, Check: checkAuthorities, Help: "A PEM file of the authorities to trust instead of the system's."},
 		{Name: "prefix", Type: engine.TextOption, Default: engine.Text("hearth:"), Help: "Starts every Redis key. Nodes with the same prefix are one fleet."},
+		{Name: "secret", Type: engine.TextOption, Secret: true, Check: checkSecret, Help: "Encrypts the URLs and names in purges. Every node needs it."},
+		{Name: "other_secret", Type: engine.TextOption, Secret: true, Check: checkSecret, Help: "Also decrypts purges, while the fleet changes its secret."},
 		{Name: "timeout", Type: engine.DurationOption, Min: 1, Max: 60000, Default: engine.Number(200), Help: "How long to wait for a reply from Redis."},
 		{Name: "wait", Type: engine.DurationOption, Max: 60000, Default: engine.Number(1500), Help: "How long to wait for another node's fetch."},
 		{Name: "max_value", Type: engine.SizeOption, Min: 1, Max: 256 << 20, Default: engine.Number(1 << 20), Help: "The largest response to share."},

@@ -106,3 +106,16 @@ func TestSavedPurgesNameNoKeyAndStillCoverIt(t *testing.T) {
 		}
 	}
 }
+
+func TestAPurgeThatCannotBeDecryptedTakesEverything(t *testing.T) {
+	e := engine.New(engine.Config{Protocols: []string{"http"}})
+	defer e.Close()
+	plain, first, second := keyPurge("/reset?token=abc"), newCipher("first"), newCipher("second")
+	sent := secrets{own: first}.encrypt(*plain)
+	for reader, want := range map[secrets]engine.Purge{{own: first}: plain.purge, {own: second, other: first}: plain.purge, {own: second}: {}, {}: {}} {
+		n, err := decodeNotice(sent.encode())
+		if readable := reader.decrypt(&n.purge); err != nil || readable != (want == plain.purge) || newModule(e).(*module).prepare(n).purge != want {
+			t.Errorf("got %+v, %v, want %+v", n.purge, err, want)
+		}
+	}
+}

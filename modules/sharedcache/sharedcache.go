@@ -141,6 +141,11 @@ func (m *module) purged(cache *engine.Cache, purge engine.Purge) error {
 	// The old response may have been borrowed between the purge and the line above.
 	_, err := cache.Invalidate(purge)
 	if t := m.tier.Load(); t != nil {
+		if purge.Cause == engine.ByWrite && t.secrets.own == nil {
+			t.warnPlain.Do(func() {
+				m.engine.Log().Warn("shared_cache: the URLs of POSTs and other writes reach Redis in plain text; give every node the option secret to encrypt them")
+			})
+		}
 		t.announce(purge.Cause == engine.ByOperator)
 	}
 	return err

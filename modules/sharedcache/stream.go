@@ -28,7 +28,8 @@ func (t *tier) stream() string { return t.prefix + "purges" }
 func (t *tier) blockingTimeout() time.Duration { return t.timeout + time.Second }
 
 func (t *tier) xaddArgs(n *notice) *redis.XAddArgs {
-	return &redis.XAddArgs{Stream: t.stream(), MaxLen: streamLength, Values: []string{noticeField, string(n.encode())}}
+	sent := t.secrets.encrypt(*n)
+	return &redis.XAddArgs{Stream: t.stream(), MaxLen: streamLength, Values: []string{noticeField, string(sent.encode())}}
 }
 
 // follow carries out the fleet's purges for as long as the tier runs.
@@ -130,8 +131,15 @@ func (t *tier) handleMessage(message redis.XMessage) {
 		n = notice{protocol: everyProtocol, purge: engine.Purge{Kind: engine.PurgeAll}}
 		t.purges.restart(at)
 	}
+	readable := t.secrets.decrypt(&n.purge)
 	// Noted first, so that the purged response cannot be borrowed again.
 	if heard := t.prepare(n); t.purges.receive(at, heard) {
+		if !readable {
+			t.rejected.Add(1)
+			t.warnLocked.Do(func() {
+				t.engine.Log().Warn("shared_cache: another node encrypts its purges with a secret that this one lacks, so each of them purges everything here")
+			})
+		}
 		for _, protocol := range t.protocols {
 			if heard.protocol == protocol || heard.protocol == everyProtocol {
 				t.applyPurge(protocol, heard.purge)

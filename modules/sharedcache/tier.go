@@ -27,6 +27,9 @@ type tier struct {
 	protocols     []string
 	timeout, wait time.Duration
 	maxValue      int64
+	secrets       secrets
+	// warnPlain and warnLocked each log one line.
+	warnPlain, warnLocked sync.Once
 
 	// following is set while this node has heard of every purge in the stream.
 	following atomic.Bool
@@ -49,6 +52,7 @@ func startTier(m *module, client redis.UniversalClient, s engine.Settings) *tier
 	t := &tier{
 		module: m, client: client, clock: m.engine.Clock(), prefix: s.Text("prefix"), protocols: s.Texts("protocols"),
 		timeout: s.Duration("timeout"), wait: s.Duration("wait"), maxValue: s.Int("max_value"),
+		secrets:  secrets{own: newCipher(s.Text("secret")), other: newCipher(s.Text("other_secret"))},
 		finished: make(chan *claim, maxQueuedWrites), wake: make(chan struct{}, 1),
 		sending: make(chan struct{}, 1), reading: make(chan struct{}, 1),
 	}

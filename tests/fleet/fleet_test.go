@@ -3,7 +3,11 @@ package fleet_test
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"testing"
@@ -250,6 +254,47 @@ func TestValuesAreCheckedOnReading(t *testing.T) {
 		s.ExpectFetches(t, number, 2)
 		b.WaitStat("shared_cache.rejected", rejected+2)
 	}
+}
+
+func TestASecretKeepsTheURLsOfWritesOutOfRedis(t *testing.T) {
+	t.Parallel()
+	s, tier := site.Start(t), harness.StartRedis(t)
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Cache-Control", "max-age=300")
+		fmt.Fprint(w, rand.Text())
+	}))
+	defer origin.Close()
+	origins := site.Ports{DNS: s.NSD.Port, RESP: s.Redis.Port, HTTP: origin.Listener.Addr().(*net.TCPAddr).Port}
+	writer := startNode(t, origins, at(tier.Port)+", secret = 'sixteen letters!'")
+	reader := startNode(t, origins, at(tier.Port)+", other_secret = 'sixteen letters!'")
+	outsider := startNode(t, origins, at(tier.Port))
+	get := func(n *node, path string) string {
+		_, body, _ := n.client.Fetch("GET", path)
+		return body
+	}
+	page, kept := get(reader, "/page"), get(reader, "/kept")
+	get(outsider, "/page")
+	for _, path := range []string{"/reset?token=hunter2", "/page"} {
+		if _, _, err := writer.client.Fetch("POST", path); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, n := range []*node{reader, outsider} {
+		harness.Eventually(t, "the POST purges the page", func() bool { return get(n, "/page") != page })
+	}
+	if get(reader, "/kept") != kept {
+		t.Error("a node with the secret has purged another page too")
+	}
+	outsider.WaitLog("a secret that this one lacks")
+	if stream := tier.CLI("xrange", "hearth:purges", "-", "+"); strings.Contains(stream, "hunter2") || !strings.Contains(stream, "http") {
+		t.Errorf("the stream holds %q", stream)
+	}
+	// A node without a secret still purges by name, as the first release does.
+	if _, _, err := outsider.client.Fetch("POST", "/kept"); err != nil {
+		t.Fatal(err)
+	}
+	outsider.WaitLog("in plain text")
+	harness.Eventually(t, "a plain purge arrives", func() bool { return get(reader, "/kept") != kept })
 }
 
 func TestTheTierOverTLS(t *testing.T) {
