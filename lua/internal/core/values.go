@@ -8,6 +8,7 @@ import (
 	glua "github.com/yuin/gopher-lua"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/lua/internal/vm"
 )
 
 // Limits of a table that is handed to Go.
@@ -20,7 +21,7 @@ const (
 func Pairs(table *glua.LTable) iter.Seq2[glua.LValue, glua.LValue] {
 	return func(yield func(key, value glua.LValue) bool) {
 		for key, value := table.Next(glua.LNil); key != glua.LNil && yield(key, value); {
-			key, value = table.Next(key)
+			key, value = vm.Next(table, key)
 		}
 	}
 }

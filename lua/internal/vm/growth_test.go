@@ -2,6 +2,7 @@ package vm
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"runtime"
 	"strings"
 	"testing"
@@ -58,10 +59,10 @@ func TestLargeKeyIsLikeAnyOther(t *testing.T) { // not parallel, since it counts
 	s := newState(t)
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	expect(t, s, `local t = { 'a' }; t[60000000] = 1; t[5000000] = 2; table.insert(t, 9000000, 3)
+	expect(t, s, `local t = { 'a' }; t[60000000] = 1; t[1000000] = 2; table.insert(t, 9000000, 3)
 		local keys = 0
 		for _ in pairs(t) do keys = keys + 1 end
-		return t[60000000], t[5000000], t[9000000], t[59999999], #t, keys`, "1,2,3,nil,1,4")
+		return t[60000000], t[1000000], t[9000000], t[59999999], #t, keys`, "1,2,3,nil,1,4")
 	runtime.ReadMemStats(&after)
 	if used := after.TotalAlloc - before.TotalAlloc; used > 4<<20 {
 		t.Errorf("allocated %d bytes", used)
@@ -89,6 +90,63 @@ func TestListsGoOnPastTheDenseKeys(t *testing.T) {
 	s.lastLength = 0
 	if got := Length(s.L, list); got != denseKeys-2+99 {
 		t.Errorf("a search found the length %d", got)
+	}
+}
+
+func TestListsAcrossTheDenseBoundAgreeWithLua(t *testing.T) {
+	t.Parallel()
+	compareSource(t, fmt.Sprintf(`local bound, t, seed = %d, {}, 1
+		local function random(n) seed = seed * 16807 %% 2147483647 return seed %% n + 1 end
+		for i = 1, bound do t[i] = i end
+		for step = 1, 600 do
+			local place, grow = random(2) == 1 and random(3) or #t + 1 - random(5), random(10) > #t - bound + 5
+			if random(3) == 1 then
+				if grow then t[#t + 1] = -step else t[#t] = nil end
+			elseif grow then table.insert(t, place, -step) else print(table.remove(t, place)) end
+			print(#t, t[1], t[2], t[3], unpack(t, bound - 8, bound + 8))
+			if step %% 200 == 0 then local n = 0 for _ in pairs(t) do n = n + 1 end print(n) end
+		end
+		while #t > 0 do t[#t] = nil end
+		print(next(t))
+		for _, u in ipairs{ { 1, x = 1 }, { 1, 2, 3, x = 1, [6e7] = 2 } } do
+			local last, n = #u, 0
+			for key in pairs(u) do n = n + 1 if key == last then table.remove(u) end end
+			print(n)
+		end`, denseKeys))
+}
+
+func TestRandomProgramsAgreeWithLuaAfterManyLiterals(t *testing.T) {
+	t.Parallel()
+	g := generator{rand.New(rand.NewPCG(5, 6))}
+	var script strings.Builder
+	script.WriteString("local up local a, b, c, p, t = 3, nil, false, 5, { 4 }\n")
+	for i := range mostPlainLiterals {
+		fmt.Fprintf(&script, "up = 'c%d'\n", i)
+	}
+	script.WriteString("function id(...) return ... end keep = id function n(v) return type(v) == 'number' and v % 100 or 0 end\n")
+	for range 1000 {
+		if statement := g.expand("S", 2); !strings.Contains(statement, "not n(") { // which would add to a boolean
+			fmt.Fprintf(&script, "do %s end print(a, b, c, p, up, global, t.x, t[1])\n", statement)
+		}
+	}
+	compareSource(t, script.String())
+}
+
+func TestJumpsTooFarAreErrors(t *testing.T) {
+	t.Parallel()
+	body := strings.Repeat("f(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1)\n", 7000)
+	for _, block := range []string{"for i = 1, 2 do %s end", "repeat %s until f()", "if f then %s end"} {
+		if err := CheckSyntax("\n"+fmt.Sprintf(block, body), "c.lua"); err == nil || err.Error() != "c.lua:2: "+blockTooLong {
+			t.Errorf("%s: %v", block, err)
+		}
+	}
+	expect(t, newState(t), "local n = 0 local function f() n = n + 1 end for i = 1, 2 do "+body[:len(body)/10]+" end return n", "1400")
+
+	const line, labels = "if n and n >= 0 then n = n > 0 and n + 1 or 1 end\n", 9
+	source := "local n = 0 " + strings.Repeat(line, mostLabels/labels)
+	expect(t, newState(t), source+"return n", fmt.Sprint(mostLabels/labels))
+	if err := CheckSyntax(source+line, "c.lua"); err == nil || !strings.Contains(err.Error(), "too many conditions") {
+		t.Errorf("one condition more: %v", err)
 	}
 }
 

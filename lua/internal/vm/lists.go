@@ -10,7 +10,7 @@ import (
 // one large key costs memory for all that are smaller. With the bound lowered, a
 // long list goes on among the table's other keys, where the interpreter's Len,
 // Append and RawGetInt do not look. Length, Append and Item do.
-const denseKeys = 1<<20 - 1
+const denseKeys = 1<<16 - 1
 
 // limitDenseKeys must run before the first table is made. The bound is the process's.
 var limitDenseKeys = sync.OnceFunc(func() {
@@ -29,6 +29,8 @@ func Item(table *lua.LTable, i int) lua.LValue {
 func Length(L *lua.LState, table *lua.LTable) int {
 	length := table.Len()
 	if length < denseKeys {
+		// Len passes over every place that t[#t] = nil has emptied, so drop one.
+		table.Remove(length + 1)
 		return length
 	}
 	// A long list that grows or shrinks is asked again and again.
@@ -57,6 +59,18 @@ func Append(L *lua.LState, table *lua.LTable, value lua.LValue) {
 	table.RawSetInt(Length(L, table)+1, value)
 }
 
+// Remove takes out the item at a position within a list of any length, and returns it.
+func Remove(L *lua.LState, table *lua.LTable, position int) lua.LValue {
+	length, removed := Length(L, table), Item(table, position)
+	if position <= denseKeys {
+		table.Remove(position)
+	}
+	for i := max(position, denseKeys); i <= length; i++ {
+		table.RawSetInt(i, Item(table, i+1))
+	}
+	return removed
+}
+
 // lengthOperator is #.
 func lengthOperator(L *lua.LState) int {
 	value := L.Get(1)
@@ -81,4 +95,27 @@ func nextItem(L *lua.LState) int {
 		return push(L, lua.LNumber(i), value)
 	}
 	return 0
+}
+
+func isDense(key lua.LValue) bool {
+	n, ok := key.(lua.LNumber)
+	return ok && n >= 1 && n <= denseKeys && n == lua.LNumber(int(n))
+}
+
+// Next is Lua's next. The interpreter's skips a key if the dense array has shrunk to below the last one.
+func Next(table *lua.LTable, last lua.LValue) (key, value lua.LValue) {
+	if key, value = table.Next(last); isDense(key) || !isDense(last) || table.RawGet(last) != lua.LNil {
+		return key, value
+	}
+	if length := table.Len(); length > 0 {
+		return table.Next(lua.LNumber(length))
+	}
+	return table.Next(lua.LNil)
+}
+
+func nextPair(L *lua.LState) int {
+	if key, value := Next(L.CheckTable(1), L.Get(2)); key != lua.LNil {
+		return push(L, key, value)
+	}
+	return push(L, lua.LNil)
 }

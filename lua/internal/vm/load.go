@@ -71,12 +71,15 @@ func compileWith(literals *literals, source, name string) (proto *lua.FunctionPr
 	if err != nil {
 		return nil, syntaxError(err, p)
 	}
-	if chunk, err = rewrite(chunk, name, literals); err != nil {
+	r := rewriter{literals: literals}
+	if err := r.rewrite(chunk, name); err != nil {
 		return nil, err
 	}
 	if proto, err = lua.Compile(chunk, name); err != nil {
 		if failure, ok := errors.AsType[*lua.CompileError](err); ok {
-			failure.Line = literals.line(failure.Line)
+			if failure.Line = literals.line(failure.Line); failure.Message == jumpTooLong {
+				failure.Line, failure.Message = max(r.jumps.longestLine, 1), blockTooLong
+			}
 		}
 		return nil, syntaxError(err, p)
 	}

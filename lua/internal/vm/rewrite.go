@@ -20,19 +20,20 @@ const (
 // rewriter replaces the constructs that gopher-lua compiles wrongly with
 // equivalent ones that it gets right.
 type rewriter struct {
-	depth            int
-	tooDeepLine      int
-	closures, breaks int // seen so far
-	literals         *literals
+	depth                   int
+	tooDeepLine             int
+	nodes, closures, breaks int // seen so far
+	jumps                   jumps
+	literals                *literals
 }
 
-func rewrite(chunk []ast.Stmt, name string, literals *literals) ([]ast.Stmt, error) {
-	r := rewriter{literals: literals}
+// rewrite changes the chunk in place.
+func (r *rewriter) rewrite(chunk []ast.Stmt, name string) error {
 	r.block(chunk)
 	if r.tooDeepLine != 0 {
-		return nil, errorAt(name, r.tooDeepLine, "code nests more than "+strconv.Itoa(maxSyntaxDepth)+" levels deep")
+		return errorAt(name, r.tooDeepLine, "code nests more than "+strconv.Itoa(maxSyntaxDepth)+" levels deep")
 	}
-	return chunk, nil
+	return r.jumps.check(name)
 }
 
 // descend bounds the recursion of this pass and of the compiler after it.
@@ -42,6 +43,7 @@ func (r *rewriter) descend(node ast.PositionHolder) bool {
 		return false
 	}
 	r.depth++
+	r.nodes++
 	return true
 }
 
@@ -54,11 +56,14 @@ func at[Node ast.PositionHolder](node Node, origin ast.PositionHolder) Node {
 func (r *rewriter) block(statements []ast.Stmt) {
 	for i, statement := range statements {
 		if r.descend(statement) {
-			closures, breaks := r.closures, r.breaks
+			nodes, closures, breaks := r.nodes, r.closures, r.breaks
 			statements[i] = r.statement(statement)
+			r.jumps.count(statement)
 			if isLoop(statement) && r.closures > closures && r.breaks > breaks {
 				statements[i] = closeAfter(statements[i])
+				r.jumps.count(at(&ast.IfStmt{}, statement)) // the one that closeAfter adds
 			}
+			statements[i] = r.jumps.measure(statement, statements[i], r.nodes-nodes)
 			r.depth--
 		}
 	}
@@ -118,7 +123,10 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 	if expression == nil || !r.descend(expression) {
 		return expression
 	}
-	defer func() { r.depth-- }()
+	defer func() {
+		r.depth--
+		r.jumps.count(expression)
+	}()
 	switch e := expression.(type) {
 	case *ast.NumberExpr:
 		e.Value = plainNumeral(e.Value)
@@ -153,10 +161,10 @@ func (r *rewriter) expression(expression ast.Expr) ast.Expr {
 		return callHelper(lengthPlaceholder, e, e.Expr)
 	case *ast.FunctionExpr:
 		r.literals.declare(e.ParList.Names...)
-		outer := r.literals.seen
-		r.closures, r.literals.seen = r.closures+1, nil
+		seen, labels := r.literals.seen, r.jumps.labels
+		r.closures, r.literals.seen, r.jumps.labels = r.closures+1, nil, 0
 		r.block(e.Stmts)
-		r.literals.seen = outer
+		r.literals.seen, r.jumps.labels = seen, labels
 	}
 	return expression
 }

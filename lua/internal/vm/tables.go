@@ -18,6 +18,9 @@ func (s *State) patchTables() {
 	})
 	iterator := s.L.NewFunction(nextItem)
 	s.L.SetGlobal("ipairs", s.L.NewFunction(func(L *lua.LState) int { return push(L, iterator, L.CheckTable(1), lua.LNumber(0)) }))
+	next := s.L.NewFunction(nextPair)
+	s.L.SetGlobal("next", s.L.NewFunction(nextPair))
+	s.L.SetGlobal("pairs", s.L.NewFunction(func(L *lua.LState) int { return push(L, next, L.CheckTable(1), lua.LNil) }))
 	s.L.SetGlobal("unpack", library.RawGetString("unpack"))
 }
 
@@ -47,14 +50,17 @@ func tableInsert(L *lua.LState) int {
 		Append(L, table, L.Get(2))
 	case 3:
 		position, length := checkInt(L, 2), Length(L, table)
-		if length < denseKeys && position >= 1 && position <= length {
-			table.Insert(position, L.Get(3))
-			break
-		}
-		for i := length; i >= position && position >= 1; i-- {
+		for i := length; i >= max(position, denseKeys) && position >= 1; i-- {
 			table.RawSetInt(i+1, Item(table, i))
 		}
-		table.RawSetInt(position, L.Get(3))
+		if position < 1 || position > min(length, denseKeys) {
+			table.RawSetInt(position, L.Get(3))
+			break
+		}
+		// Insert lengthens the dense array, which must stay within its bound. That
+		// place is empty, or its item has been moved on above.
+		table.Remove(denseKeys)
+		table.Insert(position, L.Get(3))
 	default:
 		raisef(L, "wrong number of arguments to 'insert'")
 	}
@@ -68,14 +74,7 @@ func tableRemove(L *lua.LState) int {
 	if position < 1 || position > length {
 		return 0
 	}
-	if length < denseKeys {
-		return push(L, table.Remove(position))
-	}
-	removed := Item(table, position)
-	for i := position; i <= length; i++ {
-		table.RawSetInt(i, Item(table, i+1))
-	}
-	return push(L, removed)
+	return push(L, Remove(L, table, position))
 }
 
 func tableMaxN(L *lua.LState) int {
