@@ -53,8 +53,33 @@ func (s *State) await(timeout <-chan time.Time) bool {
 	return true
 }
 
+// Postponed returns a function that asks for apply to run before the lock is next released. A loop
+// that changes a large table of rules then pays for putting it in force only once.
+func (s *State) Postponed(apply func()) (ask func()) {
+	asked := false
+	run := func() {
+		asked = false
+		apply()
+	}
+	return func() {
+		if !asked {
+			asked, s.postponed = true, append(s.postponed, run)
+		}
+	}
+}
+
+// Flush runs what has been postponed, for a bound function whose result depends on it.
+func (s *State) Flush() {
+	for len(s.postponed) > 0 {
+		run := s.postponed[0]
+		s.postponed = s.postponed[1:]
+		run()
+	}
+}
+
 // Unlock releases the State.
 func (s *State) Unlock() {
+	s.Flush()
 	s.lockedAt.Store(0)
 	if s.waiters.Load() > 0 {
 		select {

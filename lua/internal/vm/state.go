@@ -62,6 +62,8 @@ type State struct {
 	wake     chan struct{} // tells one waiter to try again
 	born     time.Time
 
+	postponed []func() // see Postponed
+
 	entry   entry
 	late    bool
 	alarm   alarm

@@ -14,6 +14,8 @@ const (
 	maxIndexedNames = 1024
 	// Views that share their subnet with more than crowdedSubnet others are found by name if they can be.
 	crowdedSubnet = 8
+	// Each part of an index is more than partRatio times as long as the next, so there are few.
+	partRatio = 16
 )
 
 // index finds the entries of a long list that might match a query, so that a
@@ -22,43 +24,74 @@ const (
 type index struct {
 	list  List
 	plain []int
+	// lists are the entries that also apply to CNAME targets.
+	lists      List
+	seesClient bool
+
+	// The rest is for the entries from start on. earlier has those before, so
+	// that a rule added to a running server does not have all indexed again.
+	start   int
+	earlier *index
 	// names has for each name the number of its list in places.
 	names            nameTable
 	places           [][]int
 	clients, servers subnetMap[[]int]
 }
 
-// newIndex returns old if that is for the same entries, and nil for a short list.
+// newIndex builds on old if the list starts with the entries of that. It returns nil for a short list.
 func newIndex(list List, old *index) *index {
 	if len(list) < minIndexed {
 		return nil
 	}
-	if old != nil && slices.Equal(old.list, list) {
+	if old != nil && !list.startsWith(old.list) {
+		old = nil
+	}
+	if old != nil && len(old.list) == len(list) {
 		return old
 	}
-	x := &index{list: list, places: [][]int{nil}}
+	for old != nil && len(old.list)-old.start <= partRatio*(len(list)-len(old.list)) {
+		old = old.earlier
+	}
+	x := &index{list: list, earlier: old, places: [][]int{nil}}
+	if old != nil {
+		x.start, x.plain, x.lists, x.seesClient = len(old.list), slices.Clip(old.plain), slices.Clip(old.lists), old.seesClient
+	}
 	sharers := map[netip.Prefix]int{}
-	for _, entry := range list {
+	for _, entry := range list[x.start:] {
 		sharers[entry.subnet]++
 	}
-	for place, entry := range list {
-		subnet, byServer := entry.subnet, entry.byServer
-		if rule, ok := entry.rule.(*inSubnet); ok && !subnet.IsValid() {
-			subnet, byServer = rule.subnet, rule.byServer
-		}
-		names, byName := entry.rule.(*Names)
-		switch byName = byName && names.table.count <= maxIndexedNames; {
-		case byName && (!subnet.IsValid() || sharers[subnet] > crowdedSubnet):
-			names.table.each(func(name wire.Name, s scope) { x.addName(name, s, place) })
-		case !subnet.IsValid():
-			x.plain = append(x.plain, place)
-		case byServer:
-			x.servers.put(subnet, append(x.servers.values[subnet], place))
-		default:
-			x.clients.put(subnet, append(x.clients.values[subnet], place))
-		}
+	for place := x.start; place < len(list); place++ {
+		x.add(place, sharers[list[place].subnet] > crowdedSubnet)
 	}
 	return x
+}
+
+// startsWith need not compare a list that has only been appended to, since one in use does not change.
+func (l List) startsWith(start List) bool {
+	return len(l) >= len(start) && (&l[0] == &start[0] || slices.Equal(l[:len(start)], start))
+}
+
+func (x *index) add(place int, crowded bool) {
+	entry := x.list[place]
+	if _, isList := entry.rule.(targetRule); isList {
+		x.lists = append(x.lists, entry)
+	}
+	x.seesClient = x.seesClient || entry.reach.SeesClient
+	subnet, byServer := entry.subnet, entry.byServer
+	if rule, ok := entry.rule.(*inSubnet); ok && !subnet.IsValid() {
+		subnet, byServer = rule.subnet, rule.byServer
+	}
+	names, byName := entry.rule.(*Names)
+	switch byName = byName && names.table.count <= maxIndexedNames; {
+	case byName && (!subnet.IsValid() || crowded):
+		names.table.each(func(name wire.Name, s scope) { x.addName(name, s, place) })
+	case !subnet.IsValid():
+		x.plain = append(x.plain, place)
+	case byServer:
+		x.servers.put(subnet, append(x.servers.values[subnet], place))
+	default:
+		x.clients.put(subnet, append(x.clients.values[subnet], place))
+	}
 }
 
 func (x *index) addName(name wire.Name, s scope, place int) {
@@ -80,9 +113,11 @@ func (x *index) first(q *Query, from int) int {
 		}
 		return true
 	}
-	x.names.matches(q.Name(), func(id ActionID) bool { return consider(x.places[id]) })
-	x.clients.matches(q.Client.Addr(), consider)
-	x.servers.matches(q.Server.Addr(), consider)
+	for part := x; part != nil && from < len(part.list); part = part.earlier {
+		part.names.matches(q.Name(), func(id ActionID) bool { return consider(part.places[id]) })
+		part.clients.matches(q.Client.Addr(), consider)
+		part.servers.matches(q.Server.Addr(), consider)
+	}
 	return least
 }
 
@@ -124,8 +159,6 @@ type prepared struct {
 	clients *subnetMap[struct{}]
 	// lists are the entries that also apply to CNAME targets.
 	lists List
-	// blind is set if no rule treats clients differently.
-	blind bool
 }
 
 // Prepare must follow the last change to a policy that has long lists or
@@ -136,16 +169,22 @@ func (p *Policy) Prepare(earlier *Policy) {
 		old = earlier.prepared
 	}
 	p.prepared = prepared{views: newIndex(p.Views, old.views), rules: newIndex(p.Rules, old.rules)}
-	p.prepared.blind = !p.DependsOnClient()
-	for _, entry := range slices.Concat(p.Views, p.Rules) {
-		if _, isList := entry.rule.(targetRule); isList {
-			p.prepared.lists = append(p.prepared.lists, entry)
-		}
-	}
+	p.prepared.lists = slices.Concat(p.Views.targetLists(p.prepared.views), p.Rules.targetLists(p.prepared.rules))
 	if len(p.Clients) > 2*minIndexed {
 		p.prepared.clients = &subnetMap[struct{}]{}
 		for _, subnet := range p.Clients {
 			p.prepared.clients.put(subnet.Masked(), struct{}{})
 		}
 	}
+}
+
+// targetLists returns the entries that also apply to CNAME targets. x is the index of the list, or nil.
+func (l List) targetLists(x *index) List {
+	if x != nil {
+		return x.lists
+	}
+	return slices.DeleteFunc(slices.Clone(l), func(e *Entry) bool {
+		_, isList := e.rule.(targetRule)
+		return !isList
+	})
 }

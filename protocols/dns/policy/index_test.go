@@ -34,7 +34,7 @@ func queryFor(name, client string) *Query {
 
 var (
 	someNames   = rapid.SampledFrom([]string{"a", "b", "a.a", "b.a", "a.b.a", "c.c", "c"})
-	someClients = rapid.SampledFrom([]string{"10.0.0.1", "10.0.1.1", "10.1.0.1", "203.0.113.1", "fd00::1"})
+	someClients = rapid.SampledFrom([]string{"10.0.0.1", "10.0.1.1", "10.1.0.1", "203.0.113.1", "fd00::1", "fd00::1%eth0", "::ffff:10.0.0.1"})
 )
 
 func drawPolicy(t *rapid.T) *Policy {
@@ -57,7 +57,7 @@ func drawPolicy(t *rapid.T) *Policy {
 		}
 		return tree(action, rapid.SliceOfN(someNames, 1, 2).Draw(t, "names")...)
 	})
-	for i, rule := range rapid.SliceOfN(rules, 8, 50).Draw(t, "rules") {
+	for i, rule := range rapid.SliceOfN(rules, rapid.SampledFrom([]int{8, 50}).Draw(t, "least"), 100).Draw(t, "rules") {
 		list, entry := &p.Rules, NewEntry(rule)
 		if rapid.Bool().Draw(t, "view") {
 			list, entry = &p.Views, NewView(subnets.Draw(t, "subnet"), rapid.IntRange(0, 4).Draw(t, "side") == 4, rule)
@@ -71,8 +71,17 @@ func TestIndexDecidesAsAPlainSearchDoes(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		plain := drawPolicy(t)
 		plain.Clients = append(plain.Clients, plain.Clients...) // enough for an index of their own
-		indexed := *plain
-		indexed.Prepare(nil)
+		indexed := Policy{Canned: plain.Canned, Clients: plain.Clients}
+		// The lists grow as they do on the console, by steps and not always in place.
+		for len(indexed.Rules) < len(plain.Rules) || len(indexed.Views) < len(plain.Views) {
+			earlier, step := indexed, rapid.SampledFrom([]int{1, 1, 1, 2, 20, 100}).Draw(t, "step")
+			indexed.Rules = append(indexed.Rules, plain.Rules[len(earlier.Rules):min(len(earlier.Rules)+step, len(plain.Rules))]...)
+			indexed.Views = append(indexed.Views, plain.Views[len(earlier.Views):min(len(earlier.Views)+step, len(plain.Views))]...)
+			indexed.Prepare(&earlier)
+		}
+		if indexed.DependsOnClient() != plain.DependsOnClient() {
+			t.Fatal("DependsOnClient differs")
+		}
 		for range 10 {
 			name, client := someNames.Draw(t, "asked"), someClients.Draw(t, "client")
 			for _, step := range []func(*Policy, *Query){(*Policy).Decide, (*Policy).Route} {
@@ -84,6 +93,30 @@ func TestIndexDecidesAsAPlainSearchDoes(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAddingRulesOneByOneIndexesEachOnlyAFewTimes(t *testing.T) {
+	const count = 2000
+	p, indexed := Policy{Canned: NewCanned(), Clients: PrivateSubnets()}, 0
+	for i := range count {
+		earlier := p
+		p.Rules = append(p.Rules, NewEntry(tree(p.Canned.Deny, fmt.Sprint("d", i))))
+		if p.Prepare(&earlier); p.prepared.rules != nil {
+			indexed += len(p.Rules) - p.prepared.rules.start
+		}
+	}
+	parts := 0
+	for part := p.prepared.rules; part != nil; part = part.earlier {
+		parts++
+	}
+	if indexed > 50*count || parts > 3 {
+		t.Errorf("%d rules were indexed, into %d parts", indexed, parts)
+	}
+	for i := range count {
+		if p.Decide(queryFor(fmt.Sprint("x.d", i), "10.0.0.1")); p.Rules[i].Count() != 1 {
+			t.Fatalf("rule %d did not match", i)
+		}
+	}
 }
 
 func TestRuleCalledUnreachableNeverDecides(t *testing.T) {

@@ -300,7 +300,10 @@ func (p *Policy) ForwardsAll() bool {
 
 // DependsOnClient reports whether two clients may be routed differently.
 func (p *Policy) DependsOnClient() bool {
-	return !p.prepared.blind && (len(p.Views) > 0 || slices.ContainsFunc(p.Rules, func(e *Entry) bool { return e.reach.SeesClient }))
+	if x := p.prepared.rules; x != nil {
+		return len(p.Views) > 0 || x.seesClient
+	}
+	return len(p.Views) > 0 || slices.ContainsFunc(p.Rules, func(e *Entry) bool { return e.reach.SeesClient })
 }
 
 // PrivateSubnets returns the loopback, private, shared and link-local addresses.

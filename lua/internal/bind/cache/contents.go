@@ -21,7 +21,7 @@ func (b *Binding) bindContents() {
 	b.Object.Function("stats", "(protocol)", "Returns the store's counters, for one protocol or for all.", func(L *glua.LState) int {
 		return core.Results(L, core.FromValue(L, b.cacheStats(b.checkCaches(L, L.Get(1)))))
 	})
-	b.Object.Function("clear", "(name, exact, type)",
+	b.functionByName("clear", "(name, exact, type)",
 		"Purges everything, a DNS subtree or a URL; or as a table says: protocol, name, exact, prefix, type, tag, soft. Returns { count = n }.",
 		b.clearCache)
 }

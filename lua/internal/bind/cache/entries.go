@@ -17,13 +17,13 @@ import (
 
 // bindEntries adds the functions that concern one cached thing.
 func (b *Binding) bindEntries() {
-	b.Object.Function("get", "(name, options)",
+	b.functionByName("get", "(name, options)",
 		"Returns what is cached for a domain, key or URL as { name, type, protocol, ttl, remaining, fresh, size, tags }, or nil. Options: protocol, type.",
 		b.getCached)
-	b.Object.Function("prefetch", "(name, options)",
+	b.functionByName("prefetch", "(name, options)",
 		"Fetches a domain, key or URL in the background, unless it is cached. Options: protocol, type, refresh. Returns true, or false and why.",
 		b.prefetch)
-	b.Object.Function("explain", "(name, options)",
+	b.functionByName("explain", "(name, options)",
 		"Says whether a domain, key or URL is cached, for how long, and if not, why, or which rule blocks it. Options: protocol, type, client.",
 		b.explainCached)
 }
@@ -251,4 +251,12 @@ func roughly(d time.Duration) time.Duration {
 		return d.Round(time.Millisecond)
 	}
 	return d.Round(time.Second)
+}
+
+// functionByName declares a function that takes a name, whose key depends on the latest rules.
+func (b *Binding) functionByName(name, usage, help string, call glua.LGFunction) {
+	b.Object.Function(name, usage, help, func(L *glua.LState) int {
+		b.rt.VM.Flush()
+		return call(L)
+	})
 }

@@ -40,6 +40,8 @@ type Binding struct {
 	rules  ruleState
 	hints  hintState
 	types  knotTypes
+	// changedSoon is Changed for what scripts do by the thousand.
+	changedSoon func()
 	// clientsSet is whether net.dns_clients was assigned.
 	clientsSet bool
 	// systemChecked is set once Fallback follows the listeners.
@@ -52,6 +54,7 @@ type Binding struct {
 func Bind(rt *core.Runtime, scripts *hooks.Scripts, net *bindnet.Binding, cache *bindcache.Binding, server *dns.Server) *Binding {
 	b := &Binding{Server: server, Config: dns.DefaultConfig(), rt: rt, net: net, groups: map[string]*upstream.Group{}}
 	b.Changed = rt.OnSwap(b.apply)
+	b.changedSoon = rt.VM.Postponed(b.Changed)
 	var stopWatching func()
 	b.watching, stopWatching = context.WithCancel(context.Background())
 	rt.OnClose(stopWatching)
@@ -120,4 +123,4 @@ func (b *Binding) apply() {
 	b.Server.Configure(config)
 }
 
-func (b *Binding) needsSystemResolvers() bool { return !b.Recurse && !b.Config.Policy.ForwardsAll() }
+func (b *Binding) needsSystemResolvers() bool { return !b.Recurse && !b.rules.forwardsAll }

@@ -39,7 +39,7 @@ func (b *Binding) editHints(L *glua.LState, edit func(*hints.Table) bool) int {
 		h.table, h.shared = h.read().Clone(), false
 	}
 	done := edit(h.table)
-	b.Changed()
+	b.changedSoon()
 	return core.Results(L, core.FromValue(L, engine.Record(core.Field("result", engine.Bool(done)))))
 }
 

@@ -18,7 +18,10 @@ import (
 type ruleState struct {
 	list    *glua.LTable
 	entries map[*glua.LTable]*policy.Entry
-	nextID  int
+	// records are those of the rules in force, and forwardsAll is whether one of these forwards all that reaches it.
+	records     []*glua.LTable
+	forwardsAll bool
+	nextID      int
 	// postIDs are those of Config.PostRules.
 	postIDs []glua.LValue
 	// guard runs the rules and actions that are Lua functions.
@@ -44,20 +47,22 @@ func (b *Binding) bindPolicy(scripts *hooks.Scripts) {
 	b.bindRecursion(o)
 	b.Policy = o
 	b.rt.OnVerify(b.readRules)
-	b.rt.OnReread(func() {
-		if err := b.readRules(); err != nil {
-			b.rt.Warn(nil, "%v", err)
-		}
-	})
+	b.rt.OnReread(b.rereadRules)
+}
+
+func (b *Binding) rereadRules() {
+	if err := b.readRules(); err != nil {
+		b.rt.Warn(nil, "%v", err)
+	}
 }
 
 func (b *Binding) bindRuleList(o *core.Object) {
 	state := &b.rules
-	edited := func(L *glua.LState) {
+	edited := b.rt.VM.Postponed(func() {
 		if b.rt.Live() {
-			core.RaiseIf(L, b.readRules())
+			b.rereadRules()
 		}
-	}
+	})
 	o.Function("add", "(rule)", "Puts a rule last, and returns its record: id, count, suspended.", func(L *glua.LState) int {
 		record := L.CreateTable(0, 2) // NewTable takes over 2 KB, and a config may have many thousand rules
 		record.RawSetString("cb", L.Get(1))
@@ -65,19 +70,25 @@ func (b *Binding) bindRuleList(o *core.Object) {
 			b.addPostRule(L, record)
 			return core.Results(L, record)
 		}
-		if _, err := b.adoptRule(record); err != nil {
+		entry, err := b.adoptRule(record)
+		if err != nil {
 			core.Raisef(L, "policy.add: %w", err)
 		}
-		state.list.Append(record)
-		edited(L)
+		count := vm.Length(L, state.list)
+		state.list.RawSetInt(count+1, record)
+		if b.rt.Live() && count == len(state.records) { // other edits of the list are read when the command ends
+			b.appendRule(record, entry)
+		} else {
+			edited()
+		}
 		return core.Results(L, record)
 	})
 	o.Function("del", "(id)", "Removes a rule, and returns whether it was there.", func(L *glua.LState) int {
 		id := L.CheckNumber(1)
-		for i := 1; i <= state.list.Len(); i++ {
-			if record, _ := state.list.RawGetInt(i).(*glua.LTable); record != nil && record.RawGetString("id") == id {
-				state.list.Remove(i)
-				edited(L)
+		for i := range vm.Length(L, state.list) {
+			if record, _ := vm.Item(state.list, i+1).(*glua.LTable); record != nil && record.RawGetString("id") == id {
+				vm.Remove(L, state.list, i+1)
+				edited()
 				return core.Results(L, glua.LTrue)
 			}
 		}
@@ -90,8 +101,9 @@ func (b *Binding) bindRuleList(o *core.Object) {
 			if !isTable {
 				core.Raisef(L, "policy.rules must be a list, not a %s", value.Type())
 			}
-			state.list = list
-			edited(L)
+			if state.list = list; b.rt.Live() {
+				core.RaiseIf(L, b.readRules())
+			}
 		})
 }
 
@@ -135,13 +147,15 @@ func (b *Binding) adoptRule(record *glua.LTable) (*policy.Entry, error) {
 
 // readRules makes the policy follow policy.rules.
 func (b *Binding) readRules() (err error) {
-	if b.rules.isRead(b.Config.Policy.Rules) {
+	count := vm.Length(b.rt.VM.L, b.rules.list)
+	if b.rules.isRead(count) {
 		return nil
 	}
 	var list policy.List
+	var records []*glua.LTable
 	kept := map[*glua.LTable]*policy.Entry{}
-	for i := 1; i <= b.rules.list.Len(); i++ {
-		record, isTable := b.rules.list.RawGetInt(i).(*glua.LTable)
+	for i := 1; i <= count; i++ {
+		record, isTable := vm.Item(b.rules.list, i).(*glua.LTable)
 		if !isTable {
 			return fmt.Errorf("policy.rules[%d] is not a rule's record; use policy.add(rule)", i)
 		}
@@ -151,20 +165,29 @@ func (b *Binding) readRules() (err error) {
 				return fmt.Errorf("policy.rules[%d].cb: %w", i, err)
 			}
 		}
-		list, kept[record] = append(list, entry), entry
+		list, records, kept[record] = append(list, entry), append(records, record), entry
 	}
 	b.rules.entries, b.Config.Policy.Rules = kept, list
+	b.rules.records, b.rules.forwardsAll = records, b.Config.Policy.ForwardsAll()
 	b.Changed()
 	return nil
 }
 
-func (s *ruleState) isRead(rules policy.List) bool {
-	for i, entry := range rules {
-		if record, _ := s.list.RawGetInt(i + 1).(*glua.LTable); s.entries[record] != entry {
+func (s *ruleState) isRead(count int) bool {
+	for i, record := range s.records {
+		if item, _ := vm.Item(s.list, i+1).(*glua.LTable); item != record {
 			return false
 		}
 	}
-	return s.list.Len() == len(rules)
+	return count == len(s.records)
+}
+
+// appendRule puts a rule in force without a look at the others. A config in
+// use sees only its own length of the list, so appending does not change it.
+func (b *Binding) appendRule(record *glua.LTable, entry *policy.Entry) {
+	b.rules.records, b.Config.Policy.Rules = append(b.rules.records, record), append(b.Config.Policy.Rules, entry)
+	b.rules.forwardsAll = b.rules.forwardsAll || (&policy.Policy{Rules: policy.List{entry}}).ForwardsAll()
+	b.changedSoon()
 }
 
 func (b *Binding) bindRuleBuilders(o *core.Object) {

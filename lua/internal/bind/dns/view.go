@@ -28,7 +28,7 @@ func (b *Binding) bindView() {
 		view.Label = "view " + subnet.String() + " with " + labelOf(L.Get(2))
 		// A config in use sees only its own length of the list, so appending does not change it.
 		b.Config.Policy.Views = append(b.Config.Policy.Views, view)
-		b.Changed()
+		b.changedSoon()
 		return core.Results(L, glua.LTrue)
 	})
 	for name, side := range map[string]string{"rule_src": "from", "rule_dst": "to"} {

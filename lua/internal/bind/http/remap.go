@@ -28,6 +28,10 @@ type Binding struct {
 	// prepared is what the front end gets next.
 	prepared *http.Setup
 	changed  func()
+	// adding is set from a command's first new rule until endAdding runs, and
+	// behind while its further rules are not in prepared.
+	adding, behind bool
+	endAdding      func()
 }
 
 // Bind adds the listener kind and the global.
@@ -36,6 +40,13 @@ func Bind(rt *core.Runtime, net *bindnet.Binding, server *http.Server) *Binding 
 	net.AddKind(bindnet.Kind{Name: "http", Protocol: "http", Frontend: server, Web: true})
 	rt.OnVerify(b.verify)
 	b.changed = rt.OnSwap(func() { server.Apply(b.prepared) })
+	b.endAdding = rt.VM.Postponed(func() {
+		if b.adding = false; b.behind {
+			if err := b.commit(); err != nil {
+				rt.Log.Error("the new HTTP rules are not in force", "cause", err)
+			}
+		}
+	})
 
 	o := rt.GuardedObject("remap", "Maps the URLs that HTTP clients ask for to origins.")
 	o.Function("add", "(from, to, options)", "Adds a rule. from is a URL or, for any host, a path; to is a URL or a list of them.", b.addRule)
@@ -93,9 +104,22 @@ func (b *Binding) commit() error {
 	prepared, err := http.Prepare(b.settings.Settings, b.rules.Rules())
 	if err == nil {
 		given := b.prepared.Warnings()
-		b.prepared = prepared
+		b.prepared, b.behind = prepared, false
 		b.warn(given)
 		b.changed()
+	}
+	return err
+}
+
+// commitAdded is commit for new rules. After a command's first, which shows that the old
+// rules still hold, it only checks them, and they are all prepared together later.
+func (b *Binding) commitAdded(added []*remap.Rule) (err error) {
+	if b.adding {
+		_, err = http.Prepare(b.settings.Settings, added)
+		b.behind = b.behind || err == nil
+	} else if err = b.commit(); err == nil && b.rt.Live() {
+		b.adding = true
+		b.endAdding()
 	}
 	return err
 }

@@ -28,7 +28,7 @@ func (b *Binding) addRules(L *glua.LState, add func() error) (int, error) {
 		err = b.rt.RequireModule(L, promoteModule)
 	}
 	if err == nil {
-		err = b.commit()
+		err = b.commitAdded(added)
 	}
 	if err != nil {
 		list.Truncate(before)

@@ -33,6 +33,7 @@ func (b *binding) bindResolve() {
 			}
 			started := b.dns.Server != nil && !b.rt.Host.Offline
 			if started {
+				b.rt.VM.Flush() // the rules that were just added apply
 				b.rt.WhenLive(func() { started = b.dns.Server.Resolve(question, renew, done) })
 			}
 			return core.Results(L, glua.LBool(started))
