@@ -2,6 +2,7 @@ package lua
 
 import (
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 )
@@ -45,13 +46,13 @@ func TestOwnConfigFollowsTheChecksAndMayRefuse(t *testing.T) {
 func TestBadDeclarations(t *testing.T) {
 	r := newScriptRig(t, ``)
 	for options, want := range map[string]string{
-		`a = { default = 0, min = 1 }`:           "options.a: the default must be a number of at least 1",
-		`a = { default = 1, hlep = '' }`:         "did you mean 'help'?",
-		`a = { default = 'x', max = '3' }`:       "min and max need the type",
-		`a = { help = '', type = 'colour' }`:     "type must be one of",
-		`deadline = { default = 1 }`:             "has a field of that name",
-		`a = { required = true }`:                "[m] a is required",
-		`a = { default = 1, min = -5, max = 0 }`: "at most 0",
+		`a = { default = 0, min = 1, help = '' }`:           "options.a: the default must be a number of at least 1",
+		`a = { hlep = '' }, b = { help = '' }`:              "did you mean 'help'?",
+		`a = { default = 'x', max = '3', help = '' }`:       "min and max need the type",
+		`a = { help = '', type = 'colour' }`:                "type must be one of",
+		`fail = { default = 1, help = '' }`:                 "has a field of that name",
+		`a = { required = true, help = '' }`:                "[m] a is required",
+		`a = { default = 1, min = -5, max = 0, help = '' }`: "at most 0",
 	} {
 		r.writeModule("m", "M.options = { "+options+" }")
 		r.wantError(`modules = { 'm' }`, want)
@@ -62,8 +63,40 @@ func TestBadDeclarations(t *testing.T) {
 	r.writeModule("rates", `M.options = { rate = { default = 5, premium = 50 } }`)
 	r.do(`modules = { 'rates' }`)
 	r.want(`{ rates.options.rate.premium, rates.rate }`, "[50]")
-	r.writeModule("keyed", `M.options = { key = { required = true, secret = true } }`)
+	r.writeModule("keyed", `M.options = { key = { required = true, secret = true } } function M.init() return M.key end`)
 	r.wantError(`modules = { keyed = { key = '' } }`, "cannot be empty")
+}
+
+func TestOptionsOfAModulesOwnAreLeftAlone(t *testing.T) {
+	const bare, helped = `M.options = { x = { default = 5 } } `, `M.options = { x = { default = 5, help = 'An x.' } } `
+	const config = `function M.config(given) M.given = given return 'mine' end `
+	for body, x := range map[string]string{
+		bare:          "null",
+		bare + config: "null",
+		bare + config + `function M.hooks.request() return M.x end`:               "null",
+		bare + `function M.hooks.request() return M.x or M.options.x.default end`: "null",
+		bare + `M.x = 'own'`:   `"own"`,
+		helped + `M.x = 'own'`: `"own"`,
+		helped + `function M.config(given) M.given = given for _ in pairs(M.options) do end return 'mine' end`: "null",
+		helped + config + `local x = M.options.x function M.hooks.request() return x.default end`:              "null",
+		helped + config + `function M:get(name) return self.options[name].default end`:                         "null",
+		helped + config + `M.options.x.type = 'int'`:                                                           "null",
+		helped + `function M.init() event.after('1h', function() return M.options end) end`:                    "null",
+	} {
+		t.Run(body, func(t *testing.T) {
+			r := newScriptRig(t, `modules = { m = { x = 'text', y = 1 } } m.other = 2`, "m", body)
+			r.want(`m.x`, x)
+			r.want(`{ m.options.x.default, m.other, getmetatable(m) == nil }`, "[5,2,true]")
+			if strings.Contains(body, "M.config") {
+				r.want(`{ m.given.x, m.given.y, m.config() }`, `["text",1,"mine"]`)
+			} else {
+				r.want(`m.config`, "null")
+			}
+		})
+	}
+	r := newScriptRig(t, `modules = { bare = { x = 6 }, helped = { x = 7 } }`,
+		"bare", bare+`function M.hooks.request(req) return M.x, req.ctx.options end`, "helped", helped+config)
+	r.want(`{ bare.x, helped.x, helped.config() }`, `[6,7,"mine"]`)
 }
 
 func TestAssigningATableConfiguresAModule(t *testing.T) {
@@ -81,6 +114,12 @@ func TestModulesAreOrdinaryGlobals(t *testing.T) {
 	r.want(`{ stats.hits, ta_update[1] }`, `[1,"mine"]`) // neither module is loaded
 	r.do(`listed = {} for name, value in pairs(_G) do listed[name] = value end`)
 	r.want(`{ listed.m == m, listed.stats == stats, listed.print == print, rawget(_G, 'm') == m, rawget(_G, 'absent') == nil }`, "[true,true,true,true,true]")
+	r.do(`function walk(each) local seen, name = {}, next(_G)
+		while name do assert(not seen[name], name) seen[name] = true each(name) name = next(_G, name) end
+		return seen end`)
+	r.want(`{ walk(type).m, walk(type).policy, walk(type).cache == nil, select(2, pairs(_G)) == _G }`, "[true,true,true,true]")
+	r.want(`walk(function(name) if name == 'policy' then policy = 1 end end).m`, "true")
+	r.do(`modules.load('hints') rawset(_G, 'hints', nil) assert(hints == nil)`)
 	r.do(`m = nil`)
 	r.want(`m == nil`, "true")
 	const strict = `function(_, name) error('undeclared ' .. name) end`

@@ -2,6 +2,7 @@ package lua
 
 import (
 	"fmt"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -56,8 +57,40 @@ func TestModuleThatWaitsIsNotSlippedPast(t *testing.T) {
 		r.wantOutcomes("broken", outcome) // before any request has waited
 		r.wantOutcomes("a", "miss")
 	}
-	r := newScriptRig(t, `modules = { 'm' }`, "m", `local function ask(req) req:wait(function() end, '1m') end
-		function M.hooks.request(req) assert(req.name ~= 'broken') ask(req) end`)
+}
+
+func TestWaitInAHelperIsKnownBeforeItRuns(t *testing.T) {
+	const ask = `function(req) req:wait(function() end, '1m') end `
+	var constants strings.Builder
+	for i := range 1200 {
+		fmt.Fprintf(&constants, "_ = 'c%d' ", i)
+	}
+	for _, c := range []struct{ helpers, call, outcome string }{
+		{`local ask = ` + ask, `ask(req)`, "denied"},
+		{`local inner = ` + ask + `local function ask(req) return pcall(inner, req) end`, `ask(req)`, "denied"},
+		{`ask = ` + ask, `ask(req)`, "denied"},
+		{`function M.init() M.ask = ` + ask + ` end`, `M.ask(req)`, "denied"},
+		{`local by = { dns = ` + ask + `}`, `by[req.protocol](req)`, "denied"},
+		{`local lib = require('lib')`, `lib.ask(req)`, "denied"},
+		{`local o = setmetatable({}, { __index = require('lib') })`, `o:check(req)`, "denied"},
+		{``, `later(req)`, "denied"},
+		{``, `local function ask() req:wait(type) end ask()`, "denied"},
+		{`local lib = require('lib')`, `local _ ` + constants.String() + `lib.ask(req)`, "denied"},
+		{``, `local _ ` + constants.String() + `req:wait(type)`, "denied"},
+		{`local lib = require('lib')`, `lib.other(req)`, "miss"},
+		{`local queue = { wait = type }`, `queue:wait(1)`, "miss"},
+		{``, `req.ctx.job:wait()`, "miss"},
+		{``, `_G[req.name](req)`, "miss"},
+	} {
+		r := newScriptRig(t, `package.preload.lib = function()
+				local lib = { other = type, ask = `+ask+` } function lib:check(req) self.ask(req) end return lib
+			end
+			modules = { 'm' } later = `+ask, "m", c.helpers+` function M.hooks.request(req) assert(req.name ~= 'broken') `+c.call+` end`)
+		if got := r.ask("broken").String(); got != c.outcome {
+			t.Errorf("%s %.60s: a failed hook ends as %s", c.helpers, c.call, got)
+		}
+	}
+	r := newScriptRig(t, `modules = { 'm' }`, "m", `function M.hooks.request(req) assert(req.name ~= 'broken') req['wa' .. 'it'](req, type, '1m') end`)
 	r.wantOutcomes("a", "miss")
 	r.wantOutcomes("broken", "denied")
 }

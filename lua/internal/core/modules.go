@@ -118,6 +118,7 @@ func (rt *Runtime) showModule(m *Module, loaded bool) {
 		table = m.Table
 	}
 	// The global is reached through the metatable of _G, so that assigning a table to it configures the module.
+	rt.setGlobal(name, table) // a table remembers the place of a key that it has had
 	rt.setGlobal(name, glua.LNil)
 	rt.guardedTables.RawSetString(name, table)
 	rt.rescueModules()

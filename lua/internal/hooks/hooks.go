@@ -75,15 +75,25 @@ func (s *script) rewire() (changed bool, err error) {
 	for name := range functions {
 		next.guards[name] = s.newGuard(name, next.deadline)
 	}
-	// Known from the start, so that a failure before the first wait lets no request past.
-	if vm.CallsMethod(functions[hookRequest], "wait") || vm.CallsMethod(functions[hookMiss], "wait") {
-		s.waits.Store(true)
-	}
+	s.findWaits(functions)
 	next.guards[waitGuard] = s.newGuard(waitGuard, next.deadline)
 	next.guards[waitGuard].label = "req:wait of module " + s.name
 	s.wired = true
 	s.wiring.Store(next)
 	return true, nil
+}
+
+// findWaits looks for req:wait in the hooks that may call it, and in their helpers, so that
+// a failure before the first wait lets no request past.
+func (s *script) findWaits(functions map[string]*glua.LFunction) {
+	for _, hook := range []string{hookRequest, hookMiss} {
+		for read := range vm.Reads(functions[hook]) {
+			if read.Method && read.Key == "wait" && read.Table == nil { // req is not a table
+				s.waits.Store(true)
+				return
+			}
+		}
+	}
 }
 
 func (s *script) newGuard(hook string, deadline time.Duration) *Guard {

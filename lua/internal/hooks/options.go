@@ -42,44 +42,67 @@ func optionTypes() map[string]engine.OptionType {
 	}
 }
 
-// isDeclaration tells M.options from a table of that name in which a module keeps plain values.
-func isDeclaration(options *glua.LTable) bool {
-	described, helped, foreign := false, false, false
-	var keys []string
-	for _, option := range declarationOptions() {
-		keys = append(keys, option.Name)
-	}
-	for key, value := range core.Pairs(options) {
-		entry, isTable := value.(*glua.LTable)
-		if !isTable || key.Type() != glua.LTString {
-			return false
-		}
-		helped = helped || entry.RawGetString("help") != glua.LNil
-		described = described || entry.RawGetString("default") != glua.LNil || entry.RawGetString("required") != glua.LNil
-		for inner := range core.Pairs(entry) { // as in rates = { default = 5, premium = 50 }
-			foreign = foreign || !slices.Contains(keys, inner.String()) && engine.Nearest(inner.String(), keys) == ""
-		}
-	}
-	return helped || described && !foreign
-}
-
+// declareOptions gives the module its options, unless M.options is data of the module's own,
+// as it was for any module before there were declarations.
 func (s *script) declareOptions(L *glua.LState) error {
 	table, isTable := s.field("options").(*glua.LTable)
 	if !isTable {
 		return nil
 	}
-	if !isDeclaration(table) {
-		for key, value := range core.Pairs(table) {
-			if entry, isTable := value.(*glua.LTable); isTable && entry.RawGetString("help") != glua.LNil {
-				s.rt.Warn(L, "module %s: options.%s is not declared, since each of the options must be a table such as { default = 1, help = '...' }", s.name, key)
-			}
-		}
+	helped, configures := hasEntryWith(table, "help"), s.field("config") != glua.LNil
+	why, isRead := s.useOfOptions(table)
+	if !helped && (configures || !isRead || !hasEntryWith(table, "default") && !hasEntryWith(table, "required")) {
 		return nil
 	}
+	if why == "" {
+		err := s.declareAll(L, table)
+		if err == nil || helped && !configures {
+			return err
+		}
+		why = err.Error()
+	} else if configures || !helped {
+		return nil
+	}
+	s.rt.Warn(L, "module %s: its table options is left as plain data and declares nothing: %s", s.name, why)
+	return nil
+}
+
+func hasEntryWith(options *glua.LTable, key string) bool {
+	for _, value := range core.Pairs(options) {
+		if entry, isTable := value.(*glua.LTable); isTable && entry.RawGetString(key) != glua.LNil {
+			return true
+		}
+	}
+	return false
+}
+
+// useOfOptions says why M.options must be plain data, if it must, and otherwise
+// whether the module reads one of the options as M.NAME.
+func (s *script) useOfOptions(options *glua.LTable) (whyPlain string, isRead bool) {
+	parts := map[glua.LValue]bool{options: true}
+	for key, entry := range core.Pairs(options) {
+		switch {
+		case key.Type() != glua.LTString || entry.Type() != glua.LTTable:
+			return fmt.Sprintf("options.%s must be a table such as { default = 1, help = '...' }", key), false
+		case s.field(key.String()) != glua.LNil:
+			return fmt.Sprintf("the module has its own field %s", key), false
+		}
+		parts[entry] = true
+	}
+	for read := range vm.Reads(s.table) {
+		if parts[read.Value] {
+			return "the module's functions read that table, where they would read an option as M.NAME", false
+		}
+		isRead = isRead || read.Table == s.table && options.RawGetString(read.Key) != glua.LNil
+	}
+	return "", isRead
+}
+
+func (s *script) declareAll(L *glua.LState, table *glua.LTable) error {
 	d := &declaredOptions{script: s, values: L.NewTable(), own: s.field("config")}
 	for key, entry := range core.Pairs(table) {
 		name := key.String()
-		if s.field(name) != glua.LNil || hasMember(moduleClass(), name) {
+		if hasMember(moduleClass(), name) {
 			return fmt.Errorf("options.%s: the module has a field of that name", name)
 		}
 		if err := d.declare(L, name, entry); err != nil {
@@ -230,7 +253,9 @@ func (d *declaredOptions) install(L *glua.LState) {
 	meta.RawSetString("__index", d.values)
 	meta.RawSetString("__newindex", L.NewFunction(d.assign))
 	table.RawSetString("config", L.NewFunction(func(L *glua.LState) int {
-		d.configure(L, L.Get(1))
+		if own := d.configure(L, L.Get(1)); own != glua.LNil {
+			return core.Results(L, own)
+		}
 		return core.Results(L, core.FromValue(L, d.options.Show(d.settings)))
 	}))
 	table.Metatable = meta
@@ -270,19 +295,20 @@ func (d *declaredOptions) set(L *glua.LState, given glua.LValue) error {
 	return nil
 }
 
-// configure is set, followed by the module's own config, which can still refuse.
-func (d *declaredOptions) configure(L *glua.LState, given glua.LValue) {
+// configure is set, followed by the module's own config, which can still refuse. It returns what that does.
+func (d *declaredOptions) configure(L *glua.LState, given glua.LValue) glua.LValue {
 	before := d.settings
 	core.RaiseIf(L, d.set(L, given))
 	if d.own == glua.LNil || d.configuring {
-		return
+		return glua.LNil
 	}
 	d.configuring = true // it may set options itself
-	_, err := d.script.rt.VM.CallAs(d.script, 0, d.own, given)
+	result, err := d.script.rt.VM.CallAs(d.script, 0, d.own, given)
 	if d.configuring = false; err != nil {
 		d.publish(L, before)
 		core.RaiseIf(L, err)
 	}
+	return result
 }
 
 func (d *declaredOptions) publish(L *glua.LState, settings engine.Settings) {

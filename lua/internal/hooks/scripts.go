@@ -66,7 +66,7 @@ type script struct {
 	protects atomic.Bool
 	// refuses is set once its admit or store hook has kept a response out.
 	refuses atomic.Bool
-	// waits is set if the text of a hook has req:wait, or once the module has called it.
+	// waits is set if the text of a hook or its helpers has req:wait, or once the module has called it.
 	waits atomic.Bool
 }
 
@@ -93,6 +93,7 @@ func Bind(rt *core.Runtime) *Scripts {
 			if _, err := s.rewire(); err != nil {
 				return err
 			}
+			s.findWaits(s.wiring.Load().functions) // or helpers
 			if err := s.options.checkRequired(); err != nil {
 				return err
 			}

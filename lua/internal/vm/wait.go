@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	lua "github.com/yuin/gopher-lua"
@@ -103,14 +102,4 @@ func (s *State) block(L *lua.LState, what string, work func(ctx context.Context)
 		cause = fmt.Errorf("%w: call %s inside req:wait, or in a timer", s.overrun(), what)
 	}
 	s.stop(L, cause)
-}
-
-// CallsMethod reports whether the body of fn, which may be nil, has a call such as x:name().
-// It sees only the first 256 constants of a function.
-func CallsMethod(fn *lua.LFunction, name string) bool {
-	return fn != nil && !fn.IsG && slices.ContainsFunc(fn.Proto.Code, func(code uint32) bool {
-		i := instruction(code)
-		return i.op() == lua.OP_SELF && i.c() > lastRegister && i.c()&lastRegister < len(fn.Proto.Constants) &&
-			fn.Proto.Constants[i.c()&lastRegister] == lua.LString(name)
-	})
 }
