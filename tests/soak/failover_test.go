@@ -64,6 +64,7 @@ func soakFailovers(t *testing.T, options string) {
 	before := measure(t, h, admin)
 
 	ctx, cancel := context.WithCancel(t.Context())
+	var answers tally
 	s, client := &soak{t: t, ctx: ctx}, redis.NewClient(&redis.Options{Addr: harness.Addr(port), MaxRetries: -1, ReadTimeout: harness.Patience})
 	stop := sync.OnceFunc(func() {
 		cancel()
@@ -79,7 +80,7 @@ func soakFailovers(t *testing.T, options string) {
 			if os.IsTimeout(err) || err == nil && got != key {
 				err = fmt.Errorf("%w: SET %s GET gave %q, %w", site.ErrWrong, key, got, err)
 			}
-			s.judge(err)
+			answers.judge(t, err)
 		})
 	}
 	rounds := 0
@@ -118,7 +119,7 @@ func soakFailovers(t *testing.T, options string) {
 	const pooled = 16
 	var after usage
 	defer func() {
-		t.Logf("%d failovers, %d right answers, %d failures reported to clients; before %+v, after %+v", rounds, s.right.Load(), s.failed.Load(), before, after)
+		t.Logf("%d failovers, %d right answers, %d failures reported to clients; before, %v; after, %v", rounds, answers.right.Load(), answers.failed.Load(), before, after)
 	}()
 	harness.Eventually(t, "goroutines and descriptors are given back", func() bool {
 		after = measure(t, h, admin)

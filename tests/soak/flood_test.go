@@ -55,7 +55,7 @@ func TestMemoryStaysBoundedInAFloodOfUniqueKeys(t *testing.T) {
 		cache.size = %d * MB
 		cache.save_interval = 2
 		query_cache.config{ max_size = cache.size }
-		modules = { predict = { protocols = { 'dns', 'resp', 'http' } } }`, *cacheMB), harness.Plain())
+		modules = { predict = { protocols = { 'dns', 'resp', 'http' } } }`, *cacheMB), harness.Plain(), ownPacing())
 	origins.Nginx.WriteFile("/large/bulk", strings.Repeat("x", httpSize))
 	origins.Redis.CLI("setrange", "bulk", fmt.Sprint(respSize-1), "x")
 
@@ -94,7 +94,7 @@ func TestMemoryStaysBoundedInAFloodOfUniqueKeys(t *testing.T) {
 	flooding.Wait()
 
 	end, bound := measure(t, h, admin), *cacheMB*3/2+100
-	t.Logf("cache.size %d MB, bound %d MB; with idle connections %+v, after the flood %+v", *cacheMB, bound, withConnections, end)
+	t.Logf("cache.size %d MB, bound %d MB; peak %d MB; with idle connections, %v; after the flood, %v", *cacheMB, bound, end.peakMB, withConnections, end)
 	if end.peakMB >= bound || withConnections.descriptors < idleConnections {
 		t.Error("memory passed its bound, or the connections did not stay")
 	}

@@ -2,7 +2,7 @@
 
 // Package soak_test puts the server through faults and floods. The flags make it as long and as large as wanted:
 //
-//	go test ./tests/soak -v -timeout 20m -soak 10m -cache-mb 300
+//	go test ./tests/soak -v -parallel 5 -timeout 30m -soak 10m -cache-mb 300
 package soak_test
 
 import (
@@ -11,50 +11,43 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"net"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 
 	"github.com/hearthcache/hearth/tests/internal/harness"
 	"github.com/hearthcache/hearth/tests/internal/site"
 )
 
 var (
-	soakFor = flag.Duration("soak", 8*time.Second, "how long the faults go on")
+	soakFor = flag.Duration("soak", 6*time.Second, "how long the faults go on")
 	seed    = flag.Uint64("seed", 1, "chooses the faults and the requests")
 )
 
 const (
-	// keptForPrefetch is how many idle connections to Redis Hearth keeps; it finds them closed only when it next needs one.
-	keptForPrefetch = 4
-	clientTimeout   = 500 * time.Millisecond
+	clientTimeout = 500 * time.Millisecond
 	// requestPause leaves processor time for the origins and for other tests.
 	requestPause = time.Millisecond
 
-	soakModules = `
-		cache.size = 6 * MB
-		cache.min_ttl(0)
-		cache.save_interval = 1
-		modules = { 'serve_stale', 'counter', predict = { window = 0.05, period = 4, protocols = { 'dns', 'resp', 'http' } } }`
-	counterModule = `
-		local M = { hooks = {}, seen = 0 }
-		function M.init() event.recurrent(100, function() M.seen = 0 end) end
-		function M.hooks.request(req) M.seen = M.seen + #req.name end
-		function M.hooks.evict(entry) M.seen = M.seen + entry.size end
-		return M`
+	// Hearth finds its idle connections to Redis closed only when it next needs one.
+	keptForPrefetch = 4
+	// These hold at any moment. They are several times what the clients keep busy, and far less than their requests.
+	mostGoroutines, mostDescriptors = 2000, 1000
+	// The documented bound: the cache, the disk's waiting writes, and 2 MB for each client that may be reading slices.
+	mostMemoryMB = (memoryMB+32+2*10)*3/2 + 100
+	// The cache is emptied and filled alike before both measurements. This is for what the modules have learnt.
+	mostHeapGrowthMB = 24
 )
 
 // soak is one run. Every goroutine of it ends with ctx.
 type soak struct {
-	t             *testing.T
-	ctx           context.Context
-	running       sync.WaitGroup
-	streams       uint64
-	right, failed atomic.Int64
+	t       *testing.T
+	ctx     context.Context
+	running sync.WaitGroup
+	streams uint64
 }
 
 // repeat calls step until the run ends, with a source of chance of its own.
@@ -68,152 +61,233 @@ func (s *soak) repeat(pause time.Duration, step func(*rand.Rand)) {
 	})
 }
 
-func (s *soak) judge(err error) {
+// tally counts the right answers, and the failures that a client was told of.
+type tally struct{ right, failed atomic.Int64 }
+
+func (c *tally) judge(t *testing.T, err error) {
 	switch {
 	case errors.Is(err, site.ErrWrong):
-		s.t.Error(err)
+		t.Error(err)
 	case err != nil:
-		s.failed.Add(1)
+		c.failed.Add(1)
 	default:
-		s.right.Add(1)
+		c.right.Add(1)
 	}
 }
 
-// counter returns a check that a write is seen by the next read, and is never carried out twice.
-func counter(client *redis.Client, key string) func() error {
-	var sent, acknowledged int64
-	return func() error {
-		ctx := context.Background()
-		sent++
-		written, err := client.Incr(ctx, key).Result()
-		if err != nil {
-			return err
-		}
-		if written <= acknowledged || written > sent {
-			return fmt.Errorf("%w: INCR number %d of %s gave %d after %d", site.ErrWrong, sent, key, written, acknowledged)
-		}
-		acknowledged = written
-		for range 2 {
-			if read, err := client.Get(ctx, key).Int64(); err != nil && !errors.Is(err, redis.Nil) {
-				return err
-			} else if read < acknowledged || read > sent {
-				return fmt.Errorf("%w: GET %s gave %d after INCR gave %d", site.ErrWrong, key, read, acknowledged)
+// workload is one kind of request, for keys that are numbered from 0.
+type workload struct {
+	name          string
+	keys, clients int
+	pause         time.Duration
+	ask           func(n int) error
+	tally
+}
+
+// TestSoak runs with and without Lua, because a hook takes a request off the fastest path of each protocol.
+func TestSoak(t *testing.T) {
+	t.Parallel()
+	for name, hooks := range map[string]bool{"plain": false, "hooks": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			if harness.InNamespace(t) {
+				runSoak(t, startRig(t, hooks))
 			}
-		}
-		return nil
+		})
 	}
 }
 
-// misbehave is a client that sends part or all of its requests, reads nothing and vanishes.
-func misbehave(random *rand.Rand, ports site.Ports) {
-	target := []struct {
-		port    int
-		request string
-	}{
-		{ports.DNS, "\x00\x19\x12\x34\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00\x02h1\x04test\x00\x00\x01\x00\x01"},
-		{ports.RESP, "*2\r\n$3\r\nGET\r\n$5\r\nkey:1\r\n"},
-		{ports.RESP, "BLPOP nothing 0\r\n"},
-		{ports.RESP, "SUBSCRIBE news\r\n"},
-		{ports.HTTP, fmt.Sprintf("GET %s HTTP/1.1\r\nHost: %s\r\n\r\n", site.Path(10*random.IntN(site.Keys/10)), site.Host)},
-	}[random.IntN(5)]
-	conn, err := net.DialTimeout("tcp", harness.Addr(target.port), clientTimeout)
-	if err != nil {
+func runSoak(t *testing.T, r *rig) {
+	r.answerEveryKey()
+	r.WaitStat("snapshot.saves", 1) // the journal stays open from now on
+	r.stopBackgroundWork()
+	before, heapBefore := r.settle(), liveHeapMB(t, r.admin)
+	r.Do("reload()")
+
+	ctx, cancel := context.WithCancel(t.Context())
+	s := &soak{t: t, ctx: ctx}
+	workloads, hangUp := r.workloads(clientTimeout)
+	stop := sync.OnceFunc(func() {
+		cancel()
+		for _, target := range r.targets {
+			target(site.Healthy)
+		}
+		s.running.Wait()
+		hangUp()
+	})
+	defer stop()
+	for _, w := range workloads {
+		for range w.clients {
+			s.repeat(w.pause, func(random *rand.Rand) { w.judge(t, w.ask(random.IntN(1+random.IntN(w.keys)))) })
+		}
+	}
+	for range 4 {
+		s.repeat(requestPause, func(random *rand.Rand) { misbehave(random, r.ports) })
+	}
+	var commands, replaced int
+	s.repeat(400*time.Millisecond, func(*rand.Rand) {
+		r.Do(r.commands[commands%len(r.commands)])
+		commands++
+	})
+	s.repeat(400*time.Millisecond, func(random *rand.Rand) {
+		r.files.replace(r.Hearth, random.IntN(1+random.IntN(fileCount)))
+		replaced++
+	})
+	// A loaded machine gets longer, until every workload has had an answer.
+	began := time.Now()
+	unanswered := func(w *workload) bool { return w.right.Load() == 0 }
+	events := r.disturb(func() bool {
+		over := time.Since(began) - *soakFor
+		return over < 0 || over < harness.Patience && slices.ContainsFunc(workloads, unanswered)
+	})
+	stop()
+	lasted := time.Since(began)
+	if t.Failed() {
 		return
 	}
-	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(clientTimeout))
-	for range random.IntN(50) {
-		_, _ = conn.Write([]byte(target.request))
+	r.expectEveryPartUsed(workloads)
+
+	r.answerEveryKey()
+	r.stopBackgroundWork()
+	after := r.awaitReturnTo(before)
+	peak, heapAfter := events.peak.atLeast(after), liveHeapMB(t, r.admin)
+	t.Logf(`%v with %d faults, %d reloads and purges, and %d files replaced
+%s
+at rest:   %v before, %v after
+at most:   %v (bounds %d and %d)
+resident:  %d MB at most (bound %d)
+live heap: %d MB before, %d MB after
+disk:      %.1f MB at most (size %d), %d MB written, %d hits`,
+		lasted.Round(time.Second), events.faults, commands, replaced, report(workloads), before, after, peak, mostGoroutines, mostDescriptors,
+		peak.peakMB, mostMemoryMB, heapBefore, heapAfter,
+		float64(events.diskBytes)/(1<<20), diskMB, r.Stat("disk_cache.written_bytes")>>20, r.Stat("disk_cache.hits"))
+	if peak.goroutines > mostGoroutines || peak.descriptors > mostDescriptors || events.diskBytes > diskMB<<20 ||
+		heapAfter > heapBefore+mostHeapGrowthMB || peak.peakMB > mostMemoryMB && !harness.RaceEnabled() {
+		t.Error("a bound was passed")
 	}
-	_, _ = conn.Write([]byte(target.request[:random.IntN(len(target.request))]))
-	time.Sleep(time.Duration(random.IntN(200)) * time.Millisecond)
-	_ = conn.(*net.TCPConn).SetLinger(random.IntN(2) - 1) // a reset or a plain close
+	r.crashAndRecover()
 }
 
-func TestSoak(t *testing.T) {
-	origins, ports, admin := site.Start(t), site.NewPorts(t), harness.Port(t)
-	tier := harness.StartRedis(t)
-	var relays []*site.Relay
-	for _, port := range []int{origins.NSD.DirectPort, origins.Redis.Port, origins.Nginx.Port, tier.Port} {
-		relays = append(relays, site.StartRelay(t, port))
-	}
-	config := site.Config(ports, site.Ports{DNS: relays[0].Port, RESP: relays[1].Port, HTTP: relays[2].Port}) + soakModules + adminListener(admin) +
-		fmt.Sprintf("modules = { shared_cache = { address = %q } }", harness.Addr(relays[3].Port))
-	h := harness.Start(t, config, harness.File("modules/counter.lua", counterModule))
-	// atRest has every key answered rightly, and then stops the modules that keep pools of connections busy.
-	atRest := func() {
-		client := site.NewClient(t, ports, harness.Patience)
-		for protocol, ask := range client.Protocols() {
-			n := 0
-			harness.Eventually(t, protocol+" answers every key", func() bool {
-				for n < site.Keys && ask(n) == nil {
-					n++
-				}
-				return n == site.Keys
-			})
-		}
-		client.Close()
-		h.Do("modules.unload('predict') modules.unload('shared_cache')")
-	}
-	withoutPools := func() usage {
-		for _, relay := range relays {
-			relay.Set(site.Dead)
-			relay.Set(site.Healthy)
-		}
-		return measure(t, h, admin)
-	}
-	atRest()
-	h.WaitStat("snapshot.saves", 1) // the journal stays open from now on
-	before := withoutPools()
-	h.Do("reload()")
+// events is what disturb did and saw.
+type events struct {
+	faults    int
+	peak      usage
+	diskBytes int64
+}
 
-	ctx, cancel := context.WithTimeout(t.Context(), *soakFor)
-	defer cancel()
-	s, client := &soak{t: t, ctx: ctx}, site.NewClient(t, ports, clientTimeout)
-	for i := range 4 {
-		for _, ask := range client.Protocols() {
-			s.repeat(requestPause, func(random *rand.Rand) { s.judge(ask(random.IntN(1 + random.IntN(site.Keys)))) })
-		}
-		count := counter(client.Redis, fmt.Sprint("counter:", i))
-		s.repeat(5*requestPause, func(*rand.Rand) { s.judge(count()) })
-		s.repeat(requestPause, func(random *rand.Rand) { misbehave(random, ports) })
-	}
-	var faults, commands int
-	commandList := []string{"reload()", "modules.load('counter')", "modules.unload('counter') modules.load('counter')", "cache.clear('test')", "cache.clear{ tag = 'large' }"}
-	for random := rand.New(rand.NewPCG(*seed, 0)); ctx.Err() == nil && !t.Failed(); time.Sleep(100 * time.Millisecond) {
+// disturb changes one fault every tenth of a second.
+func (r *rig) disturb(goOn func() bool) (e events) {
+	random := rand.New(rand.NewPCG(*seed, 0))
+	for step := 0; goOn() && !r.t.Failed(); step++ {
 		fault := site.Healthy
 		if random.IntN(4) == 0 {
-			fault = 1 + site.Fault(faults%int(site.FaultCount-1))
-			faults++
+			fault = 1 + site.Fault(e.faults%int(site.FaultCount-1))
+			e.faults++
 		}
-		relays[random.IntN(len(relays))].Set(fault)
-		if random.IntN(5) == 0 {
-			h.Do(commandList[commands%len(commandList)])
-			commands++
+		r.targets[random.IntN(len(r.targets))](fault)
+		if step%10 == 0 {
+			e.peak = e.peak.atLeast(measure(r.t, r.Hearth, r.admin))
 		}
+		e.diskBytes = max(e.diskBytes, r.files.diskBytes())
+		time.Sleep(100 * time.Millisecond)
 	}
-	for _, relay := range relays {
-		relay.Set(site.Healthy)
-	}
-	s.running.Wait()
-	client.Close()
+	return e
+}
 
-	h.Do("cache.clear()") // recovery means that the origins are reached again
-	atRest()
-	var after usage
+func (r *rig) expectEveryPartUsed(workloads []*workload) {
+	var failed int64
+	for _, w := range workloads {
+		if failed += w.failed.Load(); w.right.Load() == 0 {
+			r.t.Errorf("%s never had an answer", w.name)
+		}
+	}
+	if failed == 0 {
+		r.t.Error("no client felt a fault")
+	}
+	metrics := []string{"disk_cache.hits", "http.slice_fetches", "dns.resolver.secure", "dns.resolver.insecure", "dns.resolver.bogus", "request.doq"}
+	if r.hooks {
+		metrics = append(metrics, "lua.waits", "lua.wait_failures")
+	}
+	for _, metric := range metrics {
+		if r.Stat(metric) == 0 {
+			r.t.Errorf("%s is 0", metric)
+		}
+	}
+}
+
+// answerEveryKey empties the caches first, so that the origins must be reached. A short run asks for fewer keys.
+func (r *rig) answerEveryKey() {
+	r.forwarder.Do("cache.clear()")
+	r.Do("cache.clear()")
+	workloads, hangUp := r.workloads(harness.Patience)
+	defer hangUp()
+	for _, w := range workloads {
+		w.keys = min(w.keys, max(fileCount, int(10*soakFor.Seconds())))
+		r.answerAll(w)
+	}
+}
+
+func (r *rig) answerAll(w *workload) {
+	for n := range w.keys {
+		var err error
+		for end := time.Now().Add(harness.Patience); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
+			if err = w.ask(n); err == nil || errors.Is(err, site.ErrWrong) {
+				break
+			}
+		}
+		if err != nil {
+			r.t.Fatalf("%s, key %d, with no fault in force: %v", w.name, n, err)
+		}
+	}
+}
+
+// settle waits for what the last requests set off, which would otherwise excuse a leak of that size.
+func (r *rig) settle() (now usage) {
+	harness.Eventually(r.t, "the server is at rest", func() bool {
+		last := now
+		now = r.atRest()
+		return now == last && r.Stat("disk_cache.queued_bytes") == 0
+	})
+	return now
+}
+
+func (r *rig) awaitReturnTo(before usage) (after usage) {
+	returned := false
 	defer func() {
-		t.Logf("%d right answers, %d failures reported to clients, %d faults, %d reloads and purges; before %+v, after %+v",
-			s.right.Load(), s.failed.Load(), faults, commands, before, after)
-		if t.Failed() {
-			t.Log(harness.Curl(t, "http://"+harness.Addr(admin)+"/debug/pprof/goroutine?debug=1").Body)
-			t.Log(harness.Tool(t, "ls", "-l", fmt.Sprintf("/proc/%d/fd", h.PID())).Stdout)
+		if !returned {
+			r.t.Logf("before, %v; after, %v", before, after)
+			r.t.Log(harness.Curl(r.t, "http://"+harness.Addr(r.admin)+"/debug/pprof/goroutine?debug=1").Body)
+			r.t.Log(harness.Tool(r.t, "ls", "-l", fmt.Sprintf("/proc/%d/fd", r.PID())).Stdout)
 		}
 	}()
-	harness.Eventually(t, "goroutines and descriptors are given back", func() bool {
-		after = withoutPools()
-		return after.goroutines <= before.goroutines && after.descriptors <= before.descriptors+keptForPrefetch
+	harness.Eventually(r.t, "goroutines and descriptors are given back", func() bool {
+		after = r.atRest()
+		returned = after.goroutines <= before.goroutines && after.descriptors <= before.descriptors+keptForPrefetch+keptForHooks
+		return returned
 	})
-	if s.right.Load() == 0 || s.failed.Load() == 0 {
-		t.Error("the run needs both answers and failures to mean anything")
+	return after
+}
+
+// crashAndRecover has the disk damaged while the server is down. What is left of it must be used, and be right.
+func (r *rig) crashAndRecover() {
+	r.Kill()
+	r.files.damageDisk()
+	r.Start()
+	client := site.NewClient(r.t, r.ports, harness.Patience)
+	// The files that were asked for last are the likeliest to be on the disk.
+	r.answerAll(&workload{name: "files after a crash", keys: fileCount, ask: func(n int) error { return r.files.whole(client, fileCount-1-n) }})
+	if r.Stat("disk_cache.hits") == 0 {
+		r.t.Error("nothing came from the disk after the crash")
 	}
+}
+
+func report(workloads []*workload) string {
+	const row = "%-24s %10v %10v"
+	lines := []string{fmt.Sprintf(row, "requests", "right", "failed")}
+	var right, failed int64
+	for _, w := range workloads {
+		right, failed = right+w.right.Load(), failed+w.failed.Load()
+		lines = append(lines, fmt.Sprintf(row, w.name, w.right.Load(), w.failed.Load()))
+	}
+	return strings.Join(append(lines, fmt.Sprintf(row, "all, and none wrong", right, failed)), "\n")
 }

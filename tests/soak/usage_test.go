@@ -14,6 +14,17 @@ import (
 
 type usage struct{ goroutines, descriptors, peakMB int }
 
+func (u usage) String() string {
+	return fmt.Sprintf("%d goroutines and %d descriptors", u.goroutines, u.descriptors)
+}
+
+func (u usage) atLeast(other usage) usage {
+	return usage{max(u.goroutines, other.goroutines), max(u.descriptors, other.descriptors), max(u.peakMB, other.peakMB)}
+}
+
+// ownPacing keeps the test's environment from overruling how the server paces its collector.
+func ownPacing() harness.Option { return harness.Env("GOGC=", "GOMEMLIMIT=") }
+
 func adminListener(port int) string {
 	return fmt.Sprintf("\nnet.listen('127.0.0.1', %d, { kind = 'webmgmt' }) modules = { http = { pprof = true } }\n", port)
 }
@@ -26,6 +37,12 @@ func measure(t *testing.T, h *harness.Hearth, admin int) usage {
 		descriptors: descriptors(h),
 		peakMB:      number(t, `VmHWM:\s*(\d+) kB`, string(status)) >> 10,
 	}
+}
+
+// liveHeapMB collects the garbage first.
+func liveHeapMB(t *testing.T, admin int) int {
+	t.Helper()
+	return number(t, `# HeapAlloc = (\d+)`, harness.Curl(t, "http://"+harness.Addr(admin)+"/debug/pprof/heap?gc=1&debug=1").Body) >> 20
 }
 
 func descriptors(h *harness.Hearth) int {

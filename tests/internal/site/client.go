@@ -26,15 +26,20 @@ var ErrWrong = errors.New("wrong answer")
 // Client keeps its connections open and never retries. It may be used concurrently.
 type Client struct {
 	Redis   *redis.Client
-	ports   Ports
 	timeout time.Duration
+	baseURL string
 	http    *http.Client
+	dns     func(network string, query *dns.Msg) (*dns.Msg, error)
 }
 
 // NewClient returns a client that waits for each answer as long as timeout.
 func NewClient(t testing.TB, ports Ports, timeout time.Duration) *Client {
 	c := &Client{
-		ports: ports, timeout: timeout,
+		timeout: timeout, baseURL: "http://" + harness.Addr(ports.HTTP),
+		dns: func(network string, query *dns.Msg) (*dns.Msg, error) {
+			reply, _, err := (&dns.Client{Net: network, Timeout: timeout}).Exchange(query, harness.Addr(ports.DNS))
+			return reply, err
+		},
 		http: &http.Client{Timeout: timeout, Transport: &http.Transport{MaxIdleConnsPerHost: 64}},
 		Redis: redis.NewClient(&redis.Options{
 			Addr: harness.Addr(ports.RESP), MaxRetries: -1, DialerRetries: 1, ReadTimeout: timeout, DisableIdentity: true, PoolSize: 64,
@@ -42,6 +47,16 @@ func NewClient(t testing.TB, ports Ports, timeout time.Duration) *Client {
 	}
 	t.Cleanup(c.Close)
 	return c
+}
+
+// UseHTTP sends the client's HTTP requests another way. The caller closes the transport.
+func (c *Client) UseHTTP(baseURL string, transport http.RoundTripper) {
+	c.baseURL, c.http = baseURL, &http.Client{Timeout: c.timeout, Transport: transport}
+}
+
+// UseDNS sends the client's DNS queries another way, whichever network they name.
+func (c *Client) UseDNS(exchange func(*dns.Msg) (*dns.Msg, error)) {
+	c.dns = func(_ string, query *dns.Msg) (*dns.Msg, error) { return exchange(query) }
 }
 
 // Close ends the connections.
@@ -52,8 +67,9 @@ func (c *Client) Close() {
 
 // Exchange asks one DNS question over "udp" or "tcp".
 func (c *Client) Exchange(network, name string, qtype uint16) (*dns.Msg, error) {
-	client := dns.Client{Net: network, Timeout: c.timeout}
-	reply, _, err := client.Exchange(new(dns.Msg).SetQuestion(name, qtype).SetEdns0(1232, false), harness.Addr(c.ports.DNS))
+	query := new(dns.Msg).SetQuestion(name, qtype).SetEdns0(1232, false)
+	query.AuthenticatedData = true
+	reply, err := c.dns(network, query)
 	if err == nil && reply.Rcode == dns.RcodeServerFailure {
 		err = fmt.Errorf("%s: SERVFAIL", name)
 	}
@@ -67,7 +83,7 @@ func (c *Client) TTL(n int) (int, error) {
 		return 0, err
 	}
 	if len(reply.Answer) == 1 {
-		if a, ok := reply.Answer[0].(*dns.A); ok && a.Hdr.Name == Name(n) && a.A.String() == address(n) {
+		if a, ok := reply.Answer[0].(*dns.A); ok && a.Hdr.Name == Name(n) && a.A.String() == Address(n) {
 			return int(a.Hdr.Ttl), nil
 		}
 	}
@@ -96,7 +112,7 @@ func (c *Client) RESP(n int) error {
 
 // Fetch makes an HTTP request, with header lines such as "Name: value".
 func (c *Client) Fetch(method, path string, header ...string) (*http.Response, string, error) {
-	request, err := http.NewRequest(method, "http://"+harness.Addr(c.ports.HTTP)+path, nil)
+	request, err := http.NewRequest(method, c.baseURL+path, nil)
 	if err != nil {
 		return nil, "", err
 	}

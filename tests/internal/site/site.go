@@ -35,7 +35,8 @@ func Path(n int) string {
 	return fmt.Sprintf("/%s/%d", []string{"long", "short"}[n%2], n)
 }
 
-func address(n int) string { return fmt.Sprintf("127.9.%d.%d", n/256, n%256) }
+// Address is that of the numbered domain.
+func Address(n int) string { return fmt.Sprintf("127.9.%d.%d", n/256, n%256) }
 
 func body(n int) string {
 	if n%10 == 0 {
@@ -48,6 +49,8 @@ const nginxDirectives = `
 	location /long/ { add_header Cache-Control "max-age=300"; return 200 "object $uri"; }
 	location /short/ { add_header Cache-Control "max-age=1, stale-while-revalidate=1"; return 200 "object $uri"; }
 	location /large/ { add_header Cache-Control "max-age=300"; add_header Surrogate-Key large; }
+	location /files/ { add_header Cache-Control "max-age=300"; add_header Surrogate-Key $uri; }
+	location /files/brief/ { add_header Cache-Control "max-age=1"; add_header Surrogate-Key $uri; }
 	location /private/ { add_header Cache-Control private; return 200 "$request_id"; }
 	location /varied/ { add_header Cache-Control "max-age=300"; add_header Vary Accept-Language; return 200 "in $http_accept_language"; }
 `
@@ -57,7 +60,7 @@ func Start(t testing.TB) *Site {
 	t.Helper()
 	var zone strings.Builder
 	for n := range Keys {
-		fmt.Fprintf(&zone, "%s %d A %s\n", Name(n), []int{300, 1}[n%2], address(n))
+		fmt.Fprintf(&zone, "%s %d A %s\n", Name(n), []int{300, 1}[n%2], Address(n))
 	}
 	zone.WriteString("*.bulk 300 TXT" + strings.Repeat(` "`+strings.Repeat("x", 249)+`"`, 4))
 	s := &Site{
