@@ -8,7 +8,8 @@ function __hearth_flags
     set -l subcommand
     contains -- "$typed[2]" (__hearth_commands); and set subcommand $typed[2]
     hearth $subcommand --help 2>/dev/null | string replace -rf '^ +(?:-., )?(--[a-z-]+).*?  +(.*)' '$1'\t'$2'
+    echo --help
 end
 
-complete -c hearth -n __fish_use_subcommand -a '(__hearth_commands)'
+complete -c hearth -n 'test (count (commandline -opc)) = 1' -a '(__hearth_commands)'
 complete -c hearth -n 'string match -q -- "-*" (commandline -ct)' -f -a '(__hearth_flags)'

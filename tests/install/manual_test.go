@@ -3,6 +3,7 @@
 package install
 
 import (
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -29,15 +30,26 @@ func TestManPageNamesEveryCommandAndFlag(t *testing.T) {
 	}
 }
 
-func TestBashCompletesCommandsAndFlags(t *testing.T) {
+func TestShellsCompleteCommandsAndFlags(t *testing.T) {
 	t.Parallel()
-	const script = `source "$1"; shift; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _hearth "$1"; echo "${COMPREPLY[*]}"`
-	for typed, want := range map[string]string{"st": "status stop", "--non": "--noninteractive", "ctl --s": "--socket", "replay --la": "--latency"} {
-		args := append([]string{"-c", script, "-", filepath.Join(harness.Root(t), ".release/completions/hearth.bash"), harness.Binary(t)}, strings.Fields(typed)...)
-		cmd := exec.Command(harness.Need(t, "bash"), args...)
-		cmd.Env = harness.Command(t).Env
-		if got := strings.TrimSpace(harness.Exec(t, cmd).Output()); got != want {
-			t.Errorf("%q completes to %q, want %q", typed, got, want)
+	// Each script gets the file and the typed words, and prints what is offered for the last.
+	// Zsh's own compadd works only in the line editor.
+	for shell, c := range map[string]struct{ file, script string }{
+		"bash": {"hearth.bash", `source "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _hearth "$1"; echo "${COMPREPLY[*]}"`},
+		"fish": {"hearth.fish", `source $argv[1]; complete -C "$argv[2..]" | cut -f1`},
+		"zsh": {"_hearth", `words=("$@") CURRENT=$# PREFIX=$@[-1]; compset() { false }; _files() { }
+			compadd() { print -- ${(M)${(P)2}:#$PREFIX*} }; source $0`},
+	} {
+		bin := harness.TempDir(t)
+		assert.NoError(t, os.Symlink(harness.Binary(t), filepath.Join(bin, "hearth")))
+		for typed, want := range map[string]string{"st": "status stop", "--non": "--noninteractive", "ctl --s": "--socket", "replay --la": "--latency", "-c st": ""} {
+			args := []string{"-c", c.script, filepath.Join(harness.Root(t), ".release/completions", c.file), "hearth"}
+			if shell == "fish" {
+				args = append([]string{"--no-config"}, args...)
+			}
+			cmd := exec.Command(harness.Need(t, shell), append(args, strings.Fields(typed)...)...)
+			cmd.Dir, cmd.Env = bin, append(harness.Command(t).Env, "PATH="+bin+":"+os.Getenv("PATH"))
+			assert.Equal(t, shell+" completing "+typed, strings.Join(strings.Fields(harness.Exec(t, cmd).Output()), " "), want)
 		}
 	}
 }
