@@ -155,6 +155,9 @@ func reflectControl(control []byte) netip.Addr {
 	if (*unix.Cmsghdr)(unsafe.Pointer(&control[0])).Level == unix.IPPROTO_IP {
 		info := (*unix.Inet4Pktinfo)(data)
 		info.Ifindex = 0
+		if info.Spec_dst == [4]byte{} { // it waited on a socket from systemd before we asked for this message
+			info.Spec_dst = info.Addr
+		}
 		return netip.AddrFrom4(info.Addr)
 	}
 	info := (*unix.Inet6Pktinfo)(data)

@@ -83,6 +83,7 @@ func bound(t *testing.T, network, address string) *os.File {
 
 func TestClientsQueueOnPassedSocketsDuringARestart(t *testing.T) {
 	t.Parallel()
+	harness.Binary(t) // it is built before the clients' deadlines start
 	dir, dnsPort, webPort, spare := harness.TempDir(t), harness.Port(t), harness.Port(t), harness.Addr(harness.Port(t))
 	path := filepath.Join(dir, "admin.sock")
 	harness.WriteFiles(t, dir, map[string]string{"config.lua": localDNS + fmt.Sprintf(`
@@ -111,6 +112,32 @@ func TestClientsQueueOnPassedSocketsDuringARestart(t *testing.T) {
 		assert.Equal(t, "exit code", server.Wait(), 0)
 		assert.NoError(t, query.Close())
 	}
+}
+
+func TestAQueryThatWaitedOnAPassedWildcardIsAnsweredFromItsAddress(t *testing.T) {
+	t.Parallel()
+	if !harness.InNamespace(t) {
+		return
+	}
+	socket, err := net.ListenUDP("udp4", &net.UDPAddr{Port: 53})
+	assert.NoError(t, err)
+	defer socket.Close()
+	file, err := socket.File()
+	assert.NoError(t, err)
+	// A connected socket takes replies only from the address that it asked.
+	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}, &net.UDPAddr{IP: net.IPv4(127, 0, 0, 9), Port: 53})
+	assert.NoError(t, err)
+	defer conn.Close()
+	query := dns.Conn{Conn: conn}
+	assert.NoError(t, query.WriteMsg(new(dns.Msg).SetQuestion("a.lan.", dns.TypeA)))
+
+	dir := harness.TempDir(t)
+	harness.WriteFiles(t, dir, map[string]string{"config.lua": localDNS + "net.listen('0.0.0.0', 53)"})
+	activate(t, dir, file)
+	assert.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	reply, err := query.ReadMsg()
+	assert.NoError(t, err)
+	assert.Contains(t, reply.String(), "192.0.2.7")
 }
 
 func TestSystemdsOwnActivatorAndItsSocketForBothFamilies(t *testing.T) {
