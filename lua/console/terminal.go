@@ -9,6 +9,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/peterh/liner"
 	"golang.org/x/term"
@@ -80,6 +81,7 @@ type Terminal struct {
 	editor      *liner.State
 	historyPath string
 	closeOnce   sync.Once
+	prompting   atomic.Bool
 }
 
 // OpenTerminal takes over the terminal until Close. History is kept in the file at
@@ -98,7 +100,12 @@ func OpenTerminal(evaluator Evaluator, historyPath string) *Terminal {
 
 // Close restores the terminal. It may be called while Run waits for input.
 func (t *Terminal) Close() {
-	t.closeOnce.Do(func() { _ = t.editor.Close() }) // it never fails
+	t.closeOnce.Do(func() {
+		_ = t.editor.Close() // it never fails
+		if t.prompting.Load() {
+			_, _ = fmt.Fprintln(os.Stdout) // the shell's prompt would follow ours on the same line
+		}
+	})
 }
 
 // Run reads commands until Ctrl-D, or Ctrl-C outside a command of several lines.
@@ -109,7 +116,9 @@ func (t *Terminal) Run(style Style) {
 		if len(lines) > 0 {
 			label = continuationPrompt
 		}
+		t.prompting.Store(true)
 		line, err := t.editor.Prompt(label)
+		t.prompting.Store(false)
 		if errors.Is(err, liner.ErrPromptAborted) && len(lines) > 0 {
 			lines = nil
 			continue
