@@ -10,7 +10,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -117,25 +116,22 @@ func TestUnitStartsReloadsAndStops(t *testing.T) {
 	expectNotice("READY=1")
 	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.1")
 
-	reload := func() bool {
-		for _, line := range directives(unit, "ExecReload=") {
-			if harness.Exec(t, m.command(strings.ReplaceAll(line, "$MAINPID", strconv.Itoa(server.PID())))).Code != 0 {
-				return false
-			}
-		}
-		return true
+	reload := func(config string) harness.Result {
+		m.configure(config)
+		return harness.Exec(t, m.command(directives(unit, "ExecReload=")[0]))
 	}
-	m.configure("net.lisen()")
-	if reload() {
-		t.Error("a bad config does not fail the reload")
+	// Only the server can find out that a listener cannot be bound.
+	for config, cause := range map[string]string{"net.lisen()": "lisen", "net.listen('192.0.2.9', 80, { kind = 'http' })": "cannot listen"} {
+		result := reload(config)
+		assert.Equal(t, "the exit code for "+config, result.Code, 1)
+		assert.Contains(t, result.Stderr, cause)
 	}
-	m.configure(hintedConfig("192.0.2.2"))
-	if !reload() {
-		t.Fatal("a good config fails the reload")
-	}
+	assert.Equal(t, "the exit code for a good config", reload(hintedConfig("192.0.2.2")).Code, 0)
+	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.2")
+
+	server.Signal(syscall.SIGHUP)
 	expectNotice("RELOADING=1")
 	expectNotice("READY=1")
-	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.2")
 
 	server.Signal(syscall.SIGTERM)
 	expectNotice("STOPPING=1")
