@@ -142,29 +142,32 @@ func (r *rules) request(req *engine.Request) {
 	if req.IsInternal() {
 		return
 	}
-	if detail, isKeyed := req.Detail.(keyed); isKeyed {
-		if changeable, can := req.Detail.(rewritable); can {
-			changeable.TakeKeyChange() // any change so far is in the tags
+	switch detail := req.Detail.(type) {
+	case rewritable:
+		detail.TakeKeyChange() // any change so far is in the tags
+		r.observe(req, detail.Database())
+	case keyed:
+		r.observe(req, detail.Database())
+	default:
+		if req.Access <= engine.ReadOnly {
+			r.hot.Observe(wholeKeys, req.Key, req.Now())
 		}
-		r.observe(req, detail)
-	} else if req.Access <= engine.ReadOnly {
-		r.hot.Observe(wholeKeys, req.Key, req.Now())
 	}
 	if req.Access <= engine.ReadOnly {
 		r.meter.gets.Count(req)
 	}
 }
 
-func (r *rules) observe(req *engine.Request, detail keyed) {
+func (r *rules) observe(req *engine.Request, database int) {
 	for _, key := range req.Tags {
-		r.hot.Observe(detail.Database(), key, req.Now())
+		r.hot.Observe(database, key, req.Now())
 	}
 }
 
 // observeChange counts the keys that a later module's request hook has put in place of the client's.
 func (r *rules) observeChange(req *engine.Request) {
 	if detail, can := req.Detail.(rewritable); can && detail.TakeKeyChange() {
-		r.observe(req, detail)
+		r.observe(req, detail.Database())
 	}
 }
 

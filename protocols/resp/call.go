@@ -125,6 +125,23 @@ func (c *call) describe(table *command.Table, named *command.Command, args [][]b
 	}
 }
 
+// repeatsWith reports whether a call that has been a hit can stand for the next request
+// by repeat: it must be the same command, and have one key, as most pipelines do.
+func (c *call) repeatsWith(args [][]byte) bool {
+	return c.source != nil && c.command.IsSingleKeyRequest(args)
+}
+
+// repeat does the work of describe and useCache that is not done already.
+func (c *call) repeat(args [][]byte, frame []byte, counters *commandstats.Counters) {
+	c.args, c.frame, c.req.Tags[0] = append(c.args[:0], args...), frame, args[1]
+	c.counters, c.sealed, c.keysChanged = counters, false, false
+	if len(frame) <= cachekey.MaxRequest && c.source.allowsCache(c.req.Tags) {
+		c.req.Key = cachekey.AppendRequest(c.req.Key[:c.PrefixSize()], frame, len(args[0]))
+	} else {
+		c.req.Key, c.req.Access = c.req.Key[:0], engine.NoAccess
+	}
+}
+
 // useCache gives a read its cache key, if nothing keeps it away from the cache.
 func (c *call) useCache() {
 	if c.source != nil && len(c.req.Tags) > 0 && len(c.frame) <= cachekey.MaxRequest && c.source.allowsCache(c.req.Tags) {

@@ -20,6 +20,13 @@ const (
 
 // dispatch starts a command. It returns false if the command must be offered again.
 func (s *session) dispatch(args [][]byte, frame []byte) bool {
+	if c := s.spare; s.justHit && c.repeatsWith(args) {
+		// What let the last command use the cache holds for this one, which had arrived by then.
+		s.spare, s.justHit = nil, false
+		c.repeat(args, frame, s.counters)
+		s.settle(c, s.server.cache.LookupNext(&c.req))
+		return true
+	}
 	if len(args) == 0 || len(args[0]) <= len("host:") && s.endsConnection(args[0]) {
 		if !s.ending { // an empty command still uses up a CLIENT REPLY SKIP
 			s.answer(s.takeCall(), nil)
@@ -42,7 +49,13 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		c.source = s.cacheSource()
 		c.useCache()
 	}
-	result := s.lookup(c)
+	s.settle(c, s.lookup(c))
+	return true
+}
+
+// settle answers or forwards a call that has been looked up.
+func (s *session) settle(c *call, result engine.Result) {
+	atOnce := result.Status == engine.Hit
 	if c.open, s.lastActive = true, c.req.Now(); result.Status == engine.Paused {
 		result = s.resume(c)
 	}
@@ -52,7 +65,7 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 	switch c.sealed = true; result.Status {
 	case engine.Hit:
 		s.answer(c, result.Entry.Value())
-		s.justFinished = s.spare == c
+		s.justHit = atOnce && s.spare == c
 	case engine.Denied:
 		s.substitute(c, deniedReply(c.req.Refusal()))
 	case engine.Answered:
@@ -61,12 +74,11 @@ func (s *session) dispatch(args [][]byte, frame []byte) bool {
 		c.reply, c.fetch.fill = nil, result.Fill
 		s.forward(c)
 	}
-	return true
 }
 
 func (s *session) lookup(c *call) engine.Result {
-	if s.justFinished {
-		s.justFinished = false
+	if s.justHit {
+		s.justHit = false
 		return s.server.cache.LookupNext(&c.req)
 	}
 	return s.server.cache.Lookup(&c.req)

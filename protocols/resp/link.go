@@ -219,6 +219,7 @@ func (l *link) write(data []byte) {
 	const part = 256 << 10
 	s := l.session
 	for data = data[l.conn.TryWrite(data):]; len(data) > 0 && s.link == l; {
+		s.out.Flush()
 		s.willBlock()
 		s.mu.Unlock()
 		n, err := l.conn.Write(data[:min(len(data), part)])

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hearthcache/hearth/engine"
 	"github.com/hearthcache/hearth/protocols/internal/listen"
+	"github.com/hearthcache/hearth/protocols/resp/internal/eventloop"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -78,6 +79,7 @@ func (l *listener) start(conn net.Conn) {
 	if l.sessions[s], s.draining = struct{}{}, l.closed; l.closed {
 		s.conn.Wake()
 	}
+	s.conn.Batch(eventloop.Batching{Preview: s.preview, Flush: s.flushReplies})
 	s.conn.Start(s.receive, s.close)
 }
 

@@ -90,7 +90,7 @@ func NewServer(e *engine.Engine) *Server {
 	s.invalidation.Store(&invalidation{})
 	s.moduleCommands.Store(new([]string))
 	s.slowThreshold.Store(int64(DefaultSlowThreshold))
-	s.loops = eventloop.NewGroup(&s.buffers)
+	s.loops = eventloop.NewGroup(&s.buffers, s.cache.Preload)
 	s.registerMetrics()
 	s.cache.Attach(origin{s}, engine.AdmitInvited)
 	return s

@@ -58,10 +58,10 @@ type session struct {
 	link *link
 	// unreachable is why there is no link, for the rest of one batch of input.
 	unreachable error
-	// spare is the call that the next command will use. justFinished is set if
+	// spare is the call that the next command will use. justHit is set if
 	// it has been a hit, with no wait since.
-	spare        *call
-	justFinished bool
+	spare   *call
+	justHit bool
 
 	// The calls whose replies are owed, in order.
 	first, last *call
@@ -119,6 +119,7 @@ func (s *session) close(error) {
 	s.mu.Lock()
 	s.inputEnded, s.readingAhead = true, false
 	s.process(s.conn.Rest())
+	s.out.Flush()
 	// Redis must hear at once that a blocked client has left, or it pops for nobody.
 	// Any other call is waited for, so that a write's entries are dropped after it.
 	told := s.blocking > 0 && s.link.closeWrite()
@@ -181,7 +182,6 @@ func (s *session) receive(input []byte) (int, stream.Next) {
 	used := s.process(input)
 	if unused := len(input) - used; !s.ending && (unused > s.server.limits.Load().MaxInput || unused > maxUnauthenticatedInput && s.needsAuth()) {
 		s.rejectInput(wire.ProtocolError("too much pending input"))
-		s.out.Flush()
 	}
 	switch {
 	case s.ending && s.blocking > 0 && !s.draining && !s.out.Broken():
@@ -197,6 +197,7 @@ func (s *session) receive(input []byte) (int, stream.Next) {
 func (s *session) needsAuth() bool { return s.link != nil && !s.state.Authenticated }
 
 // process takes the commands in input that can be taken now, and returns their length.
+// The caller sees to it that their replies are flushed.
 func (s *session) process(input []byte) (used int) {
 	limits := s.server.limits.Load()
 	s.parser.MaxBulk, s.parser.MaxInline, s.unreachable = limits.MaxBulk, limits.MaxInline, nil
@@ -224,10 +225,19 @@ func (s *session) process(input []byte) (used int) {
 	s.listing.SetActivity(s.lastCommand, s.lastActive)
 	if s.spare != nil {
 		s.server.recycle(s.spare)
-		s.spare, s.justFinished = nil, false
+		s.spare, s.justHit = nil, false
 	}
-	s.flush()
+	if s.link != nil {
+		s.link.flush()
+	}
 	return used
+}
+
+// flushReplies follows receive, once the other clients of the batch have been served.
+func (s *session) flushReplies() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.out.Flush()
 }
 
 func (s *session) parseFailed(err error) {
@@ -286,7 +296,7 @@ func (s *session) waitForRoom() {
 
 // willBlock must precede any wait of the client's reader.
 func (s *session) willBlock() {
-	s.justFinished = false
+	s.justHit = false
 	s.conn.WillBlock()
 }
 

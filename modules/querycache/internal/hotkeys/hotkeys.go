@@ -88,18 +88,24 @@ func New(threshold int) *Detector {
 // a key turns hot, and takes no lock for a key that is.
 func (d *Detector) Observe(space int, name []byte, now engine.Instant) bool {
 	d.reviewIfDue(now)
-	hash, set := d.hash(space, name), d.hot.Load()
+	set := d.hot.Load()
+	if len(set.keys) == 0 { // only a sample needs its hash
+		return sampled(d.stride) && d.sample(d.hash(space, name), space, name, now)
+	}
+	hash := d.hash(space, name)
 	if key := set.keys[hash]; key != nil {
 		if stride := key.stride.Load(); sampled(stride) {
 			key.requests.Add(uint64(stride))
 		}
 		return true
 	}
-	if !sampled(d.stride) {
-		return false
-	}
+	return sampled(d.stride) && d.sample(hash, space, name, now)
+}
+
+// sample counts a key that is not hot, and reports whether that has made it so.
+func (d *Detector) sample(hash uint64, space int, name []byte, now engine.Instant) bool {
 	rate := float64(d.sketch.add(hash, now)) * float64(d.stride)
-	if rate <= max(d.threshold, set.entryRate) {
+	if rate <= max(d.threshold, d.hot.Load().entryRate) {
 		return false
 	}
 	return d.promote(hash, Key{Space: space, Name: string(name[:min(len(name), MaxName)]), Rate: rate}, now)
@@ -215,4 +221,4 @@ func quietest(keys map[uint64]*hotKey) (hash uint64) {
 func strideFor(rate, samples float64) uint32 { return uint32(min(max(rate/samples, 1), 1<<30)) }
 
 // sampled picks at random, since any fixed pattern could fall in step with a client's.
-func sampled(stride uint32) bool { return stride == 1 || rand.Uint32N(stride) == 0 }
+func sampled(stride uint32) bool { return stride == 1 || uint64(rand.Uint32())*uint64(stride)>>32 == 0 }

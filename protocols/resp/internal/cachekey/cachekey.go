@@ -24,14 +24,22 @@ const scopeSize = 8 + 1 + 4 + 4
 // Append appends the cache key of a request, given as an array of bulk
 // strings: the scope, then the request with its command in upper case.
 func (s *Scope) Append(dst, frame []byte, nameSize int) []byte {
-	start := len(dst)
-	dst = append(dst, make([]byte, scopeSize)...)
-	fixed := (*[scopeSize]byte)(dst[start:])
-	binary.BigEndian.PutUint64(fixed[:], s.Upstream)
-	fixed[8] = byte(s.Protocol)
-	binary.BigEndian.PutUint32(fixed[9:], uint32(s.DB))
-	binary.BigEndian.PutUint32(fixed[13:], uint32(len(s.User)))
-	dst = append(append(dst, s.User...), frame...)
+	return AppendRequest(s.AppendPrefix(dst), frame, nameSize)
+}
+
+// AppendPrefix appends what all keys of the scope begin with.
+func (s *Scope) AppendPrefix(dst []byte) []byte {
+	dst = append(binary.BigEndian.AppendUint64(dst, s.Upstream), byte(s.Protocol))
+	dst = binary.BigEndian.AppendUint32(dst, uint32(s.DB))
+	return append(binary.BigEndian.AppendUint32(dst, uint32(len(s.User))), s.User...)
+}
+
+// PrefixSize is the length of what AppendPrefix appends.
+func (s *Scope) PrefixSize() int { return scopeSize + len(s.User) }
+
+// AppendRequest appends the rest of a key to its prefix.
+func AppendRequest(dst, frame []byte, nameSize int) []byte {
+	dst = append(dst, frame...)
 	// The name follows two headers, each of at least one digit.
 	at := 0
 	for range 2 {

@@ -151,6 +151,12 @@ func (c *Command) Accepts(words int) bool {
 	return words == c.Arity || c.Arity < 0 && words >= -c.Arity
 }
 
+// IsSingleKeyRequest reports whether a request is for this command, has the right
+// arity, and has no key but its first argument.
+func (c *Command) IsSingleKeyRequest(args [][]byte) bool {
+	return c.firstKeyOnly && len(args) > 1 && c.Accepts(len(args)) && c.table != nil && c.subcommands == nil && wire.Is(args[0], c.Name)
+}
+
 // HasFlag reports whether COMMAND lists the flag.
 func (c *Command) HasFlag(flag string) bool { return slices.Contains(c.Flags, flag) }
 

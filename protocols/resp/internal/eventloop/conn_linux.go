@@ -23,8 +23,8 @@ const (
 	// also before Start and after its end. Whoever sets it has it served.
 	taken uint32 = 1 << iota
 	readable
-	// ending says that a close or an error lies behind the input.
-	ending
+	// obstructed says that a read may stop short: at a close, an error or urgent data.
+	obstructed
 	woken
 )
 
@@ -40,9 +40,14 @@ type conn struct {
 
 	// These belong to whoever serves the connection. The input is buffer[start:],
 	// which lies in lent until it outgrows that.
-	handle stream.Handler
-	done   func(error)
-	worker *worker
+	handle   stream.Handler
+	done     func(error)
+	batching Batching
+	// due is set if the handler is to be called for the last read, and err if that failed.
+	due bool
+	err error
+	// step is the loop's while the handler runs, and otherwise 0.
+	step   uint64
 	buffer []byte
 	start  int
 	lent   *stream.Buffer
@@ -84,11 +89,10 @@ func (g *Group) adoptIntoLoop(original net.Conn, lane int) Conn {
 func (l *loop) add(c *conn) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLRDHUP | unix.EPOLLET, Fd: int32(c.fd)}
-	if l.closing || unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, c.fd, &event) != nil {
+	if l.closing || l.poller.add(c.fd) != nil {
 		return false
 	}
-	l.conns[event.Fd] = c
+	l.conns[int32(c.fd)] = c
 	return true
 }
 
@@ -97,7 +101,7 @@ func (l *loop) remove(fd int) {
 	defer l.mu.Unlock()
 	delete(l.conns, int32(fd))
 	if !l.closing {
-		_ = unix.EpollCtl(l.epoll, unix.EPOLL_CTL_DEL, fd, nil) // a child process may still hold the socket
+		l.poller.remove(fd) // a child process may still hold the socket
 	}
 }
 
@@ -108,8 +112,8 @@ func (c *conn) notice(events uint32) bool {
 		c.signalWriter()
 	}
 	switch {
-	case events&(unix.EPOLLRDHUP|failed) != 0:
-		return c.mark(readable | ending)
+	case events&(unix.EPOLLRDHUP|unix.EPOLLPRI|failed) != 0:
+		return c.mark(readable | obstructed)
 	case events&unix.EPOLLIN != 0:
 		return c.mark(readable)
 	}
@@ -136,38 +140,40 @@ func (c *conn) Wake() {
 	}
 }
 
-func (c *conn) WillBlock() {
-	if w := c.worker; w != nil && !w.replaced {
-		w.replaced = true
-		go c.loop.work()
-	}
-}
+func (c *conn) Batch(batching Batching) { c.batching = batching }
 
-// serve reads once, so that a client that floods gets no more turns than others.
-func (c *conn) serve(w *worker) {
+func (c *conn) WillBlock() { c.loop.replaceWorker(c.step) }
+
+// fill reads once, so that a client that floods gets no more turns than others.
+func (c *conn) fill() (n int) {
 	events := c.state.Swap(taken)
-	var n int
-	var err error
 	if events&readable != 0 {
 		room := c.room()
-		n, err = c.read(room)
+		n, c.err = c.read(room)
 		c.buffer = c.buffer[:len(c.buffer)+n]
 		// Events are edge-triggered, and only a short read shows that no input is left.
-		if n == len(room) || n > 0 && events&ending != 0 {
+		if n == len(room) || n > 0 && events&obstructed != 0 {
 			c.state.Or(events &^ woken)
 		}
 	}
+	c.due = c.err == nil && (n > 0 || events&woken != 0)
+	return n
+}
+
+// serve follows fill. It returns the flush that is then owed, if any.
+func (c *conn) serve(step uint64) (flush func()) {
 	used, next := 0, stream.More
-	if err == nil && (n > 0 || events&woken != 0) {
-		c.worker = w
+	if c.due {
+		c.step = step
 		used, next = c.handle(c.Rest())
-		c.worker = nil
+		c.step, flush = 0, c.batching.Flush
 	}
-	if c.Discard(used); err != nil || next == stream.Stop {
-		go c.done(err)
-		return
+	if c.Discard(used); c.err != nil || next == stream.Stop {
+		go c.done(c.err)
+	} else {
+		c.release()
 	}
-	c.release()
+	return flush
 }
 
 func (c *conn) read(room []byte) (int, error) {

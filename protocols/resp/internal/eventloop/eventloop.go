@@ -22,6 +22,8 @@ type Conn interface {
 	// Start has handle called whenever there is new input. Once that returns Stop, or
 	// reading fails, done is called on a goroutine of its own. It must call Close.
 	Start(handle stream.Handler, done func(error))
+	// Batch may precede Start.
+	Batch(batching Batching)
 	// Wake has the handler called again soon, with or without new input.
 	Wake()
 	// WillBlock must be called by the handler before it waits for anything but a
@@ -43,9 +45,20 @@ type Conn interface {
 	Close()
 }
 
+// Batching lets a connection gain from being served together with others.
+type Batching struct {
+	// Preview may be shown the input ahead of the handler. It appends hashes for the
+	// group's preload function, and must not wait.
+	Preview func(hashes []uint64, input []byte) []uint64
+	// Flush is called soon after each call of the handler, and sends what that has left
+	// to send. It may run at the same time as the handler's next call, or done.
+	Flush func()
+}
+
 // Group is the loops of one server. They start with the first connection.
 type Group struct {
 	buffers *stream.Pool
+	preload func(hashes []uint64)
 	next    atomic.Uint32
 
 	mu     sync.Mutex
@@ -53,9 +66,10 @@ type Group struct {
 	closed bool
 }
 
-// NewGroup returns a group with one lane for each thread that runs Go code.
-func NewGroup(buffers *stream.Pool) *Group {
-	return &Group{buffers: buffers, loops: make([]*loop, min(runtime.GOMAXPROCS(0), maxLoops))}
+// NewGroup returns a group with one lane for each thread that runs Go code. preload
+// is given what Batching.Preview has found in a batch, before any of that is handled.
+func NewGroup(buffers *stream.Pool, preload func(hashes []uint64)) *Group {
+	return &Group{buffers: buffers, preload: preload, loops: make([]*loop, min(runtime.GOMAXPROCS(0), maxLoops))}
 }
 
 // NextLane spreads new clients over the loops. Connections in one lane share a loop.
@@ -86,6 +100,18 @@ type portable struct {
 	conn net.Conn
 	*stream.Reader
 	stream.Writer
+	flush func()
+}
+
+func (p *portable) Batch(batching Batching) { p.flush = batching.Flush }
+
+func (p *portable) Start(handle stream.Handler, done func(error)) {
+	p.Reader.Start(func(input []byte) (int, stream.Next) {
+		if p.flush != nil {
+			defer p.flush()
+		}
+		return handle(input)
+	}, done)
 }
 
 func (*portable) WillBlock() {}

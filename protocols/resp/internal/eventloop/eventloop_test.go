@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -23,7 +24,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func onBothPaths(t *testing.T, test func(t *testing.T, connect func() (Conn, *net.TCPConn))) {
 	for _, portable := range []bool{false, true} {
 		t.Run(fmt.Sprint("portable=", portable), func(t *testing.T) {
-			group := NewGroup(&stream.Pool{Portable: portable})
+			group := NewGroup(&stream.Pool{Portable: portable}, func([]uint64) {})
 			t.Cleanup(group.Close)
 			listener, err := net.Listen("tcp", "127.0.0.1:0")
 			if err != nil {
@@ -86,11 +87,17 @@ func TestEveryByteArrivesBeforeTheClose(t *testing.T) {
 }
 
 func TestAHandlerThatWaitsHoldsUpNobodyElse(t *testing.T) {
+	t.Run("announced", func(t *testing.T) { testWaitingHandler(t, Conn.WillBlock) })
+	t.Run("unannounced", func(t *testing.T) { testWaitingHandler(t, func(Conn) {}) })
+}
+
+func testWaitingHandler(t *testing.T, announce func(Conn)) {
+	t.Helper()
 	onBothPaths(t, func(t *testing.T, connect func() (Conn, *net.TCPConn)) {
 		waiting, waitingPeer := connect()
 		entered, release, seen := make(chan struct{}), make(chan struct{}), make(chan string, 2)
 		wait := sync.OnceFunc(func() {
-			waiting.WillBlock()
+			announce(waiting)
 			close(entered)
 			<-release
 		})
@@ -113,6 +120,51 @@ func TestAHandlerThatWaitsHoldsUpNobodyElse(t *testing.T) {
 		if first, second := <-seen, <-seen; first != "first" || second != "second" {
 			t.Errorf("the waiting handler saw %q and %q", first, second)
 		}
+	})
+}
+
+// Some handlers and flushes wait, so that workers are replaced in the middle of batches.
+func TestAFlushFollowsEveryHandler(t *testing.T) {
+	onBothPaths(t, func(t *testing.T, connect func() (Conn, *net.TCPConn)) {
+		var clients sync.WaitGroup
+		for client := range 40 {
+			conn, peer := connect()
+			var mu sync.Mutex
+			var unsent []byte
+			conn.Batch(Batching{
+				Preview: func(hashes []uint64, input []byte) []uint64 { return append(hashes, uint64(input[0])) },
+				Flush: func() {
+					mu.Lock()
+					defer mu.Unlock()
+					if client == 0 && bytes.Equal(unsent, []byte{7}) {
+						time.Sleep(20 * time.Millisecond)
+					}
+					_, _ = conn.Write(unsent)
+					unsent = nil
+				},
+			})
+			conn.Start(func(input []byte) (int, stream.Next) {
+				if (client+int(input[0]))%10 == 0 {
+					conn.WillBlock()
+					runtime.Gosched()
+				}
+				mu.Lock()
+				defer mu.Unlock()
+				unsent = append(unsent, input...)
+				return len(input), stream.More
+			}, func(error) {})
+			clients.Go(func() {
+				for want := range byte(50) {
+					got := []byte{0}
+					_, _ = peer.Write([]byte{want})
+					if _, err := peer.Read(got); err != nil || got[0] != want {
+						t.Errorf("client %d sent %d and got %d: %v", client, want, got[0], err)
+						return
+					}
+				}
+			})
+		}
+		clients.Wait()
 	})
 }
 

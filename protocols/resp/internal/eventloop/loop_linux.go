@@ -3,11 +3,8 @@
 package eventloop
 
 import (
-	"encoding/binary"
-	"errors"
-	"os"
 	"sync"
-	"syscall"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -31,31 +28,32 @@ const (
 	maxRun = 400 * time.Microsecond
 )
 
-// loop is run by one worker at a time.
+// loop is run by one goroutine at a time, its worker.
 type loop struct {
 	buffers *stream.Pool
-	// epoll watches the connections and wakeup, an eventfd.
-	epoll, wakeup int
-	// The runtime waits on outer, an epoll instance that watches only epoll, once
-	// for each wait. If it watched epoll itself, every event would wake an idle thread.
-	outer    *os.File
-	outerRaw syscall.RawConn
-	await    func(fd uintptr) bool // bound once, so that waiting allocates nothing
-	stopped  chan struct{}
+	preload func(hashes []uint64)
+	poller  *poller
+	stopped chan struct{}
+	// step is odd while the worker is in a callback. Whoever makes it even runs the loop from then on.
+	step     atomic.Uint64
+	watchdog *time.Timer
 
 	mu    sync.Mutex
 	conns map[int32]*conn
 	// queue has the connections that are to be served without an event.
 	queue           []*conn
 	parked, closing bool
+	// watched is set while the watchdog runs, and checkedStep is what it saw last.
+	watched     bool
+	checkedStep uint64
 
-	// The rest belongs to the worker. It is to serve ready[next:].
-	ready  []*conn
-	next   int
-	events [128]unix.EpollEvent
+	// The rest belongs to the worker. The batch is ready[handled:read] and unflushed[flushed:].
+	ready                             []*conn
+	unflushed                         []func()
+	read, previewed, handled, flushed int
+	hashes                            []uint64
 	// polled is the number of events in the round, or -1 if it came from the queue.
 	polled, lastPolled int
-	armed              bool
 	start              time.Time
 	resumed            time.Duration
 	load               load
@@ -73,41 +71,26 @@ func (g *Group) loopFor(lane int) *loop {
 	defer g.mu.Unlock()
 	for i := range g.loops {
 		if g.loops[i] == nil && !g.closed {
-			g.loops[i] = startLoop(g.buffers)
+			g.loops[i] = g.startLoop()
 		}
 	}
 	return g.loops[lane]
 }
 
 // startLoop returns nil if the system has no descriptors to spare.
-func startLoop(buffers *stream.Pool) *loop {
-	epoll, epollErr := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	outer, outerErr := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	wakeup, wakeupErr := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	// The runtime polls a file that does not block, so waiting takes no thread.
-	if errors.Join(epollErr, outerErr, wakeupErr) != nil || errors.Join(
-		unix.SetNonblock(outer, true),
-		unix.EpollCtl(outer, unix.EPOLL_CTL_ADD, epoll, &unix.EpollEvent{Events: unix.EPOLLONESHOT}),
-		unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, wakeup, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET, Fd: -1}),
-	) != nil {
-		_, _, _ = unix.Close(epoll), unix.Close(outer), unix.Close(wakeup) // each is -1 if it was not made
+func (g *Group) startLoop() *loop {
+	poller, err := newPoller()
+	if err != nil {
 		return nil
 	}
 	l := &loop{
-		buffers: buffers, epoll: epoll, wakeup: wakeup, outer: os.NewFile(uintptr(outer), "epoll"),
+		buffers: g.buffers, preload: g.preload, poller: poller,
 		stopped: make(chan struct{}), conns: map[int32]*conn{}, start: time.Now(),
 	}
-	if l.outer.SetReadDeadline(time.Time{}) != nil { // the runtime could not take it
-		l.closeFiles()
-		return nil
-	}
-	l.outerRaw, _ = l.outer.SyscallConn() // fails only for a nil file
-	l.await = l.armOrCollect
+	l.watchdog = time.AfterFunc(time.Hour, l.checkStall)
 	go l.work()
 	return l
 }
-
-func (l *loop) closeFiles() { _, _, _ = l.outer.Close(), unix.Close(l.epoll), unix.Close(l.wakeup) }
 
 func (l *loop) stop() {
 	l.mu.Lock()
@@ -115,15 +98,14 @@ func (l *loop) stop() {
 	l.interrupt()
 	l.mu.Unlock()
 	<-l.stopped
+	l.watchdog.Stop()
 }
 
 // interrupt ends a wait. The lock is held.
 func (l *loop) interrupt() {
 	if l.parked {
 		l.parked = false
-		one := [8]byte{}
-		binary.NativeEndian.PutUint64(one[:], 1)
-		_, _ = unix.Write(l.wakeup, one[:]) // the count cannot fill up
+		l.poller.interrupt()
 	}
 }
 
@@ -134,27 +116,9 @@ func (l *loop) enqueue(c *conn) {
 	l.interrupt()
 }
 
-// worker is a goroutine that runs a loop. If a handler has to wait, its worker
-// leaves the loop to a new one, and ends when the handler returns.
-type worker struct{ replaced bool }
-
-func (l *loop) work() {
-	w := &worker{}
-	for l.next < len(l.ready) || l.gather() {
-		c := l.ready[l.next]
-		l.ready[l.next] = nil
-		l.next++
-		if c.serve(w); w.replaced {
-			return
-		}
-	}
-	l.closeFiles()
-	close(l.stopped)
-}
-
 // gather waits until some connections are ready, and reports false if the loop is to end.
 func (l *loop) gather() bool {
-	l.ready, l.next = l.ready[:0], 0
+	l.ready, l.read, l.previewed, l.handled = l.ready[:0], 0, 0, 0
 	// What a round has queued, such as the flush of its requests, goes before any wait.
 	if l.polled >= 0 {
 		if l.lastPolled = l.polled; l.collect(nil) {
@@ -171,7 +135,11 @@ func (l *loop) gather() bool {
 		sleep := unix.NsecToTimespec(int64(loadSleep))
 		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&sleep)), 0, 0)
 	}
-	if now-l.resumed < maxRun && l.poll() {
+	if now-l.resumed >= maxRun {
+		l.poller.yield()
+		l.resumed = time.Since(l.start)
+	}
+	if l.poll() {
 		return true
 	}
 	for l.park() {
@@ -184,16 +152,9 @@ func (l *loop) gather() bool {
 
 // poll reports whether it found any connection ready.
 func (l *loop) poll() bool {
-	l.polled = epollWait(uintptr(l.epoll), l.events[:])
-	return l.collect(l.events[:l.polled])
-}
-
-func epollWait(fd uintptr, events []unix.EpollEvent) int {
-	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, fd, uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
-	if errno != 0 {
-		return 0
-	}
-	return int(n)
+	events := l.poller.poll()
+	l.polled = len(events)
+	return l.collect(events)
 }
 
 // collect makes ready the connections of the events and of the queue. An event may
@@ -202,6 +163,7 @@ func (l *loop) collect(events []unix.EpollEvent) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.parked = false
+	l.watchForStalls()
 	for _, event := range events {
 		c := l.conns[event.Fd]
 		if c == nil || !c.notice(event.Events) {
@@ -219,8 +181,7 @@ func (l *loop) collect(events []unix.EpollEvent) bool {
 	return len(l.ready) > 0
 }
 
-// park gives the thread back to the runtime until there is an event. If there is
-// one already, the runtime still sees to its other sockets first.
+// park gives the thread back to the runtime until there is an event.
 func (l *loop) park() bool {
 	l.mu.Lock()
 	closing := l.closing && len(l.queue) == 0
@@ -231,17 +192,7 @@ func (l *loop) park() bool {
 	if closing {
 		return false
 	}
-	l.armed = false
-	_ = l.outerRaw.Read(l.await) // only this worker closes the file
+	l.poller.wait()
 	l.resumed = time.Since(l.start)
 	return true
-}
-
-// armOrCollect arms outer inside the runtime's read, which forgets any earlier event.
-func (l *loop) armOrCollect(fd uintptr) (done bool) {
-	if l.armed {
-		return epollWait(fd, l.events[:1]) > 0
-	}
-	l.armed, l.events[0] = true, unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
-	return unix.EpollCtl(int(fd), unix.EPOLL_CTL_MOD, l.epoll, &l.events[0]) != nil
 }

@@ -115,7 +115,7 @@ func (t *Tracker) Covers(keys [][]byte) bool {
 	for _, key := range keys {
 		covered := false
 		for _, prefix := range *prefixes {
-			covered = covered || len(key) >= len(prefix) && string(key[:len(prefix)]) == prefix
+			covered = covered || prefix == "" || len(key) >= len(prefix) && string(key[:len(prefix)]) == prefix
 		}
 		if !covered {
 			return false

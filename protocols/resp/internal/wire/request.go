@@ -61,6 +61,8 @@ func (p *Parser) Next(input []byte) (int, error) {
 		if n, err := p.bulks(input, p.scanned, p.missing, false); n == 0 {
 			return 0, err
 		}
+	} else if n := p.short(input); n > 0 {
+		return n, nil
 	}
 	count, at, valid := header(input)
 	switch {
@@ -76,6 +78,26 @@ func (p *Parser) Next(input []byte) (int, error) {
 	n, err := p.bulks(input, at, int(max(count, 0)), true)
 	p.Frame = input[:n]
 	return n, err
+}
+
+// short reads the usual request, which is whole and within every limit: under ten
+// words of under a hundred bytes. For any other it returns 0.
+func (p *Parser) short(input []byte) int {
+	count, at := shortHeader(input, 0)
+	if at == 0 || count > 9 || p.maxBulk() < 99 {
+		return 0
+	}
+	args := p.Args
+	for range count {
+		size, start := shortHeader(input, at)
+		end := start + size
+		if start == 0 || input[at] != '$' || end+2 > len(input) {
+			return 0
+		}
+		args, at = append(args, input[start:end:end]), end+2
+	}
+	p.Args, p.Frame = args, input[:at]
+	return at
 }
 
 // Release lets go of the input that Args and Frame point into.
@@ -118,16 +140,42 @@ func (p *Parser) bulks(input []byte, at, count int, keep bool) (int, error) {
 	return at, nil
 }
 
+// Measure returns the length of the request at the start of input and of its first word, if it
+// is a whole array of bulk strings of 1 to 99 bytes, and there are under 100. Otherwise it returns zeros.
+func Measure(input []byte) (size, nameSize int) {
+	count, at := shortHeader(input, 0)
+	if at == 0 || input[0] != '*' {
+		return 0, 0
+	}
+	for i := range count {
+		length, start := shortHeader(input, at)
+		if start == 0 || input[at] != '$' || start+length+2 > len(input) {
+			return 0, 0
+		}
+		if at = start + length + 2; i == 0 {
+			nameSize = length
+		}
+	}
+	return at, nameSize
+}
+
+// shortHeader reads a header of one or two digits that starts at input[at]. end is 0 for any other.
+func shortHeader(input []byte, at int) (number, end int) {
+	if h := input[at:]; len(h) >= 5 && h[1]-'1' < 9 {
+		if h[2] == '\r' {
+			return int(h[1] - '0'), at + 4
+		}
+		if h[2]-'0' < 10 && h[3] == '\r' {
+			return int((h[1]-'0')*10 + h[2] - '0'), at + 5
+		}
+	}
+	return 0, 0
+}
+
 // header reads a line such as "$12\r\n". Its length is 0 if it is incomplete.
 func header(input []byte) (number int64, length int, valid bool) {
-	// Nearly every header has one or two digits.
-	if len(input) >= 5 && input[0] != '\r' && input[1]-'1' < 9 {
-		if input[2] == '\r' {
-			return int64(input[1] - '0'), 4, true
-		}
-		if input[2]-'0' < 10 && input[3] == '\r' {
-			return int64(input[1]-'0')*10 + int64(input[2]-'0'), 5, true
-		}
+	if number, length := shortHeader(input, 0); length > 0 && input[0] != '\r' {
+		return int64(number), length, true
 	}
 	end := bytes.IndexByte(input, '\r')
 	if end < 0 || end+2 > len(input) {

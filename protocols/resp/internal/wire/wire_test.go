@@ -34,20 +34,21 @@ func readRequests(p Parser, input string, step int) (seen []string) {
 func requestCases() map[string]string {
 	const bad = "Protocol error: "
 	return map[string]string{
-		"*2\r\n$3\r\nGET\r\n$0\r\n\r\n":        `["GET" ""]`,
-		"*1\r\n$12\r\nab\r\n*1\r\n$1\r\n\r\n":  `["ab\r\n*1\r\n$1\r\n"]`,
-		"*0\r\n*-1\r\n\r\nPING\n":              `[] [] [] ["PING"]`,
-		"SET\tk \"a b\\x41\\n\" 'c\\'d'\r\n":   `["SET" "k" "a bA\n" "c'd"]`,
-		"a\"b c\" \"\"\r\n":                    `["ab c" ""]`,
-		"*300000000\r\n":                       ``,
-		"GET \"k\r\n":                          bad + "unbalanced quotes in request",
-		"GET \"k\"x\r\n":                       bad + "unbalanced quotes in request",
-		"*01\r\n":                              bad + "invalid multibulk length",
-		"*2147483648\r\n":                      bad + "invalid multibulk length",
-		"*1\r\n$9223372036854775807\r\nx\r\n":  bad + "invalid bulk length",
-		"*1\r\n$99999999999999999999\r\nx\r\n": bad + "invalid bulk length",
-		"*1\r\n$-2\r\n":                        bad + "invalid bulk length",
-		"PING\r\n*1\r\n:1\r\n":                 `["PING"] ` + bad + "expected '$', got ':'",
+		"*2\r\n$3\r\nGET\r\n$0\r\n\r\n":            `["GET" ""]`,
+		"*1\r\n$12\r\nab\r\n*1\r\n$1\r\n\r\n":      `["ab\r\n*1\r\n$1\r\n"]`,
+		"*2\r\n$3\r\nget\r\n$10\r\n0123456789\r\n": `["get" "0123456789"]`,
+		"*0\r\n*-1\r\n\r\nPING\n":                  `[] [] [] ["PING"]`,
+		"SET\tk \"a b\\x41\\n\" 'c\\'d'\r\n":       `["SET" "k" "a bA\n" "c'd"]`,
+		"a\"b c\" \"\"\r\n":                        `["ab c" ""]`,
+		"*300000000\r\n":                           ``,
+		"GET \"k\r\n":                              bad + "unbalanced quotes in request",
+		"GET \"k\"x\r\n":                           bad + "unbalanced quotes in request",
+		"*01\r\n":                                  bad + "invalid multibulk length",
+		"*2147483648\r\n":                          bad + "invalid multibulk length",
+		"*1\r\n$9223372036854775807\r\nx\r\n":      bad + "invalid bulk length",
+		"*1\r\n$99999999999999999999\r\nx\r\n":     bad + "invalid bulk length",
+		"*1\r\n$-2\r\n":                            bad + "invalid bulk length",
+		"PING\r\n*1\r\n:1\r\n":                     `["PING"] ` + bad + "expected '$', got ':'",
 	}
 }
 
@@ -72,6 +73,8 @@ func TestRequestLimits(t *testing.T) {
 		{Parser{MaxInline: 10}, "*" + long, "too big mbulk count string"},
 		{Parser{MaxInline: 10}, "*1\r\n$" + long, "too big bulk count string"},
 		{Parser{MaxBulk: 10}, "*1\r\n$11\r\n", "invalid bulk length"},
+		{Parser{MaxBulk: 10}, "*1\r\n$11\r\n" + long + "\r\n", "invalid bulk length"},
+		{Parser{Unauthenticated: true}, "*11\r\n" + strings.Repeat("$1\r\nk\r\n", 11), ErrUnauthenticatedCount},
 		{Parser{Unauthenticated: true}, "*11\r\n", ErrUnauthenticatedCount},
 		{Parser{Unauthenticated: true}, "*1\r\n$16385\r\n", ErrUnauthenticatedBulk},
 	} {
@@ -95,7 +98,11 @@ func FuzzRequest(f *testing.F) {
 		}
 		// What is passed on must read as the same request, or Redis would run another.
 		var p Parser
-		if n, _ := p.Next([]byte(input)); n > 0 {
+		n, _ := p.Next([]byte(input))
+		if size, nameSize := Measure([]byte(input)); size > 0 && (size != n || nameSize != len(p.Args[0])) {
+			t.Fatalf("%s is measured as %d bytes with a name of %d", whole[0], size, nameSize)
+		}
+		if n > 0 {
 			if again := readRequests(Parser{}, string(p.Frame), len(p.Frame)); len(again) != 1 || again[0] != whole[0] {
 				t.Fatalf("%s is passed on as %s", whole[0], again)
 			}

@@ -26,9 +26,11 @@ type Claim struct {
 // sent until just before its reply is relayed, and drops the key's entries then.
 // Entries are tagged with their keys' names alone, as Redis's notices are.
 type Guard struct {
-	cache  *engine.Cache
-	seed   maphash.Seed
-	all    atomic.Int64
+	cache *engine.Cache
+	seed  maphash.Seed
+	all   atomic.Int64
+	// keys spares readers the hashing while no key at all is claimed.
+	keys   atomic.Int64
 	shards [guardShards]guardShard
 }
 
@@ -94,6 +96,9 @@ func (g *Guard) count(c Claim, delta int) {
 	if c.All {
 		g.all.Add(int64(delta))
 	}
+	if len(c.Keys) > 0 {
+		g.keys.Add(int64(delta * len(c.Keys)))
+	}
 	for _, key := range c.Keys {
 		hash := maphash.String(g.seed, key)
 		shard := &g.shards[hash%guardShards]
@@ -113,7 +118,9 @@ func (g *Guard) count(c Claim, delta int) {
 func (g *Guard) ClaimedAll() bool { return g.all.Load() > 0 }
 
 // Claimed reports whether a write to any of the keys is under way.
-func (g *Guard) Claimed(keys [][]byte) bool {
+func (g *Guard) Claimed(keys [][]byte) bool { return g.keys.Load() > 0 && g.search(keys) }
+
+func (g *Guard) search(keys [][]byte) bool {
 	for _, key := range keys {
 		hash := maphash.Bytes(g.seed, key)
 		if shard := &g.shards[hash%guardShards]; shard.total.Load() > 0 {
