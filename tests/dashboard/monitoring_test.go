@@ -6,9 +6,11 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/hearthcache/hearth/tests/internal/assert"
 	"github.com/hearthcache/hearth/tests/internal/harness"
 )
 
@@ -25,7 +27,9 @@ func readMonitoring(t *testing.T, name string) string {
 func grafanaAsRules(t *testing.T) string {
 	t.Helper()
 	var dashboard struct {
-		Panels []struct{ Targets []struct{ Expr string } }
+		Panels []struct {
+			Targets []struct{ Expr, LegendFormat string }
+		}
 	}
 	if err := json.Unmarshal([]byte(readMonitoring(t, "grafana.json")), &dashboard); err != nil || len(dashboard.Panels) == 0 {
 		t.Fatalf("%d panels: %v", len(dashboard.Panels), err)
@@ -33,7 +37,8 @@ func grafanaAsRules(t *testing.T) string {
 	rules := "groups:\n- name: grafana\n  rules:\n"
 	for p, panel := range dashboard.Panels {
 		for q, target := range panel.Targets {
-			rules += fmt.Sprintf("  - { record: panel_%d_%d, expr: %q }\n", p, q, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+			rules += fmt.Sprintf("  - { record: panel_%d_%d, expr: %q } # %s\n",
+				p, q, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"), target.LegendFormat)
 		}
 	}
 	return rules
@@ -59,11 +64,34 @@ func TestMonitoringExamplesNameRealMetrics(t *testing.T) {
 	files := map[string]string{"alerts.yml": readMonitoring(t, "alerts.yml"), "grafana.yml": grafanaAsRules(t)}
 	for file, rules := range files {
 		promtool(t, files, "check", file)
-		for _, name := range regexp.MustCompile(`\b(?:hearth|process)_[a-z]\w+`).FindAllString(rules, -1) {
-			if !strings.Contains(page, "\n"+name+" ") && !strings.Contains(page, "\n"+name+"{") {
-				t.Errorf("%s uses %s, which /metrics lacks", file, name)
-			}
+		for _, rule := range regexp.MustCompile(`- alert:|- \{ record:`).Split(rules, -1)[1:] {
+			expectSeries(t, page, rule)
 		}
+	}
+}
+
+// expectSeries wants each metric of a rule on the page, with each label that the rule groups by, selects or shows.
+func expectSeries(t *testing.T, page, rule string) {
+	t.Helper()
+	var wanted []string
+	for _, use := range regexp.MustCompile(`by \(([\w, ]+)\)|\{\{(\w+)\}\}|\$labels\.(\w+)`).FindAllStringSubmatch(rule, -1) {
+		for label := range strings.SplitSeq(use[1]+use[2]+use[3], ", ") {
+			wanted = append(wanted, label+`="`)
+		}
+	}
+	for _, selector := range regexp.MustCompile(`(\w+)=~?\\?"([\w|]+)`).FindAllStringSubmatch(rule, -1) {
+		for value := range strings.SplitSeq(selector[2], "|") {
+			wanted = append(wanted, fmt.Sprintf("%s=%q", selector[1], value))
+		}
+	}
+	// Prometheus adds these.
+	wanted = slices.DeleteFunc(wanted, func(label string) bool { return label == `instance="` || label == `job="hearth"` })
+	for _, name := range regexp.MustCompile(`\b(?:hearth|process)_[a-z]\w+`).FindAllString(rule, -1) {
+		series := regexp.MustCompile(`(?m)^`+name+`[ {].*`).FindAllString(page, -1)
+		if len(series) == 0 {
+			t.Errorf("/metrics lacks %s", name)
+		}
+		assert.Contains(t, strings.Join(series, "\n"), wanted...)
 	}
 }
 
