@@ -187,7 +187,7 @@ func (e *Entry) Draft(now Instant) Draft {
 	}
 }
 
-func newEntry(key string, splitLen int, hash uint64, draft *Draft, now Instant) *Entry {
+func newEntry[Key string | []byte](key Key, splitLen int, hash uint64, draft *Draft, now Instant) *Entry {
 	e := allocateEntry(len(key) + len(draft.Value))
 	e.hash, e.data, e.keyLen = hash, append(append(e.data, key...), draft.Value...), uint32(len(key)) // Lookup bounds keys
 	e.once, e.neverStale, e.local = draft.Once || splitLen > 0, draft.NeverStale, draft.Local

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -25,7 +26,7 @@ type Progress interface {
 type Fill struct {
 	cache *Cache
 	chain *chain
-	key   string
+	key   []byte
 	hash  uint64
 	// purges is the store's count of purges when the fill began.
 	purges uint64
@@ -39,8 +40,8 @@ type Fill struct {
 	askedTier, earnedTier bool
 
 	// Guarded by the shard's lock. older is the next fill of the shard's chain.
-	listed, shared, voided bool
-	older                  *Fill
+	listed, shared, voided, joined bool
+	older                          *Fill
 	// overtakenBy holds the variants that fills of the same key that began later have fetched.
 	overtakenBy *[]variantID
 
@@ -78,7 +79,7 @@ func newFill(req *Request) *Fill {
 	}
 	var f *Fill
 	if len(more.variant)+more.splitLen+len(more.tags)+len(more.previousTags) == 0 {
-		f = new(Fill)
+		f = releasedFills.Get().(*Fill)
 	} else {
 		both := &struct {
 			fill   Fill
@@ -86,14 +87,27 @@ func newFill(req *Request) *Fill {
 		}{extras: more}
 		f, both.fill.extras = &both.fill, &both.extras
 	}
-	f.cache, f.chain, f.key, f.hash, f.stripe = req.cache, req.chain, string(req.key), req.hash, uint8(req.stripe) // truncation is meant
+	f.cache, f.chain, f.key, f.hash, f.stripe = req.cache, req.chain, append(f.key, req.key...), req.hash, uint8(req.stripe) // truncation is meant
 	f.purges, f.previous, f.job = req.cache.store.purges.count.Load(), req.found, req.Job
 	return f
 }
 
+var releasedFills = sync.Pool{New: func() any { return new(Fill) }}
+
+// Release lets a fill that has ended be used for another miss, which halves the garbage that
+// a miss makes. It is optional, and for a leader that has shown the fill to nobody. The
+// leader must not touch the fill again.
+func (f *Fill) Release() {
+	// Those who joined, and hooks that were handed the fill, may still hold it.
+	if f.ended.Load() && !f.joined && f.extras == nil && len(f.chain.borrow)+len(f.chain.settled) == 0 {
+		*f = Fill{key: f.key[:0]}
+		releasedFills.Put(f)
+	}
+}
+
 // newGuard returns a fill that fetches nothing, and only notices the purges of the request's key.
 func newGuard(req *Request) *Fill {
-	guard := &Fill{key: string(req.key), hash: req.hash, purges: req.cache.store.purges.count.Load(), borrowed: true}
+	guard := &Fill{key: slices.Clone(req.key), hash: req.hash, purges: req.cache.store.purges.count.Load(), borrowed: true}
 	if len(req.splits) > 0 {
 		guard.extras = &fillExtras{splitLen: len(req.splits)}
 	}
@@ -133,7 +147,7 @@ func (f *Fill) Borrow(ctx context.Context, req *Request) *Entry {
 }
 
 // Key returns the request's key, with what hooks split it by.
-func (f *Fill) Key() string { return f.key }
+func (f *Fill) Key() string { return string(f.key) }
 
 // Accepts reports whether a second tier's draft would answer the request and,
 // for a prefetch, outlast what it is to replace. It is for borrow hooks.
@@ -240,7 +254,7 @@ func (f *Fill) WasUncacheable() bool {
 // shard's lock is held.
 func (f *Fill) supersedeOlder(entry *Entry) {
 	for older := f.older; older != nil && !f.borrowed; older = older.older {
-		if older.hash != f.hash || older.key != f.key {
+		if older.hash != f.hash || string(older.key) != string(f.key) {
 			continue
 		}
 		if older.overtakenBy == nil {

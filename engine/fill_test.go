@@ -118,3 +118,16 @@ func TestAdmitIsAskedAboutRenewals(t *testing.T) {
 	r.expect("key", OutcomeMiss)
 	r.expect("key", OutcomeHit)
 }
+
+func TestAReleasedFillStillAnswersThoseWhoJoined(t *testing.T) {
+	r := newRig(t)
+	leader := &Request{Key: []byte("a")}
+	fill := r.open(leader)
+	joined := r.cache.Lookup(&Request{Key: []byte("a")}).Fill
+	fill.Complete(leader, &Draft{Value: []byte("answer"), Lifetime: time.Minute})
+	fill.Release()
+	r.open(&Request{Key: []byte("b")}).Abandon()
+	entry, err := joined.Result()
+	equal(t, "error", err, nil)
+	equal(t, "value", string(entry.Value()), "answer")
+}

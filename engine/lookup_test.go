@@ -231,7 +231,7 @@ func BenchmarkHit(b *testing.B) {
 }
 
 // BenchmarkMiss shows how misses scale when run with -cpu 1,2. Every key is new, and the
-// cache is full, so each miss also evicts.
+// cache is full, so each miss also evicts. Fills are released, as on the DNS path.
 func BenchmarkMiss(b *testing.B) {
 	e := New(Config{Protocols: []string{"test"}})
 	defer e.Close()
@@ -244,8 +244,10 @@ func BenchmarkMiss(b *testing.B) {
 			serial++
 			req.Key = binary.BigEndian.AppendUint64(append(req.Key[:0], "www.example.com"...), serial)
 			draft = Draft{Value: answer, Lifetime: time.Duration(60+serial%3600) * time.Second}
-			cache.Lookup(req).Fill.Complete(req, &draft)
+			fill := cache.Lookup(req).Fill
+			fill.Complete(req, &draft)
 			cache.Finish(req)
+			fill.Release()
 		}
 	}
 	// By then the ghost lists have grown to their full size.

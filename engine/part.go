@@ -57,7 +57,7 @@ func (c *Cache) Part(ctx context.Context, whole *Entry, name string) (body []byt
 func (c *Cache) StorePart(ctx context.Context, whole *Entry, name string, body []byte) {
 	req := c.partRequest(whole, name)
 	draft := Draft{Body: body, Lifetime: partLifetime, Stale: partLifetime, Tags: whole.Tags(), Extra: partExtra}
-	part := newEntry(string(req.key), len(req.splits), req.hash, &draft, req.now)
+	part := newEntry(req.key, len(req.splits), req.hash, &draft, req.now)
 	if tier := req.chain.tier; tier != nil && whole.Tiered() {
 		tier.Throttle(ctx)
 		part.tiered.Store(tierUntouched)

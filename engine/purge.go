@@ -100,7 +100,7 @@ func (c *Cache) purgeWhere(match func(key []byte, tags []string) bool, soft bool
 		shard.mu.Lock()
 		for _, newest := range shard.fills {
 			for f := newest; f != nil; f = f.older {
-				f.voided = f.voided || match([]byte(f.plainKey()), f.more().tags)
+				f.voided = f.voided || match(f.plainKey(), f.more().tags)
 			}
 		}
 		chosen := shard.collect(nil, func(e *Entry) bool { return match(e.Key(), e.Tags()) })
@@ -173,7 +173,7 @@ func (s *shard) twin(e *Entry) *Entry {
 	return nil
 }
 
-func (f *Fill) plainKey() string { return f.key[:len(f.key)-f.more().splitLen] }
+func (f *Fill) plainKey() []byte { return f.key[:len(f.key)-f.more().splitLen] }
 
 // voided reports whether a purge since the fill began has named its key, any of
 // the tags, or a tag of the entry that it renews. The shard's lock is held.
@@ -182,7 +182,7 @@ func (s *store) voided(f *Fill, tags []string) bool {
 		return f.voided
 	}
 	purged := func(tag string) bool { return s.purges.since(s.tagHash(tag), f.purges) }
-	return s.purges.since(maphash.String(s.seed, f.plainKey()), f.purges) ||
+	return s.purges.since(maphash.Bytes(s.seed, f.plainKey()), f.purges) ||
 		slices.ContainsFunc(tags, purged) || slices.ContainsFunc(f.more().previousTags, purged)
 }
 

@@ -153,7 +153,7 @@ func (s *shard) openFill(f *Fill, shared bool) {
 // sharedFill returns the newest fill that the request could join, or nil.
 func (s *shard) sharedFill(req *Request) *Fill {
 	f := s.fills[req.hash%fillChains]
-	for f != nil && (f.hash != req.hash || !f.shared || f.key != string(req.key) || f.more().variant != string(req.variant)) {
+	for f != nil && (f.hash != req.hash || !f.shared || string(f.key) != string(req.key) || f.more().variant != string(req.variant)) {
 		f = f.older
 	}
 	return f

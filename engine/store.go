@@ -78,6 +78,7 @@ func (s *store) claim(req *Request, open bool) (fill *Fill, opened bool) {
 	shared := !req.Alone && !shard.isUnshared(req.hash, req.now)
 	if shared {
 		if fill := shard.sharedFill(req); fill != nil && !s.voided(fill, fill.more().tags) {
+			fill.joined = true
 			return fill, false
 		}
 	}

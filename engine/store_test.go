@@ -144,6 +144,11 @@ func randomStep(t *testing.T, r *rig, random *rand.Rand) {
 			Value: []byte(key), Body: make([]byte, random.IntN(500)), Tags: []string{tag}, Vary: []string{"", "language"}[random.IntN(2)],
 			Lifetime: time.Duration(random.IntN(20)) * time.Second, Stale: time.Duration(random.IntN(3)) * time.Second,
 		})
+		result.Fill.Release()
+	case result.Status == Join:
+		if entry := result.Fill.entryIfDone(); result.Fill.Key() != key || entry != nil && string(entry.Value()) != key {
+			t.Errorf("%s joined the fill of %s", key, result.Fill.Key())
+		}
 	}
 	r.cache.Finish(req)
 }
