@@ -2,6 +2,7 @@ package predict
 
 import (
 	"math/bits"
+	"runtime"
 	"time"
 
 	"github.com/hearthcache/hearth/engine"
@@ -23,6 +24,51 @@ func variantHash(cache *engine.Cache, variant string) uint64 {
 		return 0
 	}
 	return bits.RotateLeft64(cache.Hash(variant), 1)
+}
+
+// sighting is a report of demand.
+type sighting struct {
+	entry *engine.Entry
+	at    engine.Instant
+}
+
+// sightingBatch is about as many reads from memory as a core can have under way.
+const sightingBatch = 32
+
+func (p *planner) gatherDemand(entry *engine.Entry, at engine.Instant) {
+	if p.sightings = append(p.sightings, sighting{entry, at}); len(p.sightings) == sightingBatch {
+		p.learnGathered()
+	}
+}
+
+// learnGathered first reads what learning will touch, one step at a time for the whole batch. Entries and records
+// are scattered, and waiting for them one by one would take longer than the learning.
+func (p *planner) learnGathered() {
+	var hashes [sightingBatch]uint64
+	var records [sightingBatch]*record
+	var sum int64
+	for i, s := range p.sightings {
+		hashes[i], sum = s.entry.Hash(), sum+int64(s.entry.Lifetime())
+	}
+	for i := range p.sightings {
+		records[i] = p.history.records[hashes[i]]
+	}
+	for _, r := range records[:len(p.sightings)] {
+		if r != nil {
+			sum += int64(len(r.recipe.Key)+cap(r.slots)+cap(r.successors.list)) + int64(r.last) + int64(r.interval) + int64(r.cost)
+		}
+	}
+	for _, r := range records[:len(p.sightings)] {
+		if r != nil && r.older != nil && r.newer != nil {
+			sum += int64(r.older.cost) + int64(r.newer.cost) + int64(p.history.wakeQueue[r.queueIndex].at)
+		}
+	}
+	runtime.KeepAlive(sum) // or the compiler would drop the reads
+	for _, s := range p.sightings {
+		p.learn(s.entry, s.at)
+	}
+	clear(p.sightings)
+	p.sightings = p.sightings[:0]
 }
 
 // learn updates the history for a client that was answered from the entry, on a hit or a miss.

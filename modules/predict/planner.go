@@ -58,6 +58,9 @@ type plannerState struct {
 	events                  []event
 	eventCount, demandCount int
 	resampled, lastEvent    engine.Instant
+
+	// sightings are the reports of demand that catchUp has yet to learn from.
+	sightings []sighting
 }
 
 func newPlanner(e *engine.Engine, cache *engine.Cache, counters *counters) *planner {
@@ -160,7 +163,8 @@ func (p *planner) withCurrentState(read func()) {
 func (p *planner) catchUp() (now engine.Instant) {
 	p.advanceClock()
 	if table, loaded := engine.FindModule[demandTable](p.engine); loaded {
-		if !table.DrainDemand(p.cache, p.learn) {
+		complete := table.DrainDemand(p.cache, p.gatherDemand)
+		if p.learnGathered(); !complete {
 			p.watchedSince = p.ran
 		}
 	}
