@@ -163,6 +163,7 @@ func (p program) serve(options serveOptions) int {
 	}
 	defer keeper.Close()
 	control.Serve()
+	releaseBinaryPages()
 	notifyServiceManager("READY=1")
 	if options.ready != nil {
 		options.ready(s)
