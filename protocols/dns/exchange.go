@@ -22,6 +22,11 @@ type exchange struct {
 	req    engine.Request
 	result engine.Result
 	key    [maxKey]byte
+	// lastFingerprint is that of the last key.
+	lastFingerprint uint64
+	// batched is set by a reader that clears followsReply before each batch. In between, that
+	// says that the engine has only just finished a query, and so knows the time.
+	batched, followsReply bool
 
 	// reply and extended are set once there is an answer.
 	reply    wire.Reply
@@ -79,8 +84,10 @@ func (x *exchange) answer(message, buffer []byte) (reply []byte, waits bool) {
 	x.decide()
 	x.lookup()
 	if found, ready := x.immediate(); ready && x.render(buffer, found) && x.detour(found) == nil {
+		x.followsReply = x.batched
 		return x.finish(), false
 	}
+	x.followsReply = false
 	if !x.server.pending.acquire(x.config.MaxPending) {
 		x.shed(buffer)
 		return x.finish(), false
@@ -129,7 +136,8 @@ func (x *exchange) prepare() {
 	q, req := &x.query, &x.req
 	req.Client, req.Key, req.Access = q.Client.Addr(), nil, engine.NoAccess
 	if q.Answer == nil {
-		req.Key = appendKey(x.key[:0], x.question(), x.fingerprint(q.Group))
+		x.lastFingerprint = x.fingerprint(q.Group)
+		req.Key = appendKey(x.key[:0], x.question(), x.lastFingerprint)
 		if q.Options&policy.NoCache == 0 {
 			req.Access = engine.ReadWrite
 		}
@@ -140,6 +148,8 @@ func (x *exchange) lookup() {
 	q, req := &x.query, &x.req
 	x.prepare()
 	switch verdict := q.Verdict; {
+	case verdict.Answer == nil && x.followsReply:
+		x.result = x.server.cache.LookupNext(req)
 	case verdict.Answer == nil:
 		x.result = x.server.cache.Lookup(req)
 	case verdict.Denied:
@@ -189,6 +199,7 @@ func (x *exchange) copyTo(clone *exchange) {
 	probe := clone.probe
 	*clone = *x
 	clone.query.Detach()
+	clone.req.Key = clone.key[:0]
 	x.req.CloneInto(&clone.req)
 	clone.req.Detail, clone.reply, clone.probe = clone, nil, probe
 }

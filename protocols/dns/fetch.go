@@ -123,7 +123,7 @@ func (x *exchange) relay(ctx context.Context) found {
 	return found{answer: draft.Value, remaining: seconds(draft.Lifetime)}
 }
 
-func (x *exchange) keyHash() uint64 { return x.server.cache.Hash(string(x.req.Key)) }
+func (x *exchange) keyHash() uint64 { return x.server.cache.HashBytes(x.req.Key) }
 
 func (x *exchange) recoveries() uint64 {
 	return x.server.pool.Recoveries(x.query.Group, &x.config.Upstream)

@@ -36,7 +36,7 @@ func TestMergedRepliesArriveOneByOne(t *testing.T) {
 			}))
 
 			// Queries that wait before the listener serves are read in full batches.
-			const each = 30
+			const each = 40
 			address := netip.MustParseAddrPort(l.sockets[0].LocalAddr().String())
 			clients := []*dns.Conn{r.dial("udp", address), r.dial("udp", address)}
 			for id := range uint16(2 * each) {

@@ -26,7 +26,7 @@ const (
 	// replyRoom is the size of a reader's buffers. Larger replies are built in new ones.
 	replyRoom = 4096
 	// controlRoom holds the control message that says which address was asked.
-	controlRoom = 64
+	controlRoom = mmsg.ControlRoom
 	// socketBuffer rides out bursts, as far as the system allows it.
 	socketBuffer    = 4 << 20
 	maxSpareWaiters = 256

@@ -15,6 +15,8 @@ import (
 
 const (
 	batchSize = mmsg.BatchSize
+	// queryStride has a gap, or all queries would compete for the same places in the processor's cache.
+	queryStride = maxQueryDatagram + 128
 	// After a batch of busyBatch hits or more, the reader lets the next one grow for
 	// gatherTime, as a network card holds back its interrupts. That keeps itself up
 	// only from some 40,000 queries a second, where small batches would take a whole core.
@@ -22,13 +24,11 @@ const (
 	gatherTime = 50 * time.Microsecond
 )
 
-// slot is the memory of one query and its reply.
+// slot is what the kernel is told of one query and its reply.
 type slot struct {
 	peer    unix.RawSockaddrInet6 // large enough for IPv4 too
 	in, out unix.Iovec
 	control [controlRoom]byte
-	query   [maxQueryDatagram]byte
-	reply   [replyRoom]byte
 }
 
 // batch moves many datagrams with one system call each way.
@@ -38,7 +38,10 @@ type batch struct {
 	exchange          *exchange
 	received, replies [batchSize]mmsg.Header
 	slots             [batchSize]slot
-	segments          segmenter
+	sender            mmsg.Sender
+	queries           *[batchSize][queryStride]byte
+	// room has a batch's replies side by side, so that they touch few pages.
+	room *[batchSize * replyRoom]byte
 	// upstream has the queries that the batch's misses send on.
 	upstream mmsg.Writer
 }
@@ -49,21 +52,22 @@ func (l *udpListener) read(socket *mmsg.Socket) {
 		return
 	}
 	b := &batch{listener: l, socket: socket, exchange: l.server.newExchange(policy.UDP)}
+	b.exchange.batched = true
+	b.queries, b.room = new([batchSize][queryStride]byte), new([batchSize * replyRoom]byte)
 	for i := range b.slots {
 		s := &b.slots[i]
-		s.in.Base = &s.query[0]
-		s.in.SetLen(len(s.query))
+		s.in.Base = &b.queries[i][0]
+		s.in.SetLen(maxQueryDatagram)
 		b.received[i].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.peer)), Iov: &s.in, Iovlen: 1}
 		b.rearm(i)
 	}
-	_ = raw.Control(b.segments.probe) // if the socket is closed, Read ends at once
 	// Staying inside one Read keeps the poller from forgetting an event, so a batch
 	// that is not full needs no further call to learn that the socket is empty.
 	_ = raw.Read(func(fd uintptr) (done bool) { // it ends with Shutdown's deadline
 		for !l.stopping.Load() {
 			count, _ := mmsg.Transfer(unix.SYS_RECVMMSG, fd, b.received[:]) // an error is as good as an empty socket
 			replies := b.answer(count)
-			b.send(fd, b.segments.merge(replies))
+			b.sender.Send(socket, fd, replies)
 			if b.upstream.Flush(); count == batchSize {
 				continue
 			}
@@ -94,7 +98,11 @@ func (b *batch) rearm(i int) {
 
 // answer returns the replies that are ready at once.
 func (b *batch) answer(count int) []mmsg.Header {
-	x, replies := b.exchange, b.replies[:0]
+	if count >= busyBatch {
+		b.preload(count)
+	}
+	x, replies, room := b.exchange, b.replies[:0], b.room[:]
+	x.followsReply = false
 	for i := range count {
 		s, header := &b.slots[i], b.received[i].Msghdr
 		b.rearm(i)
@@ -103,37 +111,32 @@ func (b *batch) answer(count int) []mmsg.Header {
 		if x.query.Server = b.listener.address; len(control) > 0 {
 			x.query.Server = netip.AddrPortFrom(reflectControl(control), b.listener.address.Port())
 		}
-		reply, waits := b.listener.answer(x, peer, s.query[:b.received[i].Length], s.reply[:])
+		reply, waits := b.listener.answer(x, peer, b.query(i), room[:replyRoom:replyRoom])
 		if waits {
 			b.listener.await(b.socket, x, peer, control, &b.upstream)
 		} else if reply != nil {
 			s.out.Base = &reply[0]
 			s.out.SetLen(len(reply))
-			header.Iov = &s.out
+			header.Iov, room = &s.out, room[min(len(reply), replyRoom):]
 			replies = append(replies, mmsg.Header{Msghdr: header})
 		}
 	}
 	return replies
 }
 
-func (b *batch) send(fd uintptr, replies []mmsg.Header) {
-	for len(replies) > 0 {
-		sent, errno := mmsg.Transfer(unix.SYS_SENDMMSG, fd, replies)
-		if errno != 0 { // the first one is at fault
-			b.refused(fd, replies[0].Msghdr, errno)
-			sent = 1
-		}
-		replies = replies[sent:]
-	}
-}
+func (b *batch) query(i int) []byte { return b.queries[i][:b.received[i].Length] }
 
-func (b *batch) refused(fd uintptr, message unix.Msghdr, errno unix.Errno) {
-	if message.Iovlen == 1 {
-		b.listener.server.stats.unsent.Add(1)
-		return
+// preload has the cache fetch the batch's entries from memory all at once. It guesses that
+// the rules will send each query where they sent the last; a wrong guess only wastes a read.
+func (b *batch) preload(count int) {
+	var room [batchSize]uint64
+	x, hashes := b.exchange, room[:0]
+	for i := range count {
+		if x.query.Parse(b.query(i)) == 0 {
+			hashes = append(hashes, x.server.cache.HashBytes(appendKey(x.key[:0], x.question(), x.lastFingerprint)))
+		}
 	}
-	b.segments.off = b.segments.off || errno == unix.EIO // the device cannot checksum segments
-	b.send(fd, split(message))
+	x.server.cache.Preload(hashes)
 }
 
 func peerAddress(peer *unix.RawSockaddrInet6) netip.AddrPort {

@@ -86,6 +86,7 @@ func (m *udpMiss) Receive(packed []byte, out *mmsg.Writer) bool {
 			if reply := m.finish(); reply != nil {
 				out.Add(m.socket, reply, m.control, m.peer)
 			}
+			fill.Release()
 			m.release(out)
 			return true
 		}
@@ -99,12 +100,9 @@ func (m *udpMiss) Receive(packed []byte, out *mmsg.Writer) bool {
 func (m *udpMiss) release(out *mmsg.Writer) {
 	l := m.listener
 	m.server.pending.release()
-	if l.stopping.Load() { // its socket closes with the last query
-		out.Flush()
-	}
 	m.req, m.config, m.listener, m.socket = engine.Request{}, nil, nil, nil
 	udpMisses.Put(m)
-	l.work.Done()
+	out.DoneAfterFlush(&l.work) // a listener that is stopping closes its socket with the last query
 }
 
 // HandOver implements udpmux.Receiver.

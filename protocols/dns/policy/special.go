@@ -16,9 +16,9 @@ const localhostTTL = 900
 // 6303, 7686, 7793 and 8375), unless a rule names them and forwards them.
 type specialNames struct {
 	names *Names
-	// A rule for all names may send the zones of anywhere to any upstream, those of
+	// A rule for all names may send test and local to any upstream, the zones of
 	// private to one with a private address, and the others nowhere.
-	anywhere, private ActionID
+	private ActionID
 }
 
 // keeps reports whether the query is answered here although it has a Group from a rule for all names, or has none.
@@ -28,18 +28,16 @@ func (s *specialNames) keeps(q *Query) bool {
 		return false
 	}
 	switch string(name[len(name)-5:]) { // which rules out most names without a search
-	case "arpa\x00", "alid\x00", "ocal\x00", "nion\x00", "test\x00", "host\x00":
+	case "arpa\x00", "alid\x00", "nion\x00", "host\x00":
+	case "ocal\x00", "test\x00": // these may go anywhere
+		if q.Group != nil {
+			return false
+		}
 	default:
 		return false
 	}
-	switch id := s.names.table.find(name); {
-	case id == 0 || q.Group == nil:
-		return id != 0
-	case id == s.private:
-		return !q.Group.IsPrivate()
-	default:
-		return id != s.anywhere
-	}
+	id := s.names.table.find(name)
+	return id != 0 && (id != s.private || q.Group == nil || !q.Group.IsPrivate())
 }
 
 func (s *specialNames) answer(q *Query) {
@@ -51,8 +49,8 @@ func newSpecialNames() *specialNames {
 	names := NewNames()
 	denial := *Deny("This name is for local use and is not forwarded unless a rule says so.", wire.Extended(dns.ExtendedErrorCodeNotSupported)).(*respond)
 	denial.denied = false
-	s, nowhere := &specialNames{names, names.Register(&denial), names.Register(&denial)}, names.Register(&denial)
-	for id, zones := range map[ActionID][]string{s.anywhere: {"test", "local"}, s.private: privateZones(), nowhere: {"invalid", "onion"}} {
+	s, others := &specialNames{names, names.Register(&denial)}, names.Register(&denial)
+	for id, zones := range map[ActionID][]string{s.private: privateZones(), others: {"test", "local", "invalid", "onion"}} {
 		for _, zone := range zones {
 			names.AddTree(mustName(zone), id)
 		}

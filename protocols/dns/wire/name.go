@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"strconv"
@@ -129,10 +130,16 @@ func lower(c byte) byte {
 
 // appendLower can treat length bytes as letters, because 63 is below 'A'.
 func appendLower(dst, name []byte) []byte {
-	start := len(dst)
-	dst = append(dst, name...)
-	for i, c := range dst[start:] {
-		dst[start+i] = lower(c)
+	const ones = 0x0101010101010101
+	for ; len(name) >= 8; name = name[8:] {
+		// The top bit of each byte says that it has no such bit itself, is at least 'A', and is not above 'Z'.
+		eight := binary.LittleEndian.Uint64(name)
+		low := eight & (0x7F * ones)
+		capitals := ^eight & (low + (0x80-'A')*ones) &^ (low + (0x7F-'Z')*ones) & (0x80 * ones)
+		dst = binary.LittleEndian.AppendUint64(dst, eight|capitals>>2)
+	}
+	for _, c := range name {
+		dst = append(dst, lower(c))
 	}
 	return dst
 }

@@ -272,6 +272,9 @@ func Answers(reply, query []byte) bool {
 	if word(reply, questionsAt) != 1 || len(reply) < end || string(reply[end-questionTail:end]) != string(query[end-questionTail:end]) {
 		return false
 	}
+	if string(reply[HeaderSize:end]) == string(query[HeaderSize:end]) {
+		return true
+	}
 	for at := HeaderSize; at < end-questionTail; at++ {
 		if lower(reply[at]) != query[at] {
 			return false

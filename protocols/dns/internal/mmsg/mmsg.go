@@ -5,14 +5,18 @@ package mmsg
 import (
 	"net"
 	"net/netip"
+	"sync"
+	"sync/atomic"
 	"syscall"
 )
 
 const (
 	// BatchSize is the most datagrams in one call.
-	BatchSize = 32
+	BatchSize = 64
 	// MaxDatagram is the size at which Receive cuts a datagram.
 	MaxDatagram = 4096
+	// ControlRoom is the longest control message of a datagram.
+	ControlRoom = 64
 )
 
 // Socket is a UDP socket.
@@ -21,6 +25,8 @@ type Socket struct {
 	raw syscall.RawConn
 	// refused hears of each datagram that the system would not take.
 	refused func(error)
+	// segments says whether several datagrams can be sent as one message.
+	segments atomic.Uint32
 }
 
 // NewSocket wraps conn. Writers call refused for each datagram that they could not send.
@@ -48,6 +54,8 @@ type Writer struct {
 	// data holds the payloads and control messages of queued.
 	data   []byte
 	system systemWriter
+	// waiting hear of the next Flush.
+	waiting []*sync.WaitGroup
 }
 
 type datagram struct {
@@ -66,8 +74,8 @@ func (w *Writer) Add(socket *Socket, payload, control []byte, to netip.AddrPort)
 	w.queued = append(w.queued, datagram{socket, w.data[middle:], w.data[start:middle], to})
 }
 
-// Len is the number of datagrams that wait.
-func (w *Writer) Len() int { return len(w.queued) }
+// DoneAfterFlush calls Done after the next Flush, for a group that keeps a socket open.
+func (w *Writer) DoneAfterFlush(group *sync.WaitGroup) { w.waiting = append(w.waiting, group) }
 
 // Flush sends all that has been added.
 func (w *Writer) Flush() {
@@ -76,4 +84,9 @@ func (w *Writer) Flush() {
 		clear(w.queued)
 		w.queued, w.data = w.queued[:0], w.data[:0]
 	}
+	for _, group := range w.waiting {
+		group.Done()
+	}
+	clear(w.waiting)
+	w.waiting = w.waiting[:0]
 }

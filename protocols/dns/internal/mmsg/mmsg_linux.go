@@ -32,6 +32,7 @@ type systemWriter struct {
 	headers [BatchSize]Header
 	vectors [BatchSize]unix.Iovec
 	peers   [BatchSize]unix.RawSockaddrInet6 // large enough for IPv4 too
+	sender  Sender
 }
 
 // send makes one call for each socket. It takes the socket out of each datagram that it has dealt with.
@@ -77,16 +78,9 @@ func (w *systemWriter) prepare(i int, d *datagram) {
 }
 
 func (w *systemWriter) transfer(socket *Socket, count int) {
-	for done := 0; done < count; {
-		var sent int
-		var errno unix.Errno
-		err := socket.raw.Control(func(fd uintptr) { sent, errno = Transfer(unix.SYS_SENDMMSG, fd, w.headers[done:count]) })
-		if err == nil && errno != 0 {
-			err = os.NewSyscallError("sendmmsg", errno)
-		}
-		if done += sent; err != nil { // the first one is at fault
+	if err := socket.raw.Control(func(fd uintptr) { w.sender.Send(socket, fd, w.headers[:count]) }); err != nil {
+		for range count {
 			socket.refused(err)
-			done++
 		}
 	}
 }
@@ -96,7 +90,8 @@ type reader struct {
 	headers   [BatchSize]Header
 	vectors   [BatchSize]unix.Iovec
 	datagrams [BatchSize][]byte
-	buffers   [BatchSize][MaxDatagram]byte
+	// The gap keeps the buffers from competing for the same places in the processor's cache.
+	buffers [BatchSize][MaxDatagram + 192]byte
 }
 
 // readers are held only while datagrams are read, so that a socket that waits costs little.

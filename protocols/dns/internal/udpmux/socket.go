@@ -31,8 +31,8 @@ type socket struct {
 
 	// Guarded by the client's lock.
 	room, open int
-	// calls has nil for an id that has been used, so that a late reply is not taken for a forgery.
-	calls map[uint16]*Call
+	// slots has a place for each id that has been used, so that a late reply is not taken for a forgery.
+	slots []slot
 	// random is what is left of the ids drawn for the socket.
 	random []byte
 	// wake is the read deadline, at which the goroutine looks for overdue calls.
@@ -40,10 +40,19 @@ type socket struct {
 	failure error
 }
 
+// slot is found by the low bits of an id. Its call is nil once that has ended.
+type slot struct {
+	call *Call
+	id   uint16
+	used bool
+}
+
+func (s *socket) slotOf(message []byte) *slot { return &s.slots[int(idOf(message))%len(s.slots)] }
+
 var writers = sync.Pool{New: func() any { return &mmsg.Writer{} }}
 
 func newSocket(client *Client, conn *net.UDPConn, source netip.Addr, room int, now time.Time) *socket {
-	s := &socket{client: client, source: source, retires: now.Add(sharedTime), room: room, calls: make(map[uint16]*Call, room)}
+	s := &socket{client: client, source: source, retires: now.Add(sharedTime), room: room, slots: make([]slot, 2*room)}
 	s.conn = mmsg.NewSocket(conn, s.refused)
 	if room > 1 {
 		_ = conn.SetReadBuffer(sharedBuffer) // the default works too
@@ -59,16 +68,16 @@ func (s *socket) wakeBy(when time.Time) {
 	}
 }
 
-// register gives the call a random id that the socket has not used.
+// register gives the call a random id whose slot is free, as at least half are.
 func (s *socket) register(call *Call) {
-	for taken := true; taken; _, taken = s.calls[idOf(call.Query)] {
+	for taken := true; taken; taken = s.slotOf(call.Query).used {
 		if len(s.random) == 0 {
-			s.random = make([]byte, 2*s.room)
+			s.random = make([]byte, 4*s.room)
 			_, _ = rand.Read(s.random) // never fails
 		}
 		s.random = s.random[copy(call.Query[:2], s.random):]
 	}
-	s.calls[idOf(call.Query)], call.socket = call, s
+	*s.slotOf(call.Query), call.socket = slot{call, idOf(call.Query), true}, s
 	s.room, s.open = s.room-1, s.open+1
 	if call.outcome == nil {
 		s.wakeBy(call.Due)
@@ -79,7 +88,7 @@ func idOf(message []byte) uint16 { return binary.BigEndian.Uint16(message) }
 
 // remove needs the lock.
 func (s *socket) remove(call *Call) {
-	s.calls[idOf(call.Query)] = nil
+	s.slotOf(call.Query).call = nil
 	s.open--
 }
 
@@ -89,7 +98,7 @@ func (s *socket) spent() bool { return s.room == 0 && s.open == 0 }
 func (s *socket) forget(call *Call) {
 	s.client.mu.Lock()
 	defer s.client.mu.Unlock()
-	if s.calls[idOf(call.Query)] == call {
+	if s.slotOf(call.Query).call == call {
 		if s.remove(call); s.spent() {
 			s.wakeBy(time.Now())
 		}
@@ -149,13 +158,13 @@ func (s *socket) receive(replies [][]byte) bool {
 // match takes the call that a reply answers out of the table.
 func (s *socket) match(reply []byte) *Call {
 	if len(reply) >= wire.HeaderSize {
-		call, used := s.calls[idOf(reply)]
-		if call != nil && wire.Answers(reply, call.Query) {
-			s.remove(call)
-			return call
-		}
-		if used && call == nil {
+		switch slot := *s.slotOf(reply); {
+		case !slot.used || slot.id != idOf(reply):
+		case slot.call == nil:
 			return nil
+		case wire.Answers(reply, slot.call.Query):
+			s.remove(slot.call)
+			return slot.call
 		}
 	}
 	s.mismatches++
@@ -189,8 +198,8 @@ func (s *socket) sweep(failure error) (spent bool) {
 	if s.room > 0 {
 		next = s.retires
 	}
-	for _, call := range s.calls {
-		switch {
+	for _, slot := range s.slots {
+		switch call := slot.call; {
 		case call == nil:
 		case failure != nil:
 			s.remove(call)
