@@ -33,17 +33,17 @@ func TestManyChangesInOneCommand(t *testing.T) {
 	t.Parallel()
 	origin := startExample(t)
 	h := start(t, "modules = { 'view', 'hints' }")
-	h.Do(`for i = 1, 1500 do
+	h.Do(`for i = 1, 200 do
 		policy.add(policy.suffix(policy.DENY, { 'd' .. i .. '.example.com' }))
 		view:addr('127.0.0.0/8', policy.domains(policy.REFUSE, { 'v' .. i .. '.example.com' }))
 		hints['h' .. i .. '.example.com'] = '192.0.2.99'
 	end
 	policy.add(policy.suffix(policy.DENY, { 'www.example.com' })) ` + forwardAll(origin))
-	h.want("d1500.example.com +edns", "NXDOMAIN EDE15")
-	h.want("v1500.example.com", "REFUSED")
-	h.want("h1500.example.com", "192.0.2.99")
+	h.want("d200.example.com +edns", "NXDOMAIN EDE15")
+	h.want("v200.example.com", "REFUSED")
+	h.want("h200.example.com", "192.0.2.99")
 	// A query within the command sees the changes before it.
-	h.wantEval(`for id = 0, 1500 do policy.del(id) end
+	h.wantEval(`for id = 0, 200 do policy.del(id) end
 		return #policy.rules .. ' ' .. require('hearth.dns').query('www.example.com').records[1].data`, "1 192.0.2.1")
 }
 

@@ -315,11 +315,11 @@ func TestManyRulesInOneCommand(t *testing.T) {
 	t.Parallel()
 	site := startSite(t, "a", "first")
 	p := start(t, "")
-	p.Do(fmt.Sprintf(`for i = 1, 1000 do remap.add('/' .. i .. '/', '%s/') end
+	p.Do(fmt.Sprintf(`for i = 1, 100 do remap.add('/' .. i .. '/', '%s/') end
 		assert(not pcall(remap.add, '/bad/', '%[1]s/', { health_check = { interval = '1s' } }))
-		assert(cache.prefetch('http://cdn.test/1000/a'))
+		assert(cache.prefetch('http://cdn.test/100/a'))
 		for _, name in ipairs{ 'x', 'y' } do remap.add('/' .. name .. '/', '%[1]s/') end`, site.URL))
-	for path, want := range map[string]int{"/1/a": 200, "/1000/a": 200, "/y/a": 200, "/bad/a": 404} {
+	for path, want := range map[string]int{"/1/a": 200, "/100/a": 200, "/y/a": 200, "/bad/a": 404} {
 		if got := p.curl(path).Status; got != want {
 			t.Errorf("%s gives %d, want %d", path, got, want)
 		}

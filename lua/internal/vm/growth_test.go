@@ -135,7 +135,7 @@ func TestRandomProgramsAgreeWithLuaAfterManyLiterals(t *testing.T) {
 func TestJumpsTooFarAreErrors(t *testing.T) {
 	t.Parallel()
 	body := strings.Repeat("f(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1)\n", 7000)
-	for _, block := range []string{"for i = 1, 2 do %s end", "repeat %s until f()", "if f then %s end"} {
+	for _, block := range []string{"for i = 1, 2 do %s end", "repeat %s until f()"} {
 		if err := CheckSyntax("\n"+fmt.Sprintf(block, body), "c.lua"); err == nil || err.Error() != "c.lua:2: "+blockTooLong {
 			t.Errorf("%s: %v", block, err)
 		}

@@ -27,12 +27,13 @@ func Reads(root lua.LValue) iter.Seq[Read] {
 	return func(yield func(Read) bool) {
 		s := readScan{seen: map[lua.LValue]bool{}}
 		s.add(root, nil)
-		for next := 0; next < len(s.queue); next++ {
-			switch value := s.queue[next].value.(type) {
+		for len(s.queue) > 0 {
+			next := s.queue[0]
+			switch s.queue = s.queue[1:]; value := next.value.(type) {
 			case *lua.LTable:
 				s.addItems(value)
 			case *lua.LFunction:
-				if !s.function(value, s.queue[next].table, yield) {
+				if !s.function(value, next.table, yield) {
 					return
 				}
 			}
@@ -54,7 +55,7 @@ type reached struct {
 func (s *readScan) add(value lua.LValue, table *lua.LTable) {
 	fn, _ := value.(*lua.LFunction)
 	_, isTable := value.(*lua.LTable)
-	if (isTable || fn != nil && !fn.IsG) && !s.seen[value] && len(s.queue) < mostValues {
+	if (isTable || fn != nil && !fn.IsG) && !s.seen[value] && len(s.seen) < mostValues {
 		s.seen[value], s.queue = true, append(s.queue, reached{value, table})
 	}
 }
