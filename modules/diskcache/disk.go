@@ -185,15 +185,13 @@ func (d *disk) locate(query engine.TierQuery) (id uint64, found bool) {
 func (d *disk) read(ctx context.Context, query engine.TierQuery) (result engine.TierRead) {
 	id, found := d.locate(query)
 	var r segments.Record
-	switch hot := found && d.recent.hot(id); {
+	switch {
 	case !found:
 	case query.MayWait:
 		r, found = d.log.Read(ctx, id)
-		result.Hot = hot || d.recent.hot(id) // another may have shared the read
 	default:
-		result.Hot = hot
 		r, found = d.log.ReadCached(id, func(size int) (buffer []byte) {
-			if hot { // memory keeps it
+			if d.recent.hot(id, size) { // memory keeps it
 				return make([]byte, size)
 			}
 			buffer, result.Release = d.buffers.get(size)
@@ -215,9 +213,10 @@ func (d *disk) read(ctx context.Context, query engine.TierQuery) (result engine.
 		result = engine.TierRead{}
 	}
 	if query.Variant != nil { // an operator's look is no use
-		d.metrics.countRead(found, len(r.Head)+len(r.Body))
-		if found {
-			d.recent.add(id, len(r.Head)+len(r.Body))
+		size := len(r.Head) + len(r.Body)
+		if d.metrics.countRead(found, size); found {
+			result.Hot = d.recent.hot(id, size)
+			d.recent.add(id, size)
 		}
 	}
 	return result

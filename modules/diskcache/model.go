@@ -101,7 +101,7 @@ func (m *model) Read(_ context.Context, query engine.TierQuery) (result engine.T
 		m.metrics.countRead(false, 0)
 		return result
 	}
-	o.reads, result.Hot = min(o.reads+1, segments.MostReads), m.recent.hot(o.ID)
+	o.reads, result.Hot = min(o.reads+1, segments.MostReads), m.recent.hot(o.ID, o.payload())
 	m.recent.add(o.ID, o.payload())
 	m.metrics.countRead(true, o.payload())
 	return result

@@ -4,9 +4,10 @@ import "sync/atomic"
 
 const (
 	recentSlots = 1 << 16
-	// hotReads is the read on which an object moves up to memory. Moving up costs more than several reads
-	// from the page cache, and even among objects that are all cold, many are read twice in a row by chance.
-	hotReads = 3
+	// An object up to smallObject moves up to memory on its second read, and a larger one on its third. Moving
+	// that up costs more than several reads from the page cache, and many cold objects are read twice by chance.
+	smallObject = 32 << 10
+	longestRun  = 2
 )
 
 // recentReads tells which objects are hot. Reads count as a run while each comes before half as many bytes as
@@ -31,10 +32,13 @@ func (r *recentReads) count(id uint64) uint64 {
 }
 
 // hot reports whether the next read of an object moves it up.
-func (r *recentReads) hot(id uint64) bool { return r.count(id)+1 >= hotReads }
+func (r *recentReads) hot(id uint64, size int) bool {
+	count := r.count(id)
+	return count == longestRun || count > 0 && size <= smallObject
+}
 
 func (r *recentReads) add(id uint64, size int) {
-	slot, count := &r.slots[id%recentSlots], min(r.count(id)+1, hotReads)
+	slot, count := &r.slots[id%recentSlots], min(r.count(id)+1, longestRun)
 	slot.at.Store(r.bytes.Add(int64(size)))
 	slot.run.Store(id - id%recentSlots + count)
 }

@@ -100,7 +100,7 @@ func TestASlowClientGetsTheBytesThatWereChecked(t *testing.T) {
 	}
 }
 
-func TestAResponseMovesUpOnItsThirdRead(t *testing.T) {
+func TestALargerResponseMovesUpOnItsThirdRead(t *testing.T) {
 	s := start(t, withDisk)
 	page, _, _ := s.storeOnDisk(100_000)
 	for range 5 {
