@@ -255,6 +255,27 @@ func TestPromotionDecidesWhatIsWritten(t *testing.T) {
 	}
 }
 
+func TestRangesCountTowardPromotionAndCauseIt(t *testing.T) {
+	for guards, wantAsked := range map[string]int{"all": 3, "disk": 1} {
+		t.Run(guards, func(t *testing.T) {
+			s := start(t, withDisk+" modules = { cache_promote = { policy = 'lru', hits = 3, guards = '"+guards+"' } }")
+			film := s.publish("film", 3_000_000)
+			for i := range 4 {
+				if i == 3 {
+					s.Restart()
+				}
+				body, status, err := s.try("GET", "/film", "Range: bytes=2000000-2000099")
+				if err != nil || body != film[2_000_000:2_000_100] || i == 3 && !strings.Contains(status, "detail=disk") {
+					t.Errorf("request %d: %d bytes, Cache-Status %q, error %v", i, len(body), status, err)
+				}
+			}
+			if asked := s.origin.Count("/film"); asked != wantAsked {
+				t.Errorf("the origin was asked %d times", asked)
+			}
+		})
+	}
+}
+
 func TestASnapshotAndTheDiskWorkTogether(t *testing.T) {
 	s := start(t, "cache.persist = true")
 	page := s.publish("page", 1000)
