@@ -10,7 +10,7 @@ import (
 // one large key costs memory for all that are smaller. With the bound lowered, a
 // long list goes on among the table's other keys, where the interpreter's Len,
 // Append and RawGetInt do not look. Length, Append and Item do.
-const denseKeys = 1<<16 - 1
+const denseKeys = 1<<20 - 1
 
 // limitDenseKeys must run before the first table is made. The bound is the process's.
 var limitDenseKeys = sync.OnceFunc(func() {
