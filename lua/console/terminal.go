@@ -9,7 +9,6 @@ import (
 	"os"
 	"strings"
 	"sync"
-	"sync/atomic"
 
 	"github.com/peterh/liner"
 	"golang.org/x/term"
@@ -80,8 +79,9 @@ type Terminal struct {
 	evaluator   Evaluator
 	editor      *liner.State
 	historyPath string
-	closeOnce   sync.Once
-	prompting   atomic.Bool
+
+	mu                sync.Mutex
+	prompting, closed bool
 }
 
 // OpenTerminal takes over the terminal until Close. History is kept in the file at
@@ -100,12 +100,24 @@ func OpenTerminal(evaluator Evaluator, historyPath string) *Terminal {
 
 // Close restores the terminal. It may be called while Run waits for input.
 func (t *Terminal) Close() {
-	t.closeOnce.Do(func() {
-		_ = t.editor.Close() // it never fails
-		if t.prompting.Load() {
-			_, _ = fmt.Fprintln(os.Stdout) // the shell's prompt would follow ours on the same line
-		}
-	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.closed {
+		return
+	}
+	t.closed = true
+	_ = t.editor.Close() // it never fails
+	if t.prompting {
+		_, _ = fmt.Fprintln(os.Stdout) // the shell's prompt would follow ours on the same line
+	}
+}
+
+// setPrompting reports whether the terminal is still ours. A prompt after Close would change its mode again.
+func (t *Terminal) setPrompting(on bool) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.prompting = on
+	return !t.closed
 }
 
 // Run reads commands until Ctrl-D, or Ctrl-C outside a command of several lines.
@@ -116,9 +128,11 @@ func (t *Terminal) Run(style Style) {
 		if len(lines) > 0 {
 			label = continuationPrompt
 		}
-		t.prompting.Store(true)
+		if !t.setPrompting(true) {
+			return
+		}
 		line, err := t.editor.Prompt(label)
-		t.prompting.Store(false)
+		t.setPrompting(false)
 		if errors.Is(err, liner.ErrPromptAborted) && len(lines) > 0 {
 			lines = nil
 			continue
