@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"syscall"
+	"time"
 )
 
 // inherited is a socket from the service manager. Listeners get copies of the file, so
@@ -24,6 +25,29 @@ func (p *inherited) String() string {
 		return p.path
 	}
 	return fmt.Sprintf("%s (%s)", p.address, p.transport)
+}
+
+// firstRequestTime is for a client that was accepted just before a restart to be heard.
+const firstRequestTime = 100 * time.Millisecond
+
+// passedListener holds up the first Close. Front ends go on to hang up on their idle
+// connections, and would take the newest for idle, whereas a moment later it would have queued.
+type passedListener struct{ net.Listener }
+
+func (l passedListener) Close() error {
+	err := l.Listener.Close()
+	if err == nil {
+		time.Sleep(firstRequestTime)
+	}
+	return err
+}
+
+func (p *inherited) listen() (net.Listener, error) {
+	listener, err := net.FileListener(p.file)
+	if err != nil {
+		return nil, err
+	}
+	return passedListener{listener}, nil
 }
 
 // Inherit takes over a bound socket, which is then used instead of binding its address.

@@ -34,7 +34,7 @@ func (t *Table) TCP(address netip.AddrPort, freebind bool) (net.Listener, error)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if passed := t.claim("tcp", address, ""); len(passed) > 0 {
-		return net.FileListener(passed[0].file)
+		return passed[0].listen()
 	}
 	neighbours, restore := t.makeRoom("tcp", address)
 	defer restore()
@@ -102,7 +102,7 @@ func (t *Table) Unix(path string) (net.Listener, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if passed := t.claim("unix", netip.AddrPort{}, path); len(passed) > 0 {
-		return net.FileListener(passed[0].file)
+		return passed[0].listen()
 	}
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
 		dialer := net.Dialer{Timeout: time.Second}
