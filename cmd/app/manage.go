@@ -54,11 +54,11 @@ func (c connection) evaluate(source string) ([]byte, error) {
 }
 
 func reloadServer(server connection) error {
-	_, err := server.evaluate("reload()")
-	if err == nil {
-		fmt.Println("reloaded")
+	if _, err := server.evaluate("reload()"); err != nil {
+		return errors.New(strings.TrimPrefix(err.Error(), "console:1: ")) // the user typed no such line
 	}
-	return err
+	fmt.Println("reloaded")
+	return nil
 }
 
 // stopServer returns once the cache is saved, so that a new server can start at once.

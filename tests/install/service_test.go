@@ -124,7 +124,7 @@ func TestUnitStartsReloadsAndStops(t *testing.T) {
 	for config, cause := range map[string]string{"net.lisen()": "lisen", "net.listen('192.0.2.9', 80, { kind = 'http' })": "cannot listen"} {
 		result := reload(config)
 		assert.Equal(t, "the exit code for "+config, result.Code, 1)
-		assert.Contains(t, result.Stderr, cause)
+		assert.Contains(t, result.Stderr, "hearth reload: "+m.root+"/etc/hearth/config.lua:1: ", cause)
 	}
 	assert.Equal(t, "the exit code for a good config", reload(hintedConfig("192.0.2.2")).Code, 0)
 	assert.Contains(t, harness.Kdig(t, 53, "+short", "printer.lan"), "192.0.2.2")
