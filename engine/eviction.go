@@ -27,11 +27,19 @@ type queue struct {
 
 // evictionOrder decides what leaves next. It knows nothing of shards, whose locks come first.
 type evictionOrder struct {
-	mu     sync.Mutex
-	queues [mainQueue + 1]queue
+	// What a miss writes comes first, so that one cache line moves between cores.
+	mu sync.Mutex
 	// lastGhost is the stamp of the key that was last worth remembering.
-	lastGhost ghostStamp
-	limits    Limits
+	lastGhost   ghostStamp
+	small, main queue
+	limits      Limits
+}
+
+func (o *evictionOrder) queue(id queueID) *queue {
+	if id == smallQueue {
+		return &o.small
+	}
+	return &o.main
 }
 
 // victim is an entry that has left the order, and is still to be taken out of its shard.
@@ -159,23 +167,21 @@ func (o *evictionOrder) makeRoom(victims []victim, bytes int64, entries int) []v
 	return victims
 }
 
-func (o *evictionOrder) entries() int {
-	return o.queues[smallQueue].entries + o.queues[mainQueue].entries
-}
+func (o *evictionOrder) entries() int { return o.small.entries + o.main.entries }
 
-func (o *evictionOrder) bytes() int64 { return o.queues[smallQueue].bytes + o.queues[mainQueue].bytes }
+func (o *evictionOrder) bytes() int64 { return o.small.bytes + o.main.bytes }
 
 func (o *evictionOrder) add(e *Entry, proven bool) {
 	id := smallQueue
 	if proven {
 		id = mainQueue
 	}
-	o.insertAfter(o.queues[id].newest, e, id)
+	o.insertAfter(o.queue(id).newest, e, id)
 }
 
 // insertAfter puts e just behind older, which is nil only in an empty queue.
 func (o *evictionOrder) insertAfter(older, e *Entry, id queueID) {
-	q := &o.queues[id]
+	q := o.queue(id)
 	q.link(older, e)
 	e.queue = id
 	q.entries++
@@ -197,7 +203,7 @@ func (q *queue) link(older, e *Entry) {
 }
 
 func (o *evictionOrder) remove(e *Entry) {
-	q := &o.queues[e.queue]
+	q := o.queue(e.queue)
 	q.unlink(e)
 	q.entries--
 	q.bytes -= e.cost()
@@ -225,7 +231,7 @@ func (o *evictionOrder) substitute(old, e *Entry) {
 
 // makeNewest moves e, if it is still stored, to the young end of the main queue.
 func (o *evictionOrder) makeNewest(e *Entry) {
-	switch main := &o.queues[mainQueue]; {
+	switch main := &o.main; {
 	case e.queue == noQueue || main.newest == e:
 	case e.queue == mainQueue: // an LRU hit, which must not pay for working out the cost
 		main.unlink(e)
@@ -239,7 +245,7 @@ func (o *evictionOrder) makeNewest(e *Entry) {
 // next returns the entry to leave next, moving on those that have earned
 // another round. There must be an entry.
 func (o *evictionOrder) next() *Entry {
-	small, main, limits := &o.queues[smallQueue], &o.queues[mainQueue], &o.limits
+	small, main, limits := &o.small, &o.main, &o.limits
 	if limits.Eviction == LRU {
 		if small.oldest != nil { // left from before a change of policy
 			return small.oldest

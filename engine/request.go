@@ -252,9 +252,9 @@ func (r *Request) Clone() *Request {
 // CloneInto is Clone for a caller that has the memory. The key is written over clone.Key.
 func (r *Request) CloneInto(clone *Request) {
 	r.release = nil // the clone may use the body for longer
-	room := clone.Key[:0]
+	key := append(clone.Key[:0], r.Key...) //nolint:gocritic // it goes back into the clone
 	*clone = *r
-	clone.Key, clone.splits = append(room, r.Key...), slices.Clone(r.splits)
+	clone.Key, clone.splits = key, slices.Clone(r.splits)
 	clone.fullKey, clone.variant, clone.Tags = nil, nil, nil
 	for _, tag := range r.Tags {
 		clone.Tags = append(clone.Tags, slices.Clone(tag))

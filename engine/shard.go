@@ -102,8 +102,10 @@ func (s *shard) preload(hash uint64, heapIndex int) {
 	s.bucket(hash).Load()
 	s.ghosts.preload(hash)
 	if heapIndex > 0 {
+		runtime.KeepAlive(s.expiry.slots[s.count()-1].entry)
 		runtime.KeepAlive(s.expiry.slots[heapIndex].entry)
 		runtime.KeepAlive(s.expiry.slots[heapIndex/heapArity].entry)
+		runtime.KeepAlive(s.expiry.slots[min(heapIndex*heapArity+heapArity/2, s.count()-1)].entry)
 	}
 }
 

@@ -19,6 +19,10 @@ type store struct {
 	// due holds, for each shard, a time before which none of its entries needs attention.
 	// It is written under the shard's lock, and raised only when it has passed.
 	due [shardCount]atomic.Int64
+	// order starts on a cache line, since all before it is a whole number of them.
+	order evictionOrder
+	_     [cacheLine]byte // every miss writes the order, and every hit reads what follows
+
 	// soonest is no later than any of due, and spares most misses the look at them.
 	soonest atomic.Int64
 
@@ -29,10 +33,7 @@ type store struct {
 	// broadPurges counts the purges that go through every key.
 	broadPurges atomic.Uint64
 
-	_     [cacheLine]byte // every hit reads what is above, and every miss writes the order
-	order evictionOrder
-	_     [cacheLine]byte
-
+	_      [cacheLine]byte // a write to Redis is a purge
 	purges purgeLog
 	tags   tagIndex
 }

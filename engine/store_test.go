@@ -28,10 +28,10 @@ func checkInvariants(t testing.TB, s *store) {
 			}
 		}
 	}
-	for id, q := range s.order.queues {
+	for id, q := range map[queueID]queue{smallQueue: s.order.small, mainQueue: s.order.main} {
 		var counted queue
 		for e := q.oldest; e != nil; e = e.newer {
-			if !indexed[e] || e.queue != queueID(id) || e.older != counted.newest {
+			if !indexed[e] || e.queue != id || e.older != counted.newest {
 				t.Fatalf("%s is misplaced in queue %d", e.Key(), id)
 			}
 			counted = queue{q.oldest, e, counted.entries + 1, counted.bytes + e.cost()}
