@@ -9,11 +9,14 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 
 	"github.com/alicebob/miniredis/v2"
 
 	"github.com/hearthcache/hearth/engine"
+	"github.com/hearthcache/hearth/protocols/internal/stream"
 	"github.com/hearthcache/hearth/protocols/resp/internal/cachekey"
+	"github.com/hearthcache/hearth/protocols/resp/internal/eventloop"
 	"github.com/hearthcache/hearth/protocols/resp/internal/wire"
 )
 
@@ -118,6 +121,57 @@ func TestHooksSeeAndChangeEachHitOfARun(t *testing.T) {
 		got := exchange(t, conn, "GET a", "GET alias", "GET a", "GET secret", "GET b", "GET a")
 		if want := []string{one, two, one, "-ERR denied by test: no\r\n", two, one}; !slices.Equal(got, want) {
 			t.Errorf("got %q, want %q", got, want)
+		}
+	})
+}
+
+func TestWhatAHookWritesInARequestDoesNotReachTheNextOfARun(t *testing.T) {
+	onBothPaths(t, func(t *testing.T, redis *miniredis.Miniredis, s *Server, connect func() net.Conn) {
+		_ = redis.Set("a", "1")
+		seen := make(chan string, 3)
+		conn := connect()
+		for range 5 {
+			exchange(t, conn, "GET a")
+		}
+		addHooks(t, s, engine.Hooks{
+			Request: func(req *engine.Request) { seen <- fmt.Sprintf("%q %q %d", req.Key, req.Tags, req.Access) },
+			Hit: func(req *engine.Request, _ *engine.Entry) {
+				req.Key, req.Tags, req.Access = append([]byte("other"), req.Key...), append(req.Tags, []byte("more")), engine.ReadOnly
+			},
+		})
+		redis.FlushAll()
+		if got := exchange(t, conn, "GET a", "GET a", "GET a"); !slices.Equal(got, slices.Repeat([]string{"$1\r\n1\r\n"}, 3)) {
+			t.Errorf("got %q, want three hits", got)
+		}
+		if first, second, third := <-seen, <-seen, <-seen; second != first || third != first {
+			t.Errorf("the requests began as\n%s\n%s\n%s", first, second, third)
+		}
+	})
+}
+
+// roomyConn is a socket that takes every write at once.
+type roomyConn struct{ eventloop.Conn }
+
+func (roomyConn) TryWrite(data []byte) int { return len(data) }
+func (roomyConn) WillBlock()               {}
+
+// Hits wait for the end of their batch, and a flush that the socket takes whole wakes nobody.
+func TestAPausedLinkGoesOnAfterHitsThatWereNotFlushedYet(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &session{conn: roomyConn{}}
+		s.moved.L, s.link = &s.mu, &link{session: s, conn: roomyConn{}}
+		s.out.Init(s.conn, new(stream.Pool), &s.mu, s.notify)
+		s.out.Share(make([]byte, maxHeld))
+		go func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.link.pause()
+		}()
+		synctest.Wait()
+		s.flushReplies()
+		if synctest.Wait(); s.link.paused {
+			t.Error("replies are no longer read, though the client has taken everything")
+			s.moved.Broadcast()
 		}
 	})
 }

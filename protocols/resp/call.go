@@ -131,15 +131,12 @@ func (c *call) repeatsWith(args [][]byte) bool {
 	return c.source != nil && c.command.IsSingleKeyRequest(args)
 }
 
-// repeat does the work of describe and useCache that is not done already.
+// repeat takes the place of describe and useCache. It keeps nothing of the last request that a hook may have changed.
 func (c *call) repeat(args [][]byte, frame []byte, counters *commandstats.Counters) {
-	c.args, c.frame, c.req.Tags[0] = append(c.args[:0], args...), frame, args[1]
+	c.args, c.frame = append(c.args[:0], args...), frame
 	c.counters, c.sealed, c.keysChanged = counters, false, false
-	if len(frame) <= cachekey.MaxRequest && c.source.allowsCache(c.req.Tags) {
-		c.req.Key = cachekey.AppendRequest(c.req.Key[:c.PrefixSize()], frame, len(args[0]))
-	} else {
-		c.req.Key, c.req.Access = c.req.Key[:0], engine.NoAccess
-	}
+	c.req.Key, c.req.Tags, c.req.Access = c.req.Key[:0], append(c.req.Tags[:0], args[1]), engine.NoAccess
+	c.useCache()
 }
 
 // useCache gives a read its cache key, if nothing keeps it away from the cache.

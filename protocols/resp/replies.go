@@ -65,8 +65,11 @@ func (l *link) pause() {
 		c.fetch.abandon()
 	}
 	l.willBlock()
-	for l.paused = true; s.link == l && s.out.Size() >= maxHeld/2; {
-		s.moved.Wait()
+	for l.paused = true; s.link == l; s.moved.Wait() {
+		// Hits may be waiting for the end of their batch, and nobody is woken if the socket then takes them at once.
+		if s.out.Flush(); s.out.Size() < maxHeld/2 {
+			break
+		}
 	}
 	l.paused = false
 }

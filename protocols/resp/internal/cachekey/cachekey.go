@@ -34,9 +34,6 @@ func (s *Scope) AppendPrefix(dst []byte) []byte {
 	return append(binary.BigEndian.AppendUint32(dst, uint32(len(s.User))), s.User...)
 }
 
-// PrefixSize is the length of what AppendPrefix appends.
-func (s *Scope) PrefixSize() int { return scopeSize + len(s.User) }
-
 // AppendRequest appends the rest of a key to its prefix.
 func AppendRequest(dst, frame []byte, nameSize int) []byte {
 	dst = append(dst, frame...)
