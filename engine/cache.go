@@ -31,6 +31,8 @@ type Cache struct {
 	jobs     workQueue[*Job]
 	notices  workQueue[departure]
 	counters cacheCounters
+	// purgesWithoutTier counts the calls of Purge that found no tier to tell.
+	purgesWithoutTier atomic.Uint64
 	// endedSignals serve every fill that ended with no one waiting.
 	endedSignals *signals
 }

@@ -58,10 +58,15 @@ const touchInterval = 10
 // Tier returns the cache's tier, or nil.
 func (c *Cache) Tier() Tier { return c.chain.Load().tier }
 
+// PurgesWithoutTier grows with every Purge that no tier hears of. A module that is unloaded ceases
+// to be the tier some time before it is closed, and learns from this whether it has missed any.
+func (c *Cache) PurgesWithoutTier() uint64 { return c.purgesWithoutTier.Load() }
+
 // Tiered reports whether the entry has earned a place in the tier.
 func (e *Entry) Tiered() bool { return e.tiered.Load() != memoryOnly }
 
-// FromTier reports whether what the lookup found had to be read from the tier.
+// FromTier reports whether what the lookup found had to be read from the tier. If so, its body
+// may be used again after Release: a response or finish hook that keeps it must copy it.
 func (r *Request) FromTier() bool { return r.loaded != nil && r.found == r.loaded }
 
 // Release tells the tier that the body of the hit has been sent, and is not used
@@ -280,6 +285,7 @@ func (s *store) replaced(e *Entry) bool {
 func (c *Cache) purgeTier(purge Purge, found int) (int, error) {
 	tier := c.Tier()
 	if tier == nil {
+		c.purgesWithoutTier.Add(1)
 		return found, nil
 	}
 	took, err := tier.Purge(purge)

@@ -41,9 +41,24 @@ func (c *closedFolders) get(e *engine.Engine, path string) uint64 {
 
 func (m *module) purgeCount() uint64 {
 	if cache := m.engine.Cache(protocol); cache != nil {
-		return cache.Purges()
+		return cache.Purges() + cache.PurgesWithoutTier() // the second is counted later, and so may come after Close
 	}
 	return 0
+}
+
+// confirmLink follows the engine's linking of the hooks. Purges went on between Hooks and that.
+func (m *module) confirmLink(cache *engine.Cache, path string) {
+	if !m.linked.Load() {
+		m.unheardAtLink = cache.PurgesWithoutTier()
+		m.emptyIfBehind(path)
+		m.linked.Store(true)
+		m.markInUse()
+	}
+}
+
+// missedSinceLink reports whether there has been a purge since the engine let go of the module.
+func (m *module) missedSinceLink() bool {
+	return m.linked.Load() && m.engine.Cache(protocol).PurgesWithoutTier() != m.unheardAtLink
 }
 
 // emptyIfBehind empties a folder that is coming into use, if there has been a purge that it did not

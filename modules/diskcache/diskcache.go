@@ -112,6 +112,8 @@ type module struct {
 	size atomic.Int64
 	// linked is set while the engine hands the module its purges. It changes under the engine's lock.
 	linked atomic.Bool
+	// unheardAtLink is the cache's PurgesWithoutTier when linked was set. The engine's lock guards it.
+	unheardAtLink uint64
 
 	mu   sync.Mutex
 	path string
@@ -160,18 +162,22 @@ func (m *module) switchTo(path string, stopOpening context.CancelFunc) {
 	if m.stopOpening != nil {
 		m.stopOpening()
 	}
-	if len(m.missed) > 0 {
-		m.closed.set(m.engine, m.path, behind)
-	} else {
-		m.closed.set(m.engine, m.path, m.purgeCount())
+	count := m.purgeCount()
+	if len(m.missed) > 0 || m.missedSinceLink() {
+		count = behind
 	}
+	m.closed.set(m.engine, m.path, count)
 	d := m.disk.Swap(nil)
 	m.path, m.stopOpening, m.missed = path, stopOpening, nil
 	m.mu.Unlock()
 	if d == nil {
 		return
 	}
-	m.marks.leave(d.name())
+	if m.marks.leave(d.name()); m.marks != nil && m.missedSinceLink() {
+		if err := m.marks.NotePurge(protocol); err != nil {
+			m.health.fault(err)
+		}
+	}
 	select {
 	case <-d.close():
 	case <-time.After(closePatience):
@@ -231,7 +237,7 @@ func (m *module) adopt(ctx context.Context, d *disk) bool {
 	}
 }
 
-func (m *module) Hooks(*engine.Cache) engine.Hooks {
+func (m *module) Hooks(cache *engine.Cache) engine.Hooks {
 	m.mu.Lock()
 	path := m.path
 	m.mu.Unlock()
@@ -241,10 +247,12 @@ func (m *module) Hooks(*engine.Cache) engine.Hooks {
 	}
 	if !m.linked.Load() {
 		m.emptyIfBehind(path) // purges went on while the folder was being opened
-		m.linked.Store(true)
-		m.markInUse()
 	}
-	return engine.Hooks{Tier: m, Limits: func(limits *engine.Limits) { m.recent.window.Store(limits.Bytes) }}
+	// Limits is the first hook that the engine calls once the module is its tier.
+	return engine.Hooks{Tier: m, Limits: func(limits *engine.Limits) {
+		m.confirmLink(cache, path)
+		m.recent.window.Store(limits.Bytes)
+	}}
 }
 
 func (m *module) Close() {

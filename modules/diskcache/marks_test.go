@@ -41,3 +41,61 @@ func TestPurgesMadeWhileTheFolderCannotBeOpenedOutlastTheRun(t *testing.T) {
 		})
 	}
 }
+
+// duringEdit is a module that acts while the engine is part of the way through a change of modules.
+type duringEdit struct{ link, close func() }
+
+func (duringEdit) Configure(engine.Settings) {}
+func (m duringEdit) Close()                  { m.close() }
+
+func (m duringEdit) Hooks(*engine.Cache) engine.Hooks {
+	m.link()
+	return engine.Hooks{}
+}
+
+// The module is handed purges only from some time after Hooks, and until some time before Close.
+func TestAPurgeMadeWhileTheModuleComesOrGoesIsNotLost(t *testing.T) {
+	for _, when := range []string{"comes", "goes", "goes for the rest of the run"} {
+		t.Run(when, func(t *testing.T) {
+			runDir, err := os.OpenRoot(t.TempDir())
+			r := unstartedRig(t)
+			r.must(err)
+			defer runDir.Close()
+			start := func() {
+				marks := NewMarks(runDir)
+				r.spec = marks.Spec()
+				r.start().cache.SetJournal(func(engine.Purge) error { return marks.NotePurge("http") })
+			}
+			purge := func() { r.purge(engine.Purge{Kind: engine.PurgeKey, Text: "a"}) }
+			other := duringEdit{link: func() {}, close: purge}
+			if when == "comes" {
+				other = duringEdit{link: purge, close: func() {}}
+			}
+			otherSpec := &engine.ModuleSpec{Name: "other", New: func(*engine.Engine) engine.Module { return other }}
+
+			start()
+			r.expect("a=origin")
+			r.forgetMemory()
+			if when != "comes" {
+				r.must(r.engine.LoadModule(otherSpec))
+			}
+			r.must(r.engine.EditModules(func(l *engine.Lineup) error {
+				l.Unload(moduleName)
+				l.Unload(otherSpec.Name)
+				return nil
+			}))
+			if when == "goes for the rest of the run" {
+				r.engine.Close()
+				start()
+			} else {
+				r.must(r.engine.EditModules(func(l *engine.Lineup) error {
+					if l.Load(r.spec); when == "comes" {
+						l.Load(otherSpec)
+					}
+					return l.Configure(moduleName, []engine.Field{{Name: "path", Value: engine.Text(r.path)}, {Name: "size", Value: engine.Number(16 << 20)}})
+				}))
+			}
+			r.expect("a=origin")
+		})
+	}
+}
