@@ -32,8 +32,9 @@ const (
 )
 
 func diskWorkloads() []workload {
-	files := httpProtocol()
-	files.origin, files.stock = nginx("nginx-files.conf"), stockFiles
+	files := httpsProtocol()
+	certify := files.stock
+	files.origin, files.stock = nginx("nginx-files.conf"), func(origin *server) error { return errors.Join(certify(origin), stockFiles(origin)) }
 	hits := files
 	hits.warm = func(_ *lab, s *server) error { return getAll(s, diskObjects+1, numbered("/page/")) }
 	both := func() []contender { return []contender{hearth("hearth", "disk", ""), nginx("nginx-disk.conf")} }
@@ -43,6 +44,10 @@ func diskWorkloads() []workload {
 		{
 			name: "disk-hit", about: "hits on 100 kB objects, ten times as many as memory holds, in the page cache", protocol: hits, load: getAmong(diskObjects, "http", 0),
 			contenders: both(), rival: "nginx", target: 1, onDisk: true,
+		},
+		{
+			name: "disk-tls", about: "the same over TLS 1.3, where nginx cannot use sendfile", protocol: hits, load: getAmong(diskObjects, "https", 0),
+			contenders: []contender{hearth("hearth", "disk", overTLS), nginx("nginx-disk.conf")}, onDisk: true,
 		},
 		{
 			name: "disk-write", about: "1 GB of 100 kB objects, each read twice, through Hearth's disk of 256 MB", protocol: files,
