@@ -166,3 +166,16 @@ func (w *socketWriter) tryWriteBoth(head, body []byte) int {
 	w.parts = [2]unix.Iovec{}
 	return w.written
 }
+
+// Cork holds back packets that are not full, until it is turned off. It does nothing but on TCP.
+func Cork(conn net.Conn, on bool) {
+	value := 0
+	if on {
+		value = 1
+	}
+	if tcp, isTCP := conn.(*net.TCPConn); isTCP {
+		if raw, err := tcp.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_CORK, value) })
+		}
+	}
+}

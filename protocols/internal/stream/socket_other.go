@@ -19,3 +19,6 @@ func (*idleWatcher) add(*Reader) int32                      { return 0 }
 func (*idleWatcher) remove(*Reader)                         {}
 func (*socketWriter) tryWrite([]byte) int                   { return 0 }
 func (*socketWriter) tryWriteBoth(_, _ []byte) int          { return 0 }
+
+// Cork does nothing on this system.
+func Cork(net.Conn, bool) {}

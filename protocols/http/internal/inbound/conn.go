@@ -320,6 +320,10 @@ func (c *Conn) WriteResponse(head, body []byte) bool {
 	c.Listener.server.Writes.Join()
 	room := cap(head) - len(head)
 	if len(body) > room {
+		if c.conn != c.socket { // TLS writes each record of 16 kB by itself
+			stream.Cork(c.socket, true)
+			defer stream.Cork(c.socket, false)
+		}
 		if n := c.writer.TryWriteBoth(head, body); n > 0 {
 			return c.Write(head[min(n, len(head)):]) && c.Write(body[max(n-len(head), 0):])
 		}
