@@ -48,7 +48,8 @@ func TestShellsCompleteCommandsAndFlags(t *testing.T) {
 				args = append([]string{"--no-config"}, args...)
 			}
 			cmd := exec.Command(harness.Need(t, shell), append(args, strings.Fields(typed)...)...)
-			cmd.Dir, cmd.Env = bin, append(harness.Command(t).Env, "PATH="+bin+":"+os.Getenv("PATH"))
+			cmd.Dir, cmd.Env = bin, harness.Command(t).Env
+			cmd.Env = append(cmd.Env, "PATH="+bin+":"+os.Getenv("PATH"))
 			assert.Equal(t, shell+" completing "+typed, strings.Join(strings.Fields(harness.Exec(t, cmd).Output()), " "), want)
 		}
 	}

@@ -144,6 +144,23 @@ func (f *files) openSegments(pid int) int {
 	return len(slices.DeleteFunc(f.segments(), func(path string) bool { return !slices.Contains(open, path) }))
 }
 
+// set overwrites a few bytes of a segment under the running server, whatever the fault.
+func (f *files) set(fault site.Fault) {
+	paths := f.segments()
+	if fault == site.Healthy || len(paths) == 0 {
+		return
+	}
+	file, err := os.OpenFile(paths[rand.IntN(len(paths))], os.O_WRONLY, 0)
+	if err != nil {
+		return // it has just been evicted
+	}
+	defer file.Close()
+	if info, err := file.Stat(); err == nil && info.Size() > 100 {
+		_, err = file.WriteAt([]byte("damage"), rand.Int64N(info.Size()-10))
+		assert.NoError(f.t, err)
+	}
+}
+
 // damageDisk removes, cuts short or changes three segments in eight.
 func (f *files) damageDisk() {
 	for i, path := range f.segments() {

@@ -59,7 +59,7 @@ func startRig(t *testing.T, hooks bool) *rig {
 	behind := site.Ports{DNS: r.relays[0].Port, RESP: r.relays[1].Port, HTTP: r.relays[2].Port}
 	recursion, servers := startHierarchy(t)
 	r.forwarder = startForwarder(t, recursion, r.cert)
-	r.targets = append(append(r.targets, servers...), r.forwarder.set, r.quicPath.set)
+	r.targets = append(append(r.targets, servers...), r.forwarder.set, r.quicPath.set, r.files.set)
 
 	config := recursion + r.forwarder.rule + fmt.Sprintf(`
 		policy.add(policy.suffix(policy.RECURSE, { 'org' }))
@@ -88,8 +88,8 @@ func (r *rig) workloads(timeout time.Duration) (all []*workload, hangUp func()) 
 	overQUIC.UseHTTP(secureURL, http3)
 	overQUIC.UseDNS(doq.exchange)
 
-	add := func(name string, keys, clients int, pause time.Duration, client *site.Client, ask func(*site.Client, int) error) {
-		all = append(all, &workload{name: name, keys: keys, clients: clients, pause: pause * requestPause, ask: func(n int) error { return ask(client, n) }})
+	add := func(name string, keys, clients, pauses int, client *site.Client, ask func(*site.Client, int) error) {
+		all = append(all, &workload{name: name, keys: keys, clients: clients, pause: time.Duration(pauses) * requestPause, ask: func(n int) error { return ask(client, n) }})
 	}
 	const some = site.Keys / 10
 	add("DNS", site.Keys, 3, 1, plain, (*site.Client).DNS)

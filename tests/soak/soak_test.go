@@ -215,14 +215,17 @@ func (r *rig) expectEveryPartUsed(workloads []*workload) {
 	}
 }
 
-// answerEveryKey empties the caches first, so that the origins must be reached. A short run asks for fewer keys.
+// keysAtRest spares a short run most of the keys. The first twelve cover every kind of name, file and wait.
+func keysAtRest() int { return max(12, int(2*soakFor.Seconds())) }
+
+// answerEveryKey empties the caches first, so that the origins must be reached.
 func (r *rig) answerEveryKey() {
 	r.forwarder.Do("cache.clear()")
 	r.Do("cache.clear()")
 	workloads, hangUp := r.workloads(harness.Patience)
 	defer hangUp()
 	for _, w := range workloads {
-		w.keys = min(w.keys, max(fileCount, int(10*soakFor.Seconds())))
+		w.keys = min(w.keys, keysAtRest())
 		r.answerAll(w)
 	}
 }
@@ -270,12 +273,17 @@ func (r *rig) awaitReturnTo(before usage) (after usage) {
 
 // crashAndRecover has the disk damaged while the server is down. What is left of it must be used, and be right.
 func (r *rig) crashAndRecover() {
+	readFiles := func() {
+		client := site.NewClient(r.t, r.ports, harness.Patience)
+		// These fit on the disk, and not in memory.
+		r.answerAll(&workload{name: "files around a crash", keys: fileCount / 3, ask: func(n int) error { return r.files.whole(client, n) }})
+	}
+	readFiles()
+	harness.Eventually(r.t, "the disk has caught up", func() bool { return r.Stat("disk_cache.queued_bytes") == 0 })
 	r.Kill()
 	r.files.damageDisk()
 	r.Start()
-	client := site.NewClient(r.t, r.ports, harness.Patience)
-	// The files that were asked for last are the likeliest to be on the disk.
-	r.answerAll(&workload{name: "files after a crash", keys: fileCount, ask: func(n int) error { return r.files.whole(client, fileCount-1-n) }})
+	readFiles()
 	if r.Stat("disk_cache.hits") == 0 {
 		r.t.Error("nothing came from the disk after the crash")
 	}
