@@ -251,7 +251,7 @@ func (r *Request) Clone() *Request {
 
 // CloneInto is Clone for a caller that has the memory. The key is written over clone.Key.
 func (r *Request) CloneInto(clone *Request) {
-	r.release = nil // the clone may use the body for longer
+	r.release = nil                        // the clone may use the body for longer
 	key := append(clone.Key[:0], r.Key...) //nolint:gocritic // it goes back into the clone
 	*clone = *r
 	clone.Key, clone.splits = key, slices.Clone(r.splits)
