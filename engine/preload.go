@@ -10,7 +10,7 @@ const (
 	// preloadGroup is about as many reads as a core can have under way.
 	preloadGroup = 32
 	// preloadBytes bounds what is read of an entry. The processor reads ahead in a longer one.
-	preloadBytes = 256
+	preloadBytes = 192
 )
 
 // HashBytes is Hash for a key in a buffer.
@@ -35,43 +35,44 @@ func (s *store) preload(hashes []uint64) (sum uint64) {
 		entries[i] = s.shard(hash).bucket(hash).Load()
 	}
 	const chainSteps = 3 // few chains are longer
-	for range chainSteps {
+	for step, moved := 0, true; step < chainSteps && moved; step++ {
 		for _, e := range entries {
-			if e != nil {
-				sum += e.hash + uint64(e.drops)
+			if e != nil { // an entry may lie on three cache lines
+				sum += e.hash + uint64(e.expires) + uint64(e.tiered.Load())
 			}
 		}
+		moved = false
 		for i, e := range entries {
 			if e != nil && e.hash != hashes[i] {
-				entries[i] = e.next.Load()
+				entries[i], moved = e.next.Load(), true
 			}
+		}
+	}
+	var linked [2 * preloadGroup]*Entry
+	if s.lru.Load() {
+		for _, e := range s.order.neighbours(linked[:0], entries) {
+			sum += uint64(e.tiered.Load()) // it lies beside the links, and needs no lock
 		}
 	}
 	for _, e := range entries {
 		if e != nil && len(e.data) > 0 {
 			last := min(len(e.data), preloadBytes) - 1
-			for at := 0; at < preloadBytes; at += cacheLine {
-				sum += uint64(e.data[min(at, last)])
-			}
-			sum += uint64(e.data[last])
+			sum += uint64(e.data[0]) + uint64(e.data[last/3]) + uint64(e.data[last-last/3]) + uint64(e.data[last])
 		}
-	}
-	if s.lru.Load() {
-		sum += s.order.preloadNeighbours(entries)
 	}
 	return sum
 }
 
-// preloadNeighbours reads the entries that a hit under LRU links to each other.
-func (o *evictionOrder) preloadNeighbours(entries []*Entry) (sum uint64) {
+// neighbours appends the entries that hits under LRU would link to each other, unless the lock is busy.
+func (o *evictionOrder) neighbours(dst, entries []*Entry) []*Entry {
 	if !o.mu.TryLock() {
-		return 0
+		return dst
 	}
 	defer o.mu.Unlock()
 	for _, e := range entries {
 		if e != nil && e.older != nil && e.newer != nil {
-			sum += uint64(e.older.queue) + uint64(e.newer.queue)
+			dst = append(dst, e.older, e.newer)
 		}
 	}
-	return sum
+	return dst
 }
