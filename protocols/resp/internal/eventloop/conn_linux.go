@@ -176,14 +176,17 @@ func (c *conn) serve(step uint64) (flush func()) {
 	return flush
 }
 
+// read and write keep the calls above the system call few, since the processor
+// mispredicts every return from one that was made before it.
 func (c *conn) read(room []byte) (int, error) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	if c.fd < 0 {
+		c.mu.Unlock()
 		return 0, net.ErrClosed
 	}
 	// A socket that does not block is never interrupted.
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(c.fd), uintptr(unsafe.Pointer(&room[0])), uintptr(len(room)), 0, 0, 0)
+	n, _, errno := syscall.RawSyscall6(unix.SYS_RECVFROM, uintptr(c.fd), uintptr(unsafe.Pointer(&room[0])), uintptr(len(room)), 0, 0, 0)
+	c.mu.Unlock()
 	switch {
 	case errno == unix.EAGAIN:
 		return 0, nil
@@ -221,12 +224,13 @@ func (c *conn) Discard(n int) {
 
 func (c *conn) write(data []byte) (int, error) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	if c.fd < 0 || c.aborted {
+		c.mu.Unlock()
 		return 0, net.ErrClosed
 	}
 	size := min(len(data), mostPerCall)
-	n, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(c.fd), uintptr(unsafe.Pointer(&data[0])), uintptr(size), unix.MSG_NOSIGNAL, 0, 0)
+	n, _, errno := syscall.RawSyscall6(unix.SYS_SENDTO, uintptr(c.fd), uintptr(unsafe.Pointer(&data[0])), uintptr(size), unix.MSG_NOSIGNAL, 0, 0)
+	c.mu.Unlock()
 	switch errno {
 	case 0:
 		return int(n), nil

@@ -130,6 +130,7 @@ func (l *loop) gather() bool {
 	if current := now / window; current != l.load.window {
 		high := current == l.load.window+1 && l.load.conns >= loadedConns && l.load.events >= 2*loadedConns
 		l.load = load{window: current, high: high}
+		l.watchdog.Reset(stallCheck) // cheaper than letting it run
 	}
 	if l.load.high && l.lastPolled > 0 && l.lastPolled < fullRound {
 		sleep := unix.NsecToTimespec(int64(loadSleep))
