@@ -3,6 +3,7 @@ package backend
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -148,6 +149,53 @@ func TestARefusedAUTHDoesNotLendAPooledLink(t *testing.T) {
 	revoked.Store(true)
 	if got := talk(encode("AUTH", "ann", "old") + encode("GET", "k")); !strings.Contains(got, "-NOAUTH") {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestAHandshakeAsksASecondPrimaryWhileTheFirstIsStillAwaited(t *testing.T) {
+	try := func() (reply string, asks int32) {
+		shards := []*miniredis.Miniredis{miniredis.RunT(t), miniredis.RunT(t)}
+		slots := "*2\r\n"
+		for i, shard := range shards {
+			slots += fmt.Sprintf("*3\r\n:%d\r\n:%d\r\n*2\r\n$9\r\n127.0.0.1\r\n:%s\r\n", i*8192, i*8192+8191, shard.Port())
+		}
+		var asked atomic.Int32
+		second := make(chan struct{})
+		for _, shard := range shards {
+			shard.Server().SetPreHook(func(peer *server.Peer, name string, args ...string) bool {
+				switch {
+				case name == "CLUSTER" && strings.EqualFold(args[0], "slots"):
+					peer.WriteRaw(slots)
+				case name != "PING" || len(args) == 0:
+					return false
+				case asked.Add(1) == 2:
+					close(second) // and it never answers
+				default:
+					<-second
+					peer.WriteInline("late")
+				}
+				return true
+			})
+		}
+		b := New(Config{Cluster: []string{shards[0].Addr()}, Timeout: time.Minute}, Events{}, slog.New(slog.DiscardHandler))
+		defer b.Close()
+		conn, err := b.Dial(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close()
+		value, _ := exchange(conn, time.Minute, "PING", "x")
+		return string(value.Raw), asked.Load()
+	}
+	// If the machine stalls for handshakeWait, the first primary is given up and asked again.
+	for tries := 1; ; tries++ {
+		reply, asks := try()
+		if reply == "+late\r\n" && asks == 2 {
+			return
+		}
+		if tries == 5 {
+			t.Fatalf("got %q after %d requests", reply, asks)
+		}
 	}
 }
 
