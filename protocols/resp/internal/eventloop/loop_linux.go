@@ -5,6 +5,7 @@ package eventloop
 import (
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 	"unsafe"
 
@@ -24,6 +25,8 @@ const (
 	// slack of 50 µs is most of that sleep.
 	fullRound = 32
 	loadSleep = time.Microsecond
+	// maxSleeps is how many sleeps in a row may find nothing. They cost less than parking.
+	maxSleeps = 3
 	// maxRun is how long a loop keeps its thread from other goroutines and their sockets.
 	maxRun = 400 * time.Microsecond
 )
@@ -132,16 +135,23 @@ func (l *loop) gather() bool {
 		l.load = load{window: current, high: high}
 		l.watchdog.Reset(stallCheck) // cheaper than letting it run
 	}
+	sleeps := 0
 	if l.load.high && l.lastPolled > 0 && l.lastPolled < fullRound {
-		sleep := unix.NsecToTimespec(int64(loadSleep))
-		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&sleep)), 0, 0)
+		sleeps = maxSleeps
 	}
-	if now-l.resumed >= maxRun {
-		l.poller.yield()
-		l.resumed = time.Since(l.start)
-	}
-	if l.poll() {
-		return true
+	for first := true; first || sleeps > 0; first = false {
+		if sleeps > 0 {
+			sleeps--
+			sleep := unix.NsecToTimespec(int64(loadSleep))
+			_, _, _ = syscall.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&sleep)), 0, 0)
+		}
+		if now-l.resumed >= maxRun {
+			l.poller.yield()
+			l.resumed = time.Since(l.start)
+		}
+		if l.poll() {
+			return true
+		}
 	}
 	for l.park() {
 		if l.poll() {
