@@ -6,9 +6,28 @@ import (
 	"io"
 	"net"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
+
+func TestOnlyALoopUnderLoadSleeps(t *testing.T) {
+	for _, c := range []struct {
+		conns, events int
+		later         time.Duration
+		want          bool
+	}{
+		{conns: 1, events: 1000, later: window},
+		{conns: 20, events: 20, later: window},
+		{conns: 20, events: 100, later: window, want: true},
+		{conns: 20, events: 100, later: 2 * window},
+	} {
+		l := load{conns: c.conns, events: c.events, high: !c.want}
+		if l.advance(c.later); l.high != c.want {
+			t.Errorf("%+v: got %v", c, l.high)
+		}
+	}
+}
 
 // A read stops at urgent data, which telnet sends on an interrupt, and no further event follows.
 func TestInputBehindUrgentDataIsRead(t *testing.T) {

@@ -15,14 +15,15 @@ import (
 )
 
 const (
-	// A loop is under load if it has served this many connections, and twice as many
-	// events, in the last window. A few clients would gain nothing from a wait, since
-	// each sends no more until it has its reply.
-	loadedConns = 16
-	window      = time.Millisecond
+	// A loop is under load if it has served this many events and connections in the last
+	// window. A few clients would gain nothing from a wait, since each sends no more
+	// until it has its reply.
+	loadedEvents, loadedConns = 32, 16
+	window                    = time.Millisecond
 	// Under load, a round of fewer than fullRound events is followed by a sleep, so
 	// that the next is larger and clients are woken less often. The kernel's timer
-	// slack of 50 µs is most of that sleep.
+	// slack of 50 µs is most of that sleep. A longer one would save a little more
+	// processor time, but add its length to a typical request.
 	fullRound = 32
 	loadSleep = time.Microsecond
 	// maxSleeps is how many sleeps in a row may find nothing. They cost less than parking.
@@ -66,7 +67,18 @@ type loop struct {
 type load struct {
 	window        time.Duration
 	conns, events int
-	high          bool
+	// high is about the last window.
+	high bool
+}
+
+// advance starts the window that now lies in, if that has not been done.
+func (l *load) advance(now time.Duration) (started bool) {
+	current := now / window
+	if current == l.window {
+		return false
+	}
+	*l = load{window: current, high: current == l.window+1 && l.events >= loadedEvents && l.conns >= loadedConns}
+	return true
 }
 
 func (g *Group) loopFor(lane int) *loop {
@@ -130,9 +142,7 @@ func (l *loop) gather() bool {
 		}
 	}
 	now := time.Since(l.start)
-	if current := now / window; current != l.load.window {
-		high := current == l.load.window+1 && l.load.conns >= loadedConns && l.load.events >= 2*loadedConns
-		l.load = load{window: current, high: high}
+	if l.load.advance(now) {
 		l.watchdog.Reset(stallCheck) // cheaper than letting it run
 	}
 	sleeps := 0
