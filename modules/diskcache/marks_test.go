@@ -12,18 +12,25 @@ import (
 	"github.com/hearthcache/hearth/modules/diskcache/internal/segments"
 )
 
+// rigWithMarks also returns a function that starts a run of the server, each with the same RUNDIR.
+func rigWithMarks(t *testing.T) (r *rig, start func()) {
+	runDir, err := os.OpenRoot(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = runDir.Close() })
+	r = unstartedRig(t)
+	return r, func() {
+		marks := NewMarks(runDir)
+		r.spec = newSpec(r.beforeCall, marks)
+		r.start().cache.SetJournal(func(engine.Purge) error { return marks.NotePurge("http") })
+	}
+}
+
 func TestPurgesMadeWhileTheFolderCannotBeOpenedOutlastTheRun(t *testing.T) {
 	for opensLate, want := range map[bool]string{true: "a=origin b=disk", false: "a=origin b=origin"} {
 		synctest.Test(t, func(t *testing.T) {
-			runDir, err := os.OpenRoot(t.TempDir())
-			r := unstartedRig(t)
-			r.must(err)
-			defer runDir.Close()
-			start := func() {
-				marks := NewMarks(runDir)
-				r.spec = newSpec(r.beforeCall, marks)
-				r.start().cache.SetJournal(func(engine.Purge) error { return marks.NotePurge("http") })
-			}
+			r, start := rigWithMarks(t)
 			start()
 			r.expect("a=origin b=origin")
 			r.engine.Close()
@@ -57,15 +64,7 @@ func (m duringEdit) Hooks(*engine.Cache) engine.Hooks {
 func TestAPurgeMadeWhileTheModuleComesOrGoesIsNotLost(t *testing.T) {
 	for _, when := range []string{"comes", "goes", "goes for the rest of the run"} {
 		t.Run(when, func(t *testing.T) {
-			runDir, err := os.OpenRoot(t.TempDir())
-			r := unstartedRig(t)
-			r.must(err)
-			defer runDir.Close()
-			start := func() {
-				marks := NewMarks(runDir)
-				r.spec = marks.Spec()
-				r.start().cache.SetJournal(func(engine.Purge) error { return marks.NotePurge("http") })
-			}
+			r, start := rigWithMarks(t)
 			purge := func() { r.purge(engine.Purge{Kind: engine.PurgeKey, Text: "a"}) }
 			other := duringEdit{link: func() {}, close: purge}
 			if when == "comes" {
