@@ -32,12 +32,26 @@ type sighting struct {
 	at    engine.Instant
 }
 
-// sightingBatch is about as many reads from memory as a core can have under way.
-const sightingBatch = 32
+const (
+	// sightingBatch is about as many reads from memory as a core can have under way.
+	sightingBatch = 32
+	// batchesPerTurn take about 0.1 ms.
+	batchesPerTurn = 3
+)
 
 func (p *planner) gatherDemand(entry *engine.Entry, at engine.Instant) {
 	if p.sightings = append(p.sightings, sighting{entry, at}); len(p.sightings) == sightingBatch {
-		p.learnGathered()
+		if p.learnGathered(); p.demandCount/sightingBatch%batchesPerTurn == 0 {
+			p.giveWay()
+		}
+	}
+}
+
+// giveWay lets requests have a server's only core, or a second's demand would hold them up for
+// some 10 ms. It sleeps because Gosched would return before any socket is polled.
+func (p *planner) giveWay() {
+	if _, realTime := p.timer.(*time.Timer); realTime && runtime.GOMAXPROCS(0) == 1 {
+		time.Sleep(20 * time.Microsecond)
 	}
 }
 
