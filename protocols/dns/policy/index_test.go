@@ -3,6 +3,7 @@ package policy
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 
@@ -176,6 +177,19 @@ func TestPrivateZonesGoOnlyToPrivateUpstreamsUnlessNamed(t *testing.T) {
 		}
 		if got := strings.Join(forwarded, " "); got != c.forwarded {
 			t.Errorf("config %d forwards %s", i, got)
+		}
+	}
+}
+
+func TestForwardThatAPassedQueryReachesIsNotUnreachable(t *testing.T) {
+	canned := NewCanned()
+	for _, names := range [][2]string{{"a", "b"}, {"b", "a"}} {
+		list := List{
+			NewEntry(tree(canned.Pass, "x."+names[0])), NewEntry(tree(canned.Deny, names[0])),
+			NewEntry(tree(Forward(groupAt("192.0.2.1")), names[1])), NewEntry(tree(Forward(groupAt("192.0.2.2")), "a", "b")),
+		}
+		for entry := range list.Unreachable() {
+			t.Errorf("%v: rule %d is called unreachable", names, slices.Index(list, entry))
 		}
 	}
 }

@@ -67,6 +67,11 @@ func (c *coverage) hides(earlier, entry *Entry) bool {
 	return first != second && (entry.subnet.IsValid() || !entry.reach.MayForward || !c.mayPass)
 }
 
+func isForward(entry *Entry) bool {
+	_, forwards := onlyAction(entry.rule).(*forward)
+	return forwards
+}
+
 func (c *coverage) subnets(entry *Entry) *subnetMap[*Entry] {
 	if entry.byServer {
 		return &c.servers
@@ -95,7 +100,10 @@ func (c *coverage) covers(entry *Entry) (earlier *Entry) {
 		for ; id == 0 && !name.IsRoot(); id = c.names.get(name, below) {
 			name = name.Parent()
 		}
-		all, earlier = all && id != 0, c.entries[id]
+		// A rule that answers is the weaker cover, since a query that has passed goes on beyond it.
+		if all = all && id != 0; earlier == nil || isForward(earlier) {
+			earlier = c.entries[id]
+		}
 	})
 	if !all {
 		return nil
